@@ -1,0 +1,46 @@
+"""The one exception type for anything a user can get wrong, and helpers that word it."""
+
+import difflib
+import math
+from collections.abc import Iterable
+from typing import Any
+
+
+class RobustError(ValueError):
+    """Bad input, or a problem that cannot be analysed. The message names the cause."""
+
+
+def suggest(name: str, known: Iterable[str]) -> str:
+    """Word the fix for an unknown name: the nearest known one, or else the list."""
+    names = list(known)
+    by_folded = {candidate.casefold(): candidate for candidate in names}
+    nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=0.5)
+    if nearest:
+        return f"Did you mean {by_folded[nearest[0]]!r}?"
+    if not names:
+        return "There are none to choose from."
+    return f"Choose from: {', '.join(names[:20])}{', ...' if len(names) > 20 else ''}."
+
+
+def check_choice(what: str, value: object, choices: Iterable[str]) -> None:
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise RobustError(f"Unknown {what} {value!r}. {suggest(str(value), choices)}")
+
+
+def check_number(what: str, value: Any, low: float, high: float = math.inf) -> float:
+    """Return `value` as a finite float between `low` and `high`, both included."""
+    try:
+        number = float(value)
+    except (TypeError, ValueError, OverflowError):
+        number = math.nan
+    if not (low <= number <= high and math.isfinite(number)):
+        span = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
+        raise RobustError(f"{what} must be a finite number {span}, not {value!r}.")
+    return number
+
+
+def check_count(what: str, value: Any, low: int = 1) -> int:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < low:
+        raise RobustError(f"{what} must be a whole number of at least {low}, not {value!r}.")
+    return int(value)

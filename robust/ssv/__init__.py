@@ -1,0 +1,1 @@
+"""μ of matrices: block structures, bounds and their checks. Knows nothing of systems."""

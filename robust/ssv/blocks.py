@@ -1,0 +1,174 @@
+"""Uncertainty blocks, and where each one sits in M and in Δ."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robust.errors import RobustError, check_count
+
+FULL, COMPLEX, REAL = 0, 1, 2
+
+
+@dataclass(frozen=True)
+class Full:
+    """A full complex block of Δ with `rows` rows and `cols` columns (square if `cols` is left out)."""
+
+    rows: int
+    cols: int
+
+    def __init__(self, rows: int, cols: int | None = None) -> None:
+        object.__setattr__(self, "rows", check_count("A block's size", rows))
+        object.__setattr__(self, "cols", check_count("A block's size", rows if cols is None else cols))
+
+
+@dataclass(frozen=True)
+class _Scalar:
+    n: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "n", check_count("A block's size", self.n))
+
+    @property
+    def rows(self) -> int:
+        return self.n
+
+    @property
+    def cols(self) -> int:
+        return self.n
+
+
+@dataclass(frozen=True)
+class ComplexScalar(_Scalar):
+    """One complex number δ repeated `n` times: the block δ·I."""
+
+
+@dataclass(frozen=True)
+class RealScalar(_Scalar):
+    """One real number δ repeated `n` times: the block δ·I."""
+
+
+Block = Full | ComplexScalar | RealScalar
+
+
+class Place(NamedTuple):
+    """One block's position. `rows` and `cols` index M, so the block itself is Δ[cols, rows]."""
+
+    kind: int
+    rows: slice
+    cols: slice
+    packed: slice  # its entries in a packed scaling: one for a full block, n² for a scalar block
+
+
+@dataclass(frozen=True)
+class Structure:
+    """A list of blocks with the index tables that the solvers need. Get one from `structure_of`."""
+
+    blocks: tuple[Block, ...]
+
+    def __len__(self) -> int:
+        return len(self.blocks)
+
+    def __iter__(self) -> Iterator[Place]:
+        return iter(self.places)
+
+    @cached_property
+    def places(self) -> tuple[Place, ...]:
+        places = []
+        row = col = start = 0
+        for block in self.blocks:
+            kind = REAL if isinstance(block, RealScalar) else COMPLEX
+            if isinstance(block, Full) or (kind == COMPLEX and block.n == 1):
+                kind = FULL
+            size = 1 if kind == FULL else block.rows**2
+            rows, cols = slice(row, row + block.cols), slice(col, col + block.rows)
+            places.append(Place(kind, rows, cols, slice(start, start + size)))
+            row, col, start = rows.stop, cols.stop, start + size
+        return tuple(places)
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        """The shape that M must have."""
+        return self.places[-1].rows.stop, self.places[-1].cols.stop
+
+    @cached_property
+    def packed_size(self) -> int:
+        return self.places[-1].packed.stop
+
+    @cached_property
+    def has_real(self) -> bool:
+        return any(place.kind == REAL for place in self)
+
+    @cached_property
+    def all_full(self) -> bool:
+        return all(place.kind == FULL for place in self)
+
+    @cached_property
+    def table(self) -> np.ndarray:
+        """A row per block: kind, first and end row of M, first and end column, packed offset."""
+        return np.array(
+            [(p.kind, p.rows.start, p.rows.stop, p.cols.start, p.cols.stop, p.packed.start) for p in self],
+            dtype=np.int64,
+        )
+
+    @cached_property
+    def row_block(self) -> np.ndarray:
+        """For each row of M, the number of its block."""
+        return np.repeat(np.arange(len(self)), self.table[:, 2] - self.table[:, 1])
+
+    @cached_property
+    def col_block(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self)), self.table[:, 4] - self.table[:, 3])
+
+    def subset(self, indices: Iterable[int]) -> "Structure":
+        return _interned(tuple(self.blocks[i] for i in indices))
+
+    def check_fits(self, shape: tuple[int, ...], name: str = "M") -> None:
+        if tuple(shape) != self.shape:
+            rows, cols = self.shape
+            raise RobustError(
+                f"The blocks do not fit {name}: they make Δ {cols}×{rows}, so {name} must be {rows}×{cols}, "
+                f"but it is {shape[0]}×{shape[1]}."
+            )
+
+
+@lru_cache(maxsize=512)
+def _interned(blocks: tuple[Block, ...]) -> Structure:
+    return Structure(blocks)
+
+
+_NOTATION = (
+    "Use Full(rows, cols), ComplexScalar(n) or RealScalar(n), or MATLAB's pairs [r, c], [n, 0] and [-n, 0]."
+)
+
+
+def _as_block(entry: Any) -> Block:
+    if isinstance(entry, Block):
+        return entry
+    try:
+        first, second = entry
+        r, c = int(first), int(second)
+        whole = r == first and c == second
+    except (TypeError, ValueError, OverflowError):
+        whole = False
+    if whole:
+        if r > 0 and c >= 0:
+            return Full(r, c) if c else ComplexScalar(r)
+        if (r < 0 and c == 0) or (r, c) == (-1, 1):
+            return RealScalar(-r)
+    raise RobustError(f"{entry!r} is not a block. `blocks` is a list of blocks. {_NOTATION}")
+
+
+def structure_of(blocks: Any) -> Structure:
+    """Read a user's block list, in either notation."""
+    if isinstance(blocks, Structure):
+        return blocks
+    try:
+        entries = blocks.tolist() if isinstance(blocks, np.ndarray) and blocks.ndim else list(blocks)
+    except TypeError:
+        entries = []
+    if not entries:
+        raise RobustError(f"`blocks` must be a list of at least one block, not {blocks!r}. {_NOTATION}")
+    return _interned(tuple(map(_as_block, entries)))

@@ -1,0 +1,55 @@
+"""Diagonal scalings D = exp(x), with one x for each full block and for each row of a scalar block."""
+
+import math
+
+from robust.ssv.kernels.jit import inner
+from robust.ssv.kernels.linalg import Array, times
+
+
+@inner
+def scale(M: Array, row_node: Array, col_node: Array, x: Array, d: Array, A: Array) -> float:
+    """A = D M D⁻¹ / size, with D = exp(x) and size chosen to keep A near 1. Returns size."""
+    for i in range(len(x)):
+        d[i] = math.exp(x[i])
+    size = 1e-300
+    for j in range(M.shape[1]):
+        right = 1.0 / d[col_node[j]]
+        for i in range(M.shape[0]):
+            a = times(d[row_node[i]] * right, M[i, j])
+            A[i, j] = a
+            size = max(size, abs(a.real) + abs(a.imag))
+    inverse = 1.0 / size
+    for i in range(M.shape[0]):
+        for j in range(M.shape[1]):
+            A[i, j] = times(inverse, A[i, j])
+    return size
+
+
+@inner
+def balance(M: Array, row_node: Array, col_node: Array, weights: Array, x: Array) -> None:
+    """Osborne's iteration: the diagonal log D that about minimizes the Frobenius norm of D M D⁻¹."""
+    m = len(x)
+    for a in range(m):
+        x[a] = 1.0
+        for b in range(m):
+            weights[a, b] = 0.0
+    # Sums of magnitudes, not of squares, which would overflow first.
+    for i in range(M.shape[0]):
+        for j in range(M.shape[1]):
+            weights[row_node[i], col_node[j]] += abs(M[i, j].real) + abs(M[i, j].imag)
+    for _ in range(60):
+        settled = True
+        for a in range(m):
+            # Counting the diagonal on both sides stops a triangular part from running off to infinity.
+            row = col = 1e-3 * weights[a, a] + 1e-300
+            for b in range(m):
+                if b != a:
+                    row += weights[a, b] * (x[a] / x[b])
+                    col += weights[b, a] * (x[b] / x[a])
+            factor = math.sqrt(min(max(col / row, 1e-20), 1e20))
+            x[a] = min(max(x[a] * factor, 1e-130), 1e130)
+            settled = settled and abs(factor - 1.0) < 0.05
+        if settled:
+            break
+    for a in range(m):
+        x[a] = math.log(x[a])

@@ -1,0 +1,97 @@
+"""The largest eigenvalue of a Hermitian matrix, proved from above by a Cholesky factorization."""
+
+import math
+
+from robust.ssv.kernels.jit import inner
+from robust.ssv.kernels.linalg import Array, abs2, backward, cholesky, forward, normalize, scale_into, times
+
+
+@inner
+def _tridiagonalize(T: Array, w: Array) -> None:
+    """Householder steps on the lower triangle. Leaves |subdiagonal|² in T[i, i − 1]."""
+    for i in range(len(T) - 1, 0, -1):
+        length2 = 0.0
+        for k in range(i):
+            length2 += abs2(T[i, k])
+        if i > 1 and length2 > 1e-280:
+            length, last = math.sqrt(length2), math.sqrt(abs2(T[i, i - 1]))
+            T[i, i - 1] += times(length / last, T[i, i - 1]) if last > 1e-140 else complex(length)
+            beta = 1.0 / (length2 + length * last)
+            # The reflector is u = conj(T[i, :i]), and w = β T u − (β²/2)(uᴴ T u) u.
+            for j in range(i):
+                u = T[i, j].conjugate()
+                total = times(T[j, j].real, u)
+                for k in range(j):
+                    total += T[j, k] * T[i, k].conjugate()
+                    w[k] += T[j, k].conjugate() * u
+                w[j] = total
+            curvature = 0.0
+            for j in range(i):
+                curvature += (T[i, j] * w[j]).real
+            for j in range(i):
+                w[j] = times(beta, w[j] - times(0.5 * beta * curvature, T[i, j].conjugate()))
+            for j in range(i):
+                u, wj = T[i, j].conjugate(), w[j]
+                for k in range(j + 1):
+                    T[j, k] -= u * w[k].conjugate() + wj * T[i, k]
+        T[i, i - 1] = length2
+
+
+@inner
+def estimate_largest(H: Array, T: Array, w: Array) -> float:
+    """λmax of H (lower triangle) by Laguerre's iteration, which descends on it monotonically."""
+    n = len(H)
+    scale_into(1.0, H, T)
+    _tridiagonalize(T, w)
+    x, below = -math.inf, 0.0
+    for i in range(n - 1, -1, -1):
+        above = math.sqrt(T[i, i - 1].real) if i else 0.0
+        x, below = max(x, T[i, i].real + above + below), above
+    for _ in range(100):
+        inverse = slope = bend = first = second = 0.0
+        for i in range(n):
+            coupling = T[i, i - 1].real * inverse if i else 0.0
+            pivot = x - T[i, i].real - coupling
+            if not pivot > 0.0:
+                return x
+            inverse = 1.0 / pivot
+            bend = coupling * (bend - 2.0 * slope * slope) * inverse
+            slope = (1.0 + coupling * slope) * inverse
+            first += slope
+            second += slope * slope - bend
+        step = n / (first + math.sqrt(max(0.0, (n - 1) * (n * second - first * first))))
+        if not step > 0.0:
+            return x
+        x -= step
+        # Convergence is cubic once one root dominates, which is when second ≈ first².
+        if step < (1e-6 if second > 0.999999 * first * first else 1e-14) * abs(x):
+            break
+    return x
+
+
+@inner
+def prove_largest(H: Array, estimate: float, L: Array) -> float:
+    """The first λ from just above `estimate` up for which λI − H factors, with its factor left in L."""
+    n = len(H)
+    margin = 1e-12 * estimate if estimate > 0.0 else 1e-40
+    for _ in range(200):
+        bound = max(estimate, 0.0) + margin
+        for i in range(n):
+            for j in range(i + 1):
+                L[i, j] = -H[i, j]
+            L[i, i] += bound
+        if cholesky(L):
+            return bound
+        margin *= 4.0
+    return math.inf
+
+
+@inner
+def top_vector(L: Array, v: Array) -> None:
+    """Inverse iteration with the factor from `prove_largest`."""
+    for i in range(len(v)):
+        v[i] = complex(1.0 + 0.37 * i, 0.61 * (i * i % 7) - 1.1)
+    for _ in range(2):
+        forward(L, v)
+        backward(L, v)
+        normalize(v)

@@ -1,0 +1,148 @@
+"""Upper bound of one matrix by the interior-point method: from its variables to proved scalings."""
+
+import math
+
+import numpy as np
+
+from robust.ssv.blocks import FULL
+from robust.ssv.kernels.eigen import estimate_largest, prove_largest
+from robust.ssv.kernels.interior import ZERO, add_terms, interior_point
+from robust.ssv.kernels.jit import inner
+from robust.ssv.kernels.linalg import (
+    Array,
+    abs2,
+    adjoint,
+    cholesky,
+    clear,
+    gram,
+    invert_lower,
+    matrix,
+    multiply,
+    real_dot,
+    reals,
+    scale_into,
+    times,
+    vector,
+)
+from robust.ssv.terms import GAIN, LEFT, RIGHT
+
+MAX_ROUNDS = 4
+ROUNDING = 4.4e-16
+
+
+@inner
+def _bound_at(A: Array, G: Array, known: float) -> float:
+    """λmax(AᴴA + j(GA − AᴴGᴴ)), proved from above, allowing for G magnifying the rounding in A."""
+    p, q = A.shape
+    H, L = matrix(q, q), matrix(q, q)
+    gram(A, H)
+    for i in range(q):
+        for k in range(p):
+            if abs2(G[i, k]) > 0.0:
+                for j in range(q):
+                    term = 1j * G[i, k] * A[k, j]
+                    if j <= i:
+                        H[i, j] += term
+                    if j >= i:
+                        H[j, i] += term.conjugate()
+                    slack = ROUNDING * math.sqrt(abs2(term))
+                    H[i, i] += slack
+                    H[j, j] += slack
+    return prove_largest(H, min(known, estimate_largest(H, L, vector(q))), L)
+
+
+@inner
+def _upper_factor(terms: tuple, role: int, sign: float, x: Array, corner: int, D: Array, Di: Array) -> bool:
+    """Upper triangular D with DᴴD = X, and its inverse."""
+    L, inverse = matrix(len(D), len(D)), matrix(len(D), len(D))
+    add_terms(terms, role, x, complex(sign), corner, corner, L)
+    if not cholesky(L):
+        return False
+    for i in range(len(L)):
+        for j in range(i + 1, len(L)):
+            L[i, j] = 0.0
+    invert_lower(L, inverse)
+    adjoint(L, D)
+    adjoint(inverse, Di)
+    return True
+
+
+@inner
+def _pack(table: Array, D: Array, G: Array, size: float, d: Array, g: Array) -> None:
+    for b in range(len(table)):
+        row, col, at = table[b, 1], table[b, 3], table[b, 5]
+        n = 1 if table[b, 0] == FULL else table[b, 2] - row
+        for i in range(n):
+            for j in range(n):
+                d[at + i * n + j] = D[col + i, col + j]
+                g[at + i * n + j] = times(size, G[col + i, row + j])
+
+
+@inner
+def general_bound(
+    A: Array,
+    size: float,
+    prescale: Array,
+    table: Array,
+    terms: tuple,
+    extra: int,
+    tol: float,
+    enough: float,
+    d: Array,
+    g: Array,
+    dual: Array,
+) -> tuple[float, bool]:
+    """Bound μ(size·A), where A has already been scaled by the diagonal `prescale` on its inputs.
+
+    Fills the packed scalings d and g and the dual matrix. A is overwritten. A round that stalls, or that
+    ends with an extreme D, is followed by one more in the coordinates that it reached.
+    """
+    p, q = A.shape
+    zero = np.int64(0)
+    left, left_inverse, product = matrix(p, p), matrix(p, p), matrix(p, q)
+    right, inverse, total = matrix(q, q), matrix(q, q), matrix(q, q)
+    first, second, Z = matrix(q, q), matrix(q, q), matrix(q, q)
+    G, wide = matrix(q, p), matrix(q, p)
+    x = reals(len(terms[2]))
+    for j in range(q):
+        total[j, j] = prescale[j]
+    best, converged = size * math.sqrt(_bound_at(A, G, math.inf)), False
+    _pack(table, total, G, size, d, g)
+    if best <= enough or real_dot(A, A) == 0.0:
+        return (best if real_dot(A, A) > 0.0 else 0.0), True
+
+    for _ in range(MAX_ROUNDS):
+        clear(G)
+        top = math.sqrt(_bound_at(A, G, math.inf))
+        scale_into(1.0 / top, A, A)
+        size *= top
+        lam, settled = interior_point(A, 1.3, terms, extra, tol, (enough / size) ** 2, x, Z)
+        if not (
+            _upper_factor(terms, np.int64(LEFT), -1.0, x, q, left, left_inverse)
+            and _upper_factor(terms, np.int64(RIGHT), 1.0, x, zero, right, inverse)
+        ):
+            break
+        multiply(left, A, product)
+        multiply(product, inverse, A)
+        add_terms(terms, np.int64(GAIN), x, 1j, zero, q, G)
+        adjoint(inverse, first)
+        multiply(first, G, wide)
+        multiply(wide, left_inverse, G)
+        multiply(right, total, first)
+        scale_into(1.0, first, total)
+        value = size * math.sqrt(_bound_at(A, G, lam))
+        gain = 1.0 - value / best
+        if value < best:
+            best = value
+            _pack(table, total, G, size, d, g)
+        if gain > -tol:
+            multiply(right, Z, first)
+            adjoint(first, second)
+            multiply(right, second, dual)
+        converged = converged or settled
+        spread = real_dot(inverse, inverse) / q
+        if best <= enough or lam <= 0.0 or (extra and lam <= ZERO) or (settled and (extra or spread < 1e5)):
+            break
+        if gain < tol:
+            break
+    return best, converged

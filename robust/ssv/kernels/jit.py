@@ -1,0 +1,52 @@
+"""How kernels are compiled: once, cached where a cache can be written, with a notice to the user."""
+
+import hashlib
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+from numba.core import event
+
+Kernel = TypeVar("Kernel", bound=Callable[..., Any])
+
+# NaN and infinity keep their meaning: a failed step must compare as failed.
+_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc", "nsz"}}
+
+# Numba notices edits to a kernel's own file only, not to the files of the kernels it calls.
+_SOURCES = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:10]
+
+
+def inner(function: Kernel) -> Kernel:
+    """Compile a function that only other kernels call."""
+    return cast(Kernel, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function))
+
+
+def entry(function: Kernel) -> Kernel:
+    """Compile and cache a function that Python calls."""
+    function.__qualname__ += f"_{_SOURCES}"
+    try:
+        compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    except RuntimeError:  # neither the install nor the user's cache folder is writable
+        compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return cast(Kernel, compiled)
+
+
+class _Notice(event.Listener):
+    """Numba sends this event only when the cache has missed."""
+
+    given = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.given = True
+            print("robust: compiling the μ kernels (under a minute; later runs reuse them)", file=sys.stderr)
+
+    def on_end(self, compilation: Any) -> None:
+        """Nothing to say when it ends."""
+
+
+event.register("numba:compile", _Notice())

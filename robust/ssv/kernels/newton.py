@@ -1,0 +1,126 @@
+"""Newton's method on log σ̄(D M D⁻¹) over log D, for full blocks.
+
+The function is convex, and smooth wherever the top singular value is simple. There Newton needs one or two
+evaluations from a neighbouring frequency's answer. Elsewhere it gives up, and `interior` takes over.
+"""
+
+import math
+
+import numpy as np
+
+from robust.ssv.kernels.diagonal import scale
+from robust.ssv.kernels.eigen import estimate_largest, prove_largest, top_vector
+from robust.ssv.kernels.jit import inner
+from robust.ssv.kernels.linalg import (
+    Array,
+    abs2,
+    apply,
+    factor_semidefinite,
+    forward,
+    gram,
+    matrix,
+    real_dot,
+    reals,
+    solve_factored,
+    times,
+    vector,
+)
+
+MAX_EVALUATIONS = 30
+MAX_REJECTIONS = 4
+MAX_STEP = 1.5  # in log D
+
+
+@inner
+def newton_workspace(p: int, q: int, m: int) -> tuple:
+    matrices = matrix(p, q), matrix(q, q), matrix(q, q), matrix(m, q)
+    hessian = np.zeros((m - 1, m - 1), np.float64)
+    return matrices, vector(p), vector(q), hessian, reals(m), reals(m), reals(m), reals(m)
+
+
+@inner
+def _newton_step(row_node: Array, col_node: Array, lam: float, work: tuple) -> float:
+    """Fill in the gradient and the Newton step at the point just evaluated; return the squared decrement."""
+    (A, _, L, C), u, v, hessian, gradient, step, share, _ = work
+    m, q = C.shape
+    apply(A, v, u)
+    for b in range(m):
+        gradient[b] = share[b] = 0.0
+        for j in range(q):
+            C[b, j] = 0.0
+    for i in range(len(u)):
+        b = row_node[i]
+        gradient[b] += abs2(u[i]) / lam
+        for j in range(q):
+            C[b, j] += A[i, j].conjugate() * u[i]
+    for j in range(q):
+        b = col_node[j]
+        share[b] += abs2(v[j])
+        gradient[b] -= abs2(v[j])
+        C[b, j] -= times(lam, v[j])
+    # Row b of C is how block b's scaling turns v. The last block's scaling stays fixed.
+    for b in range(m - 1):
+        along = 0j
+        for j in range(q):
+            along += v[j].conjugate() * C[b, j]
+        for j in range(q):
+            C[b, j] -= along * v[j]
+        forward(L, C[b])
+        for c in range(b + 1):
+            turn = 0.0
+            for j in range(q):
+                turn += C[b, j].real * C[c, j].real + C[b, j].imag * C[c, j].imag
+            gb, gc = gradient[b], gradient[c]
+            hessian[b, c] = 4.0 * turn / lam - 2.0 * (gb * share[c] + gc * share[b] + gb * gc)
+        hessian[b, b] += 2.0 * gradient[b] + 1e-13
+        step[b] = -gradient[b]
+    step[m - 1] = 0.0
+    factor_semidefinite(hessian)
+    solve_factored(hessian, step)
+    decrement = 0.0
+    for b in range(m):
+        decrement -= gradient[b] * step[b]
+    return decrement
+
+
+@inner
+def newton(
+    M: Array, row_node: Array, col_node: Array, x: Array, tol: float, enough: float, work: tuple
+) -> tuple[float, bool]:
+    """Improve x in place. Returns σ̄ at x, proved from above, and whether that is the minimum or `enough`.
+
+    The workspace keeps the top right singular vector and the step not taken.
+    """
+    (A, H, L, _), _, v, _, gradient, step, d, trial = work
+    m = len(x)
+    best, length, decrement, rejections = math.inf, 0.0, 0.0, 0
+    for b in range(m):
+        step[b] = 0.0
+    for _ in range(MAX_EVALUATIONS):
+        for b in range(m):
+            trial[b] = x[b] + length * step[b]
+        size = scale(M, row_node, col_node, trial, d, A)
+        gram(A, H)
+        lam = prove_largest(H, estimate_largest(H, L, v), L)
+        value = size * math.sqrt(lam)
+        if not value < best * (1.0 - 0.05 * length * decrement):
+            rejections += 1
+            if rejections > MAX_REJECTIONS:
+                break
+            length *= 0.35
+            continue
+        best = value
+        for b in range(m):
+            x[b], step[b] = trial[b], 0.0
+        if m == 1 or value <= enough:
+            return (value if real_dot(A, A) > 0.0 else 0.0), True
+        top_vector(L, v)
+        decrement = _newton_step(row_node, col_node, lam, work)
+        steepest = longest = 0.0
+        for b in range(m):
+            steepest, longest = max(steepest, abs(gradient[b])), max(longest, abs(step[b]))
+        # Next to a kink the curvature is huge, so a small decrement alone proves nothing.
+        if decrement < tol and steepest < math.sqrt(tol):
+            return value, True
+        length = min(1.0, MAX_STEP / longest)
+    return best, False

@@ -1,0 +1,32 @@
+"""Lower bounds on μ for a stack of matrices, each with the Δ that attains it."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from robust.ssv.scalings import UpperBounds
+from robust.ssv.terms import nodes_of
+
+QUICK, THOROUGH = 4, 60  # starts: along a sweep, and for one matrix or a peak
+
+
+@lru_cache(maxsize=64)
+def _noise(starts: int, q: int) -> np.ndarray:
+    return np.random.default_rng(0).normal(size=(starts, 2, q, 2)) @ np.array([1, 1j])
+
+
+def lower_bounds(
+    M: np.ndarray, upper: UpperBounds, rtol: float = 1e-6, starts: int = QUICK
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds and a stack of Δ, which is zero where the bound is. `upper` must carry its dual matrices."""
+    from robust.ssv.kernels.power import lower_sweep
+
+    structure = upper.structure
+    p, q = structure.shape
+    # D commutes with Δ, so the well-scaled matrix has the same destabilizing perturbations as M.
+    unit = np.where(upper.value > 1e-290, upper.value, 1.0)[:, None, None]
+    A = np.ascontiguousarray(upper.scale(M) / unit, complex)
+    lower, delta = np.zeros(len(M)), np.zeros((len(M), q, p), complex)
+    duals = np.ascontiguousarray(upper.dual)
+    lower_sweep(A, structure.table, *nodes_of(structure), structure.has_real, duals, _noise(starts, q), rtol, lower, delta)
+    return lower * unit[:, 0, 0], delta / unit

@@ -1,0 +1,98 @@
+"""Upper bounds for a stack of matrices, with the scalings that prove them."""
+
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+
+from robust.ssv.blocks import FULL, Structure
+
+
+class Scalings(NamedTuple):
+    """The proof of an upper bound β: with A = left · M · right⁻¹, AᴴA + j(gA − Aᴴgᴴ) ⪯ β² I.
+
+    `left` and `right` commute with Δ. `g` is zero outside the real blocks, so without those β = σ̄(A).
+    """
+
+    left: np.ndarray
+    right: np.ndarray
+    g: np.ndarray
+
+
+def adjoint(stack: np.ndarray) -> np.ndarray:
+    return stack.conj().swapaxes(-1, -2)
+
+
+@dataclass(frozen=True, eq=False)
+class UpperBounds:
+    """Every array's first axis runs over the stack. `d` and `g` are packed as `Place.packed` says."""
+
+    structure: Structure
+    value: np.ndarray
+    converged: np.ndarray
+    d: np.ndarray
+    g: np.ndarray
+    dual: np.ndarray  # the scaled input directions that attain the bound; of width 0 unless asked for
+
+    @classmethod
+    def blank(cls, structure: Structure, count: int, dual: bool = False) -> "UpperBounds":
+        packed, q = (count, structure.packed_size), structure.shape[1] * dual
+        return cls(
+            structure,
+            np.zeros(count),
+            np.ones(count, bool),
+            np.zeros(packed, complex),
+            np.zeros(packed, complex),
+            np.zeros((count, q, q), complex),
+        )
+
+    def _arrays(self) -> list[np.ndarray]:
+        return [getattr(self, field.name) for field in fields(self)[1:]]
+
+    def __getitem__(self, which: np.ndarray | slice | list[int]) -> "UpperBounds":
+        return UpperBounds(self.structure, *(array[which] for array in self._arrays()))
+
+    def __setitem__(self, which: np.ndarray, other: "UpperBounds") -> None:
+        for mine, theirs in zip(self._arrays(), other._arrays(), strict=True):
+            mine[which] = theirs
+
+    def scalings(self) -> Scalings:
+        """Unpack into dense stacks."""
+        count, (p, q) = len(self.value), self.structure.shape
+        left, right, g = (np.zeros((count, *shape), complex) for shape in ((p, p), (q, q), (q, p)))
+        for kind, rows, cols, packed in self.structure:
+            n = cols.stop - cols.start
+            if kind == FULL:
+                left[:, rows, rows] = self.d[:, packed, None] * np.eye(rows.stop - rows.start)
+                right[:, cols, cols] = self.d[:, packed, None] * np.eye(n)
+            else:
+                left[:, rows, rows] = right[:, cols, cols] = self.d[:, packed].reshape(count, n, n)
+                g[:, cols, rows] = self.g[:, packed].reshape(count, n, n)
+        return Scalings(left, right, g)
+
+    def scale(self, M: np.ndarray) -> np.ndarray:
+        """left · M · right⁻¹ for each matrix."""
+        if self.structure.all_full:
+            d = self.d.real
+            return M * d[:, self.structure.row_block, None] / d[:, None, self.structure.col_block]
+        left, right, _ = self.scalings()
+        return left @ M @ np.linalg.inv(right)
+
+    def form(self, M: np.ndarray) -> np.ndarray:
+        """AᴴA + j(gA − Aᴴgᴴ), whose largest eigenvalue is the squared bound at these scalings."""
+        A = self.scale(M)
+        H = adjoint(A) @ A
+        if self.structure.has_real:
+            g = self.scalings().g
+            mixed = 1j * g @ A
+            # G magnifies the rounding in A; Gershgorin's theorem says by how much at most.
+            error = 2 * np.finfo(float).eps * np.abs(g) @ np.abs(A)
+            slack = error.sum(axis=1) + error.sum(axis=2)
+            H += mixed + adjoint(mixed) + slack[:, :, None] * np.eye(H.shape[1])
+        return H
+
+    def evaluate(self, M: np.ndarray) -> np.ndarray:
+        """The bound that these scalings prove for M, whichever solver or matrix they came from."""
+        eigenvalues = np.linalg.eigvalsh(self.form(M))
+        rounding = 4 * np.finfo(float).eps * np.abs(eigenvalues).max(axis=1)
+        return np.sqrt(np.maximum(eigenvalues[:, -1] + rounding, 0))

@@ -1,0 +1,81 @@
+"""The D,G matrix inequality of a structure, as sparse terms for the interior-point kernel.
+
+The terms build a Hermitian E whose rows and columns run over M's inputs, then M's outputs, then the side
+conditions X ± G/G_LIMIT ≻ 0 of the real blocks.
+"""
+
+from collections.abc import Iterator
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from robust.ssv.blocks import FULL, REAL, Structure
+
+RIGHT, LEFT, GAIN, OTHER = 0, 1, 2, 3  # roles: λX on the inputs, −X on the outputs, −jG, the rest
+
+# An unlimited G would turn an imaginary part of 1e-17 into a proof that a real μ is zero.
+G_LIMIT = 1e8
+
+
+class Terms(NamedTuple):
+    positions: np.ndarray  # a row per term, sorted by variable: variable, row, column, role
+    values: np.ndarray
+    trace: np.ndarray  # 1 for variables on X's diagonal; as a point, X = I and G = 0
+    extra: int  # rows taken by the side conditions
+
+
+def _hermitian_basis(n: int) -> Iterator[list[tuple[int, int, complex]]]:
+    for i in range(n):
+        yield [(i, i, 1)]
+        for j in range(i):
+            yield [(i, j, 1), (j, i, 1)]
+            yield [(i, j, 1j), (j, i, -1j)]
+
+
+@lru_cache(maxsize=512)
+def terms_of(structure: Structure) -> Terms:
+    p, q = structure.shape
+    variables: list[list[tuple[int, int, int, complex]]] = []
+    trace = []
+    side = p + q
+    for place in structure:
+        col, row, n = place.cols.start, q + place.rows.start, place.cols.stop - place.cols.start
+        if place.kind == FULL:
+            variables.append(
+                [(i, i, RIGHT, 1) for i in range(col, col + n)]
+                + [(i, i, LEFT, -1) for i in range(row, q + place.rows.stop)]
+            )
+            trace.append(1.0)
+            continue
+        sides = [(side, 1), (side + n, -1)] if place.kind == REAL else []
+        side += n * len(sides)
+        for basis in _hermitian_basis(n):
+            variables.append(
+                [(col + i, col + j, RIGHT, v) for i, j, v in basis]
+                + [(row + i, row + j, LEFT, -v) for i, j, v in basis]
+                + [(at + i, at + j, OTHER, v) for i, j, v in basis for at, _ in sides]
+            )
+            trace.append(float(len(basis) == 1))
+            if sides:
+                variables.append(
+                    [(col + i, row + j, GAIN, -1j * v) for i, j, v in basis]
+                    + [(row + i, col + j, OTHER, 1j * v) for i, j, v in basis]
+                    + [(at + i, at + j, OTHER, sign * v / G_LIMIT) for i, j, v in basis for at, sign in sides]
+                )
+                trace.append(0.0)
+    positions = [(a, i, j, role) for a, terms in enumerate(variables) for i, j, role, _ in terms]
+    values = [term[3] for terms in variables for term in terms]
+    return Terms(np.array(positions, np.int64), np.array(values, complex), np.array(trace), side - p - q)
+
+
+@lru_cache(maxsize=512)
+def nodes_of(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
+    """Number the freedoms of a diagonal D, and give the one that scales each row and each column of M."""
+    rows: list[int] = []
+    cols: list[int] = []
+    for place, block in zip(structure, structure.blocks, strict=True):
+        first = rows[-1] + 1 if rows else 0
+        rows += [first] * block.cols if place.kind == FULL else range(first, first + block.rows)
+        cols += [first] * block.rows if place.kind == FULL else range(first, first + block.rows)
+    return np.array(rows, np.int64), np.array(cols, np.int64)

@@ -1,0 +1,85 @@
+"""The D,G upper bound on μ for a stack of matrices, by any of the three methods."""
+
+import numpy as np
+
+from robust.ssv.blocks import Structure
+from robust.ssv.lowrank import compress
+from robust.ssv.reducible import bound_by_parts, group_by_parts
+from robust.ssv.scalings import UpperBounds
+from robust.ssv.terms import nodes_of, terms_of
+
+METHODS = ("fast", "lmi", "slicot")
+
+_NO_DUALS = np.zeros((0, 0, 0), complex)
+
+
+def _sweep(M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool) -> UpperBounds:
+    from robust.ssv.kernels.sweep import upper_sweep
+
+    bounds = UpperBounds.blank(structure, len(M), dual)
+    terms = terms_of(structure)
+    upper_sweep(
+        M,
+        structure.table,
+        *nodes_of(structure),
+        terms[:3],
+        terms.extra,
+        structure.all_full,
+        0.2 * rtol,
+        enough,
+        (bounds.value, bounds.converged, bounds.d, bounds.g, bounds.dual if dual else _NO_DUALS),
+    )
+    return bounds
+
+
+def _fast(M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool) -> UpperBounds:
+    M = np.require(M, complex, "CWE")
+    compressed = compress(M, structure)
+    if compressed is None:
+        return _sweep(M, structure, rtol, enough, dual)
+    bounds, error = compressed.restore(_sweep(compressed.M, compressed.structure, rtol, enough, dual))
+    spoilt = np.flatnonzero(error > 1e-3 * rtol * bounds.value)
+    if len(spoilt):
+        bounds[spoilt] = _sweep(M[spoilt], structure, rtol, enough[spoilt], dual)
+    return bounds
+
+
+def _irreducible(
+    M: np.ndarray, structure: Structure, method: str, rtol: float, enough: np.ndarray, dual: bool
+) -> UpperBounds:
+    if method == "fast":
+        return _fast(M, structure, rtol, enough, dual)
+    from robust.ssv.peers import peer_bounds
+
+    return peer_bounds(M, structure, method, rtol, dual)
+
+
+def upper_bounds(
+    M: np.ndarray,
+    structure: Structure,
+    method: str = "fast",
+    rtol: float = 1e-6,
+    enough: float | np.ndarray = 0.0,
+    dual: bool = False,
+) -> UpperBounds:
+    """Bound μ of each M[k] from above. The solver may stop as soon as a bound is at most `enough`."""
+    if method == "slicot":
+        from robust.ssv.peers import check_slicot_can
+
+        check_slicot_can(structure)
+    targets = np.full(len(M), enough, float)
+    groups = list(group_by_parts(M, structure)) if len(structure) > 1 and len(M) else []
+    if all(len(parts) == 1 for _, parts in groups):
+        return _irreducible(M, structure, method, rtol, targets, dual)
+
+    bounds = UpperBounds.blank(structure, len(M), dual)
+    for which, parts in groups:
+
+        def solve(stack: np.ndarray, part: Structure, enough: np.ndarray = targets[which]) -> UpperBounds:
+            return _irreducible(stack, part, method, rtol, enough, dual)
+
+        if len(parts) == 1:
+            bounds[which] = solve(M[which], structure)
+        else:
+            bounds[which] = bound_by_parts(M[which], structure, parts, solve, dual)
+    return bounds

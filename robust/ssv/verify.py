@@ -1,0 +1,120 @@
+"""Recheck μ bounds from their definitions. Plain NumPy only: nothing here is shared with the solvers."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robust.ssv.blocks import Block, Full, RealScalar
+
+TOLERANCE = 1e-8
+
+
+@dataclass(frozen=True)
+class Verification:
+    """True if every check passed. Otherwise `failures` says which did not."""
+
+    failures: tuple[str, ...] = ()
+
+    def __bool__(self) -> bool:
+        return not self.failures
+
+    def __str__(self) -> str:
+        return "All checks pass." if self else "Failed: " + "; ".join(self.failures) + "."
+
+
+def _spans(blocks: Sequence[Block]) -> Iterator[tuple[Block, slice, slice]]:
+    """Each block with its rows and columns in Δ."""
+    row = col = 0
+    for block in blocks:
+        yield block, slice(row, row + block.rows), slice(col, col + block.cols)
+        row, col = row + block.rows, col + block.cols
+
+
+def _scaled(M: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    return left @ M @ np.linalg.inv(right)
+
+
+def check_upper(M: np.ndarray, blocks: Sequence[Block], upper: float, scalings: Sequence[np.ndarray]) -> list[str]:
+    """The scalings have the structure that the theorem needs, and satisfy its inequality at `upper`."""
+    left, right, g = scalings
+    if np.isposinf(upper):
+        return []
+    if not (upper >= 0 and all(np.isfinite(x).all() for x in (M, left, right, g))):
+        return ["the upper bound or its scalings are not finite"]
+    allowed = [np.zeros_like(x) for x in scalings]
+    for block, rows, cols in _spans(blocks):
+        if isinstance(block, Full):
+            allowed[0][cols, cols] = right[rows.start, rows.start] * np.eye(block.cols)
+            allowed[1][rows, rows] = right[rows.start, rows.start] * np.eye(block.rows)
+        else:
+            allowed[0][cols, cols] = allowed[1][rows, rows] = right[rows, rows]
+        if isinstance(block, RealScalar):
+            allowed[2][rows, cols] = (g[rows, cols] + g[rows, cols].conj().T) / 2
+    if not (np.array_equal(left, allowed[0]) and np.array_equal(right, allowed[1])):
+        return ["D does not commute with Δ"]
+    if np.abs(g - allowed[2]).max() > TOLERANCE * np.abs(g).max():
+        return ["G is not Hermitian on the real blocks and zero elsewhere"]
+    try:
+        A = _scaled(M, left, right)
+    except np.linalg.LinAlgError:
+        return ["D is singular"]
+    unit = upper or np.abs(A).max()
+    if unit == 0:
+        return []
+    A, G = A / unit, allowed[2] / unit
+    slack = (upper > 0) * (1 + TOLERANCE) * np.eye(len(right)) - A.conj().T @ A - 1j * (G @ A - (G @ A).conj().T)
+    # Cholesky, unlike an eigenvalue solver, stays accurate when a large G makes the matrix graded.
+    try:
+        np.linalg.cholesky(slack)
+    except np.linalg.LinAlgError:
+        return [f"the scalings do not prove the upper bound {upper:.8g}"]
+    return []
+
+
+def check_lower(
+    M: np.ndarray, blocks: Sequence[Block], lower: float, delta: np.ndarray | None, scalings: Sequence[np.ndarray]
+) -> list[str]:
+    """Δ has the structure, has size 1/lower, and makes I − MΔ singular."""
+    if lower == 0:
+        return []
+    if delta is None or not (np.isfinite(delta).all() and np.isfinite(M).all()):
+        return ["the lower bound has no Δ"]
+    allowed = np.zeros_like(delta)
+    for block, rows, cols in _spans(blocks):
+        first = delta[rows.start, cols.start]
+        scalar = first.real if isinstance(block, RealScalar) else first
+        allowed[rows, cols] = delta[rows, cols] if isinstance(block, Full) else scalar * np.eye(block.rows)
+    if not np.array_equal(delta, allowed):
+        return ["Δ does not have the block structure"]
+    if abs(np.linalg.norm(delta, 2) * lower - 1) > TOLERANCE:
+        return ["σ̄(Δ) is not 1/lower"]
+    # A huge off-diagonal entry makes any σ_min small, and a multiple eigenvalue is inexact: ask for both.
+    difference = np.eye(len(M)) - _scaled(M, scalings[0], scalings[1]) @ delta
+    gains, nearest = np.linalg.svd(difference, compute_uv=False), np.abs(np.linalg.eigvals(difference)).min()
+    if nearest > TOLERANCE and (gains[-1] > TOLERANCE or nearest > 1e-3):
+        return ["I − MΔ is not singular"]
+    return []
+
+
+def check_boxes(M: np.ndarray, blocks: Sequence[Block], upper: float, boxes: Sequence[Any]) -> list[str]:
+    """Branch and bound's proof: boxes that tile the real parameters' range, with μ < 1 on each."""
+    real = [isinstance(block, RealScalar) for block in blocks]
+    for box in boxes:
+        centre, radius = np.zeros(M.shape[::-1]), np.full(len(M), box.radius)
+        real_spans = [span for span, is_real in zip(_spans(blocks), real, strict=True) if is_real]
+        for (block, rows, cols), low, high in zip(real_spans, box.low, box.high, strict=True):
+            centre[rows, cols], radius[cols] = (low + high) / 2 * np.eye(block.rows), (high - low) / 2
+        if box.radius * upper < 1 - TOLERANCE or box.bound >= 1:
+            return ["a box does not rule out its perturbations"]
+        shifted = radius[:, None] * np.linalg.solve(np.eye(len(M)) - M @ centre, M)
+        if failures := check_upper(shifted, blocks, box.bound, box.scalings):
+            return failures
+    low, high = (np.clip([getattr(box, end) * upper for box in boxes], -1, 1) for end in ("low", "high"))
+    for i in range(len(boxes)):
+        if (np.minimum(high[:i], high[i]) > np.maximum(low[:i], low[i])).all(axis=1).any():
+            return ["two boxes overlap"]
+    if abs(((high - low) / 2).prod(axis=1).sum() - 1) > 1e-12:
+        return ["the boxes do not cover the real parameters' range"]
+    return []

@@ -1,0 +1,51 @@
+"""Structured singular value analysis, robust tuning and sensor screening for process control."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from robust.analysis.loop import analyze_loop
+    from robust.analysis.margins import disk_margins, stability_margin
+    from robust.analysis.mu import mu
+    from robust.analysis.worst_case import worst_case_gain
+    from robust.errors import RobustError
+    from robust.models.transfer import TransferMatrix
+    from robust.ssv.blocks import ComplexScalar, Full, RealScalar
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ComplexScalar",
+    "Full",
+    "RealScalar",
+    "RobustError",
+    "TransferMatrix",
+    "analyze_loop",
+    "disk_margins",
+    "mu",
+    "stability_margin",
+    "worst_case_gain",
+]
+
+# Names load on first use, so that `robust --help` and `import robust` stay quick.
+_HOMES = {
+    "analysis.loop": ["analyze_loop"],
+    "analysis.margins": ["disk_margins", "stability_margin"],
+    "analysis.mu": ["mu"],
+    "analysis.worst_case": ["worst_case_gain"],
+    "errors": ["RobustError"],
+    "models.transfer": ["TransferMatrix"],
+    "ssv.blocks": ["ComplexScalar", "Full", "RealScalar"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names:
+            globals()[name] = getattr(import_module(f"robust.{home}"), name)
+            return globals()[name]
+    raise AttributeError(f"module 'robust' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

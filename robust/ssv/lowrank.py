@@ -68,7 +68,7 @@ class Compressed:
 
 def compress(M: np.ndarray, structure: Structure) -> Compressed | None:
     """None if nothing can be gained."""
-    if not structure.all_full or len(structure) == 1:
+    if not structure.all_full or len(structure) == 1 or len(M) == 0:
         return None
     if all(max(block.rows, block.cols) < WORTH_TRYING for block in structure.blocks):
         return None

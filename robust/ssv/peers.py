@@ -121,6 +121,7 @@ class _Lmi:
 
 def _bisect(M: np.ndarray, start: UpperBounds, rtol: float) -> UpperBounds:
     """Bisect on β in the coordinates of `start`. Each solution's true bound becomes the upper end."""
+    start.converged[0] = True
     size, best, low = start.value[0], start[[0]], 0.0
     lmi = _Lmi(start.scale(M)[0] / size, start.structure)
     for step in range(MAX_BISECTIONS):
@@ -143,6 +144,8 @@ def _bisect(M: np.ndarray, start: UpperBounds, rtol: float) -> UpperBounds:
         trial.value[:] = trial.evaluate(M)
         best = trial if trial.value[0] < high else best
         low = beta if trial.value[0] > beta else low
+    # The solver's tolerance is absolute, so far below the matrix's size its verdicts mean little.
+    best.converged[0] &= not 1e-7 * size < best.value[0] < 1e-2 * size
     return best
 
 

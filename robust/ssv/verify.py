@@ -73,6 +73,15 @@ def check_upper(M: np.ndarray, blocks: Sequence[Block], upper: float, scalings: 
     return []
 
 
+def _has_structure(delta: np.ndarray, blocks: Sequence[Block]) -> bool:
+    allowed = np.zeros_like(delta)
+    for block, rows, cols in _spans(blocks):
+        first = delta[rows.start, cols.start]
+        scalar = first.real if isinstance(block, RealScalar) else first
+        allowed[rows, cols] = delta[rows, cols] if isinstance(block, Full) else scalar * np.eye(block.rows)
+    return np.array_equal(delta, allowed)
+
+
 def check_lower(
     M: np.ndarray, blocks: Sequence[Block], lower: float, delta: np.ndarray | None, scalings: Sequence[np.ndarray]
 ) -> list[str]:
@@ -81,12 +90,7 @@ def check_lower(
         return []
     if delta is None or not (np.isfinite(delta).all() and np.isfinite(M).all()):
         return ["the lower bound has no Δ"]
-    allowed = np.zeros_like(delta)
-    for block, rows, cols in _spans(blocks):
-        first = delta[rows.start, cols.start]
-        scalar = first.real if isinstance(block, RealScalar) else first
-        allowed[rows, cols] = delta[rows, cols] if isinstance(block, Full) else scalar * np.eye(block.rows)
-    if not np.array_equal(delta, allowed):
+    if not _has_structure(delta, blocks):
         return ["Δ does not have the block structure"]
     if abs(np.linalg.norm(delta, 2) * lower - 1) > TOLERANCE:
         return ["σ̄(Δ) is not 1/lower"]
@@ -118,3 +122,12 @@ def check_boxes(M: np.ndarray, blocks: Sequence[Block], upper: float, boxes: Seq
     if abs(((high - low) / 2).prod(axis=1).sum() - 1) > 1e-12:
         return ["the boxes do not cover the real parameters' range"]
     return []
+
+
+def check_gain(N: np.ndarray, blocks: Sequence[Block], gain: float, delta: np.ndarray) -> list[str]:
+    """Δ has the structure, has size at most 1, and closes N's upper loop to this gain."""
+    if not _has_structure(delta, blocks) or np.linalg.norm(delta, 2) > 1 + TOLERANCE:
+        return ["Δ is not an allowed perturbation"]
+    q, p = delta.shape
+    closed = N[p:, q:] + N[p:, :q] @ np.linalg.inv(np.eye(q) - delta @ N[:p, :q]) @ delta @ N[:p, q:]
+    return [] if np.isclose(np.linalg.norm(closed, 2), gain, 1e-6, 0) else ["Δ does not give the lower bound"]

@@ -201,8 +201,9 @@ def interior_point(
                 weight = min(weight, H[a, a])
             else:
                 # G can have more entries than S. A light pull toward its present value settles the rest.
-                H[a, a] += 1e-3 * gap / (n * (1.0 + x[a] * x[a]))
+                H[a, a] += min(1e-3 * gap / (n * (1.0 + x[a] * x[a])), 1e-4 * H[a, a])
         gauge[count] = 0.0
+        H[count, count] += 0.05 / lam  # where G alone can satisfy the inequality, dλ would be unbounded
         for a in range(count):
             for b in range(a + 1):
                 H[a, b] += weight * trace[a] * trace[b]

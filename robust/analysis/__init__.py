@@ -1,0 +1,1 @@
+"""μ over frequency: peaks, their proofs, margins and worst-case gain."""

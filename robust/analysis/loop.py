@@ -1,0 +1,151 @@
+"""NS, NP, RS and RP of an ordinary feedback loop in one call."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from robust.analysis.margins import plant_and_controller
+from robust.analysis.mu import MuResult, peak_result
+from robust.analysis.source import Model, loop_stability, model_of
+from robust.errors import RobustError, check_choice
+from robust.models.convert import as_weight, sample_time, to_control
+from robust.models.network import Feed, connect
+from robust.models.system import System
+from robust.ssv.blocks import Block, Full, Structure, structure_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+def split_model(model: Model, structure: Structure) -> tuple[Model, Structure, Model]:
+    """The part of N that the uncertainty blocks see, those blocks, and the nominal performance channel."""
+    last = structure.places[-1]
+    uncertain = structure.subset(range(len(structure) - 1))
+    return model.part(slice(last.rows.start), slice(last.cols.start)), uncertain, model.part(last.rows, last.cols)
+
+
+def plot_robustness(
+    ax: "Axes | None", curves: Sequence[tuple[np.ndarray, np.ndarray] | None], time_unit: str, title: str
+) -> "Axes":
+    """RP, RS and NP, in the line styles of Zhang's figures 6 to 9."""
+    from robust.plotting import COLORS, mu_axes
+
+    kinds = (("robust performance", "-"), ("robust stability", ":"), ("nominal performance", "--"))
+    drawn = [
+        (*curve, {"label": f"{name}, peak {curve[1].max():.3g}", "linestyle": style, "color": color})
+        for curve, (name, style), color in zip(curves, kinds, COLORS, strict=False)
+        if curve is not None
+    ]
+    return mu_axes(ax, drawn, time_unit, title)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LoopAnalysis:
+    """N, its blocks, and a `MuResult` for each property. Those are None if unstable or not asked for."""
+
+    N: Any
+    blocks: tuple[Block, ...]
+    nominally_stable: bool
+    nominal_performance: MuResult | None
+    robust_stability: MuResult | None
+    robust_performance: MuResult | None
+    _why_unstable: str = ""
+
+    def plot(self, ax: "Axes | None" = None, time_unit: str = "time unit") -> "Axes":
+        if not self.nominally_stable:
+            raise RobustError(f"The nominal loop {self._why_unstable}, so μ says nothing of it.")
+        results = self.robust_performance, self.robust_stability, self.nominal_performance
+        curves = [None if r is None or r.omega is None else (r.omega, r.upper) for r in results]
+        return plot_robustness(ax, curves, time_unit, "")
+
+    def __repr__(self) -> str:
+        if not self.nominally_stable:
+            return f"Nominal stability: no. The loop {self._why_unstable}."
+        lines = ["Nominal stability:   yes"]
+        for name in ("nominal_performance", "robust_stability", "robust_performance"):
+            if (result := getattr(self, name)) is not None:
+                verdict = "yes" if result.peak < 1 else "no" if result.lower.max() >= 1 or np.isinf(result.peak) else "undecided"
+                label = name.replace("_", " ").capitalize() + ":"
+                lines.append(f"{label:21}{verdict}, peak μ {result.peak:.5g} ({result.guarantee})")
+        return "\n".join(lines)
+
+
+def analyze_loop(
+    G: Any,
+    K: Any,
+    *,
+    input_weight: Any = None,
+    output_weight: Any = None,
+    additive_weight: Any = None,
+    performance_weight: Any = None,
+    diagonal: str | Sequence[str] = (),
+) -> LoopAnalysis:
+    """Analyse u = −K y around the plant (I + W_O Δ_O) [G (I + W_I Δ_I) + W_A Δ_A], with ‖W_P S‖ as performance.
+
+    Parameters
+    ----------
+    G, K
+        python-control systems, `TransferMatrix` objects, or what a `TransferMatrix` is built from.
+    input_weight, output_weight, additive_weight, performance_weight
+        Each one transfer function for all channels, a list with one for each, or a square system.
+    diagonal
+        Which of "input" and "output" have independent channels. Blocks are otherwise full.
+
+    Examples
+    --------
+    >>> analyze_loop("exp(-s) / (5s + 1)", "2 + 0.4/s", input_weight=0.3)
+    Nominal stability:   yes
+    Robust stability:    yes, peak μ 0.3 (sampled)
+    """
+    given = {"input": input_weight, "output": output_weight, "additive": additive_weight, "performance": performance_weight}
+    given = {name: weight for name, weight in given.items() if weight is not None}
+    diagonal = [diagonal] if isinstance(diagonal, str) else diagonal
+    if not isinstance(diagonal, list | tuple | set):
+        raise RobustError(f"diagonal must be 'input', 'output' or a list of them, not {diagonal!r}.")
+    for name in diagonal:
+        check_choice("diagonal uncertainty", name, ("input", "output"))
+    if not given:
+        raise RobustError("Give at least one weight: input_weight, output_weight, additive_weight or performance_weight.")
+    entries = [x for weight in given.values() for x in (weight if isinstance(weight, list | tuple) else [weight])]
+    dt = sample_time(G, K, *entries)
+    plant, controller = plant_and_controller(G, K, dt)
+    u, y = plant.inputs, plant.outputs
+    weights = {name: as_weight(w, len(u if name == "input" else y), f"{name}_weight", dt) for name, w in given.items()}
+
+    def present(*names: str) -> Feed:
+        return {name: 1.0 for name in names if name in ("G", "d", *weights) and (name != "d" or "performance" in weights)}
+
+    measured, command = present("G", "additive", "output", "d"), {"K": -1.0}
+    parts: dict[str, tuple[System, Feed]] = {"G": (plant, {**command, **present("input")}), "K": (controller, measured)}
+    inputs, outputs = {}, []
+    blocks: list[Block] = []
+    sees: dict[str, tuple[Sequence[str], Feed]] = {"input": (u, command), "output": (y, present("G", "additive")), "additive": (u, command)}
+    for name, weight in weights.items():
+        if name == "performance":
+            parts[name], inputs["d"] = (weight, measured), [f"d[{x}]" for x in y]
+            outputs.append(([f"e[{x}]" for x in y], {name: 1.0}))
+            blocks.append(Full(len(y)))
+            continue
+        (signals, feed), targets = sees[name], u if name == "input" else y
+        parts[name], inputs[f"w_{name}"] = (weight, {f"w_{name}": 1.0}), [f"w_{name}[{x}]" for x in targets]
+        outputs.append(([f"z_{name}[{x}]" for x in signals], dict(feed)))
+        blocks += [Full(1)] * len(signals) if name in diagonal else [Full(len(targets), len(signals))]
+    N = connect(parts, inputs, outputs)
+
+    model, structure = model_of(N, dt), structure_of(blocks)
+    shown = to_control(N.realization, dt) if dt else N
+    uncertain, performance = len(weights) > ("performance" in weights), "performance" in weights
+    inner, inner_blocks, nominal = split_model(model, structure) if uncertain and performance else (model, structure, model)
+    stability = loop_stability(inner) if uncertain else model.stability
+    if stability is not None and not stability:
+        return LoopAnalysis(shown, structure.blocks, False, None, None, None, stability.reason)
+    return LoopAnalysis(
+        shown,
+        structure.blocks,
+        True,
+        peak_result(nominal, structure_of(blocks[-1:])) if performance else None,
+        peak_result(inner, inner_blocks) if uncertain else None,
+        peak_result(model, structure) if uncertain and performance else None,
+    )

@@ -1,0 +1,224 @@
+"""`robust.mu` and its result."""
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from robust.analysis.recheck import check_cover
+from robust.analysis.source import Data, Model, checked_omega, source_of
+from robust.analysis.sweep import Sweep, sweep_at, sweep_for_peak
+from robust.errors import RobustError, check_choice, check_count, check_number
+from robust.ssv.blocks import Block, Structure, structure_of
+from robust.ssv.branch import Box, branch_and_bound
+from robust.ssv.scalings import Scalings
+from robust.ssv.upper import METHODS
+from robust.ssv.verify import Verification, check_boxes, check_lower, check_upper
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Guarantee = Literal["certified", "sampled"]
+
+
+def at_frequency(omega: float | None) -> str:
+    return "" if omega is None else f" at ω = {omega:.5g}".replace("= inf", "→ ∞")
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MuResult:
+    """Bounds on μ, with what proves them.
+
+    Attributes
+    ----------
+    upper, lower : float, or array over `omega`
+        lower ≤ μ ≤ upper. `lower` is 0 where no destabilizing Δ was found or asked for.
+    omega : array, or None for a matrix
+    peak, peak_omega : float
+        The upper bound's peak, and where it lies.
+    guarantee : "certified" or "sampled"
+        "certified": μ ≤ `peak` is proved at every frequency. "sampled": only at those in `omega`.
+    delta : array or None
+        Δ at the peak: I − MΔ is singular, and σ̄(Δ) = 1/lower there.
+    scalings : Scalings
+        `left`, `right` and `g`, with frequency on the last axis.
+    converged : bool
+        Whether every search met its tolerance. The bounds are valid either way.
+    nominally_stable : bool or None
+        None for a matrix or frequency data. Unless it is True, μ says nothing of robustness.
+    """
+
+    upper: Any
+    lower: Any
+    omega: np.ndarray | None
+    peak: float
+    peak_omega: float | None
+    delta: np.ndarray | None
+    guarantee: Guarantee
+    converged: bool
+    nominally_stable: bool | None
+    blocks: tuple[Block, ...]
+    _sweep: Sweep
+    _model: Model | None = None
+    _boxes: dict[int, tuple[Box, ...]] = field(default_factory=dict)
+
+    @cached_property
+    def scalings(self) -> Scalings:
+        stacks = self._sweep.upper.scalings()
+        return Scalings(*(x[0] if self.omega is None else np.moveaxis(x[: len(self.omega)], 0, -1) for x in stacks))
+
+    def verify(self) -> Verification:
+        """Recheck every bound from its scalings or its Δ, with plain NumPy. True if all hold."""
+        sweep, failures = self._sweep, []
+        upper, lower = np.atleast_1d(self.upper), np.atleast_1d(self.lower)
+        top = int(upper.argmax())
+        for k, (above, below) in enumerate(zip(upper, lower, strict=True)):
+            M, scalings = sweep.M[k], [x if self.omega is None else x[..., k] for x in self.scalings]
+            delta = self.delta if k == top or sweep.deltas is None else sweep.deltas[k]
+            found = check_lower(M, self.blocks, below, delta, scalings)
+            if k in self._boxes:
+                found += check_boxes(M, self.blocks, above, self._boxes[k])
+            else:
+                found += check_upper(M, self.blocks, above, scalings)
+            found += ["the lower bound is above the upper"] * bool(below > above)
+            failures += [text + at_frequency(None if self.omega is None else self.omega[k]) for text in found]
+        failures += ["the peak is below the upper bound"] * bool(self.peak < upper.max())
+        if sweep.intervals and self._model and self._model.state_space:
+            failures += check_cover(self._model.state_space.realization, self.peak, sweep.intervals)
+        return Verification(tuple(failures))
+
+    def plot(self, ax: "Axes | None" = None, time_unit: str = "time unit") -> "Axes":
+        """Draw both bounds against frequency."""
+        from robust.plotting import mu_axes
+
+        if self.omega is None:
+            raise RobustError("μ of a single matrix has no frequency axis to plot.")
+        order = np.argsort(self.omega)
+        curves = [(self.omega[order], self.upper[order], {"label": "upper bound"})]
+        if self._sweep.deltas is not None:
+            curves.append((self.omega[order], self.lower[order], {"label": "lower bound", "linestyle": "--"}))
+        title = f"Peak μ {self.peak:.4g}{at_frequency(self.peak_omega)} ({self.guarantee})"
+        return mu_axes(ax, curves, time_unit, title + ", nominally UNSTABLE" * (self.nominally_stable is False))
+
+    def __repr__(self) -> str:
+        if self.omega is None:
+            text = f"μ is between {self.lower:.6g} and {self.upper:.6g}."
+        else:
+            text = (
+                f"Peak μ is between {self.lower.max():.6g} and {self.peak:.6g}"
+                f"{at_frequency(self.peak_omega)} ({self.guarantee})."
+            )
+        if self._model and self._model.stability is not None and not self._model.stability:
+            text += f" The nominal system {self._model.stability.reason}, so μ says nothing of robustness."
+        text += "" if self.converged else " Not converged: the bounds are valid, but may be loose."
+        return " ".join([text, *(self._model.notes if self._model else ())])
+
+
+def result_of(sweep: Sweep, omega: np.ndarray | None, model: Model | None = None, searched: bool = False) -> MuResult:
+    upper, lower = sweep.upper.value, sweep.lower
+    top = int(upper.argmax())
+    # A search is for the peak, which a loose bound well below it, or below the lower bound's, cannot move.
+    negligible = max(0.5 * upper[top], (1 + 1e-6) * lower.max()) if searched else 1e-5 * upper[top]
+    # The limit at infinity counts toward the peak, but joins the arrays only where it is the peak.
+    if searched and omega is not None and np.isinf(omega[-1]) and top < len(omega) - 1:
+        omega, upper, lower = omega[:-1], upper[:-1], lower[:-1]
+    return MuResult(
+        upper=float(upper[0]) if omega is None else upper.copy(),
+        lower=float(lower[0]) if omega is None else lower.copy(),
+        omega=omega,
+        peak=float(max(upper[top], sweep.level or 0)),
+        peak_omega=None if omega is None else float(omega[top]),
+        delta=sweep.deltas[top].copy() if sweep.deltas is not None and lower[top] > 0 else None,
+        guarantee="certified" if omega is None or sweep.intervals else "sampled",
+        converged=bool(sweep.settled and (sweep.upper.converged | (sweep.upper.value < negligible)).all()),
+        nominally_stable=None if model is None or model.stability is None else model.stability.stable,
+        blocks=sweep.upper.structure.blocks,
+        _sweep=sweep,
+        _model=model,
+    )
+
+
+def peak_result(
+    model: Model, structure: Structure, method: str = "fast", rtol: float = 1e-6, lower: bool = True
+) -> MuResult:
+    sweep = sweep_for_peak(model, structure, method, rtol, lower)
+    return result_of(sweep, model.to_user(sweep.omega), model, searched=True)
+
+
+def _closed(result: MuResult, method: str, gap: float, max_steps: int) -> MuResult:
+    """Branch and bound at each frequency that could hold the peak, the highest first."""
+    sweep, boxes = result._sweep, {}
+    assert sweep.deltas is not None
+    upper, lower = sweep.upper.value, sweep.lower
+    for k in np.argsort(-upper):
+        if not lower.max() * (1 + gap) < upper[k] < np.inf:
+            continue
+        closed = branch_and_bound(
+            sweep.M[k], sweep.upper.structure, method, upper[k], lower[k], sweep.deltas[k], gap, max_steps
+        )
+        upper[k], lower[k], sweep.deltas[k] = max(closed.upper, closed.lower), closed.lower, closed.delta
+        boxes.update({int(k): closed.boxes} if closed.boxes else {})
+    met = upper.max() <= max(lower.max() * (1 + gap), gap * result.peak * (lower.max() == 0)) * (1 + 1e-12)
+    return replace(result_of(sweep, result.omega, result._model), converged=bool(met), _boxes=boxes)
+
+
+def mu(
+    M: Any,
+    blocks: Any,
+    omega: Any = None,
+    *,
+    method: str = "fast",
+    lower: bool = True,
+    rtol: float = 1e-6,
+    gap: float | None = None,
+    max_steps: int = 2000,
+) -> MuResult:
+    """Bound the structured singular value of a matrix, or of a system over frequency.
+
+    Parameters
+    ----------
+    M
+        A matrix; an array shaped (outputs, inputs, frequencies); a python-control system or frequency
+        data; or a system of this package, with delays.
+    blocks
+        A list of `Full`, `ComplexScalar` and `RealScalar`, or MATLAB's pairs [r, c], [n, 0] and [-n, 0].
+    omega
+        Frequencies. Without them, a model is searched for its peak from 0 to ∞.
+    method
+        "fast", "lmi" (cvxpy) or "slicot" (AB13MD), for the upper bound.
+    lower
+        Whether to compute the lower bound and its Δ.
+    rtol
+        Relative tolerance of the upper bound and of its peak.
+    gap, max_steps
+        Opt in to branch and bound on the real blocks, until the peaks of the two bounds are within this
+        relative gap, or after `max_steps` splits at one frequency.
+
+    Examples
+    --------
+    >>> mu([[2, 2], [-1, -1]], [[1, 1], [1, 1]])
+    μ is between 3 and 3.
+    """
+    structure = structure_of(blocks)
+    check_choice("method", method, METHODS)
+    rtol = check_number("rtol", rtol, 1e-12, 0.1)
+    omega = None if omega is None else checked_omega(omega)
+    source = source_of(M, omega)
+    structure.check_fits(source.shape)
+    if gap is not None:
+        gap, max_steps, lower = check_number("gap", gap, 1e-6, 1), check_count("max_steps", max_steps), True
+        if not structure.has_real:
+            raise RobustError("`gap` branches on real parameters, but there is no RealScalar block.")
+        if isinstance(source, Model) and omega is None:
+            raise RobustError("`gap` works at given frequencies. Pass omega, such as an earlier result's.")
+
+    if isinstance(source, Data):
+        at = np.zeros(1) if source.omega is None else source.omega
+        result = result_of(sweep_at(at, source.M, structure, method, rtol, lower), source.omega)
+    elif omega is None:
+        result = peak_result(source, structure, method, rtol, lower)
+    else:
+        at = source.from_user(omega)
+        result = result_of(sweep_at(at, source.response(at), structure, method, rtol, lower), omega, source)
+    return result if gap is None else _closed(result, method, gap, max_steps)

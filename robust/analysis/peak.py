@@ -1,0 +1,101 @@
+"""Search a function of frequency for its peak: resolve delay ripple, then refine each local maximum."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from robust.models.grid import distinct
+
+Measure = Callable[[np.ndarray], np.ndarray]
+
+POINTS_PER_RIPPLE = 6
+WINDOW = 120  # points given to one grid interval; over more ripples than that, the envelope is what varies
+MAX_ROUNDS = 50
+MAX_MAXIMA = 200  # refined in one round, the most promising first
+
+
+class Samples:
+    """The values of `measure` so far, by rising frequency."""
+
+    def __init__(self, measure: Measure, omega: np.ndarray) -> None:
+        self.measure, self.omega, self.values = measure, omega, measure(omega)
+
+    def add(self, omega: np.ndarray) -> bool:
+        """Evaluate at those frequencies that are new. False if none is."""
+        omega = np.setdiff1d(omega, self.omega)
+        if len(omega):
+            at = np.searchsorted(self.omega, omega)
+            self.values = np.insert(self.values, at, self.measure(omega))
+            self.omega = np.insert(self.omega, at, omega)
+        return len(omega) > 0
+
+    @property
+    def peak(self) -> float:
+        return float(self.values.max())
+
+
+def _resolve_ripple(samples: Samples, delay: float) -> None:
+    """Where the grid is coarser than the ripple, fill in the intervals whose ripple could reach the peak."""
+    step = 2 * np.pi / (delay * POINTS_PER_RIPPLE)
+    omega = samples.omega[np.isfinite(samples.omega)]
+    coarse = np.flatnonzero(np.diff(omega) > step)
+    if len(coarse) == 0:
+        return
+    # Every third interval is probed over one ripple, at phases that no harmonic of it repeats.
+    probes = omega[coarse[::3], None] + step * POINTS_PER_RIPPLE * np.array([0.23, 0.62, 1.47, 2.85])
+    samples.add(probes.ravel())
+    fill = []
+    for k in coarse:
+        low, high = np.searchsorted(samples.omega, omega[[max(k - 3, 0), min(k + 4, len(omega) - 1)]])
+        nearby = samples.values[low : high + 1]
+        swing = nearby.max() - nearby.min()
+        if nearby.max() + swing >= samples.peak and swing > 1e-7 * samples.peak:
+            count = int(np.ceil((omega[k + 1] - omega[k]) / step))
+            fill.append(omega[k] + (omega[k + 1] - omega[k]) / count * np.arange(1, min(count, WINDOW)))
+    if fill:
+        samples.add(np.concatenate(fill))
+
+
+def _next_points(samples: Samples, rtol: float, first: bool) -> np.ndarray:
+    finite = np.isfinite(samples.omega)
+    omega, values, peak = samples.omega[finite], samples.values[finite], samples.peak
+    if len(omega) < 3:
+        return np.zeros(0)
+    # A maximum may hide between an end and its neighbour, or beyond the last finite frequency.
+    tolerance, points = rtol * peak, []
+    for end, inner in ((0, 1), (-1, -2)):
+        drop = values[end] - values[inner]
+        if drop > tolerance and values[end] + 3 * drop >= peak and (end == 0 or finite[-1]):
+            points.append(omega[end] + (omega[inner] - omega[end]) * np.array([0.01, 0.1, 0.5]))
+    if not finite[-1] and values[-1] - max(values[-2], samples.values[-1]) > tolerance and values[-1] == peak:
+        points.append(omega[-1] * np.array([2.0, 10.0]))
+
+    k = 1 + np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
+    left, right = omega[k] - omega[k - 1], omega[k + 1] - omega[k]
+    rise, fall = (values[k] - values[k - 1]) / left, (values[k] - values[k + 1]) / right
+    # A concave top cannot rise above either neighbouring secant's continuation.
+    gain = np.maximum(rise * right, fall * left)
+    drop = np.maximum(rise * left, fall * right)
+    open_ = (gain > tolerance) & (drop > 0.3 * tolerance) & (left + right > 1e-11 * omega[k])
+    open_ &= first | (values[k] + 3 * gain >= peak)
+    chosen = np.flatnonzero(open_)[np.argsort(-(values[k] + gain)[open_])[:MAX_MAXIMA]]
+    centre, left, right, rise, fall = (x[chosen] for x in (omega[k], left, right, rise, fall))
+    vertex = centre - left / 2 + (left + right) / 2 * rise / (rise + fall)
+    close = np.minimum(left, right) / 20
+    points += [centre - left / 2, centre + right / 2, vertex - close, vertex, vertex + close]
+    return distinct(*points) if sum(map(len, points)) else np.zeros(0)
+
+
+def refine(samples: Samples, rtol: float) -> bool:
+    """Returns whether every maximum that could be the peak has settled to `rtol`."""
+    for round_ in range(MAX_ROUNDS):
+        if not 0 < samples.peak < np.inf or not samples.add(_next_points(samples, rtol, round_ == 0)):
+            return True
+    return False
+
+
+def search_peak(measure: Measure, grid: np.ndarray, delay: float, rtol: float) -> tuple[Samples, bool]:
+    samples = Samples(measure, grid)
+    if delay and np.isfinite(samples.peak):
+        _resolve_ripple(samples, delay)
+    return samples, refine(samples, rtol)

@@ -1,0 +1,67 @@
+"""The worst Δ: how much each block matters, and Δ as a stable system to put back in the loop."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from robust.errors import RobustError
+from robust.models.convert import to_control
+from robust.models.realization import Realization, appended, rational, series
+from robust.ssv.blocks import FULL, Structure
+
+GROWTH = 0.01
+
+
+def contributions(bound: Callable[[np.ndarray], np.ndarray], M: np.ndarray, structure: Structure, count: int) -> np.ndarray:
+    """Shares, adding to 1, of how much `bound` falls when each of the first `count` blocks shrinks a little."""
+    factors = 1 - GROWTH * (structure.row_block == np.arange(-1, count)[:, None])
+    values = bound(factors[:, :, None] * M) if np.isfinite(M).all() else np.full(count + 1, np.inf)
+    if not 0 < values[0] < np.inf:
+        return np.zeros(count)
+    falls = np.where(values[1:] < values[0] * (1 - 1e-6), values[0] - values[1:], 0)
+    if not falls.any():  # blocks that tie do not show alone, but each one's growth does
+        grown = bound((2 - factors)[:, :, None] * M)
+        falls = np.where(grown[1:] > values[0] * (1 + 1e-6), np.minimum(grown[1:], 2 * values[0]) - values[0], 0)
+    return falls / (falls.sum() or 1)
+
+
+def _all_pass(value: complex, omega: float) -> Realization:
+    """A stable system of constant magnitude that equals `value` at jω."""
+    if abs(value.imag) <= 1e-9 * abs(value):
+        return rational([value.real], [1.0])
+    gain = abs(value) * -np.sign(value.imag)
+    corner = omega / np.tan(-np.angle(value / gain) / 2)
+    return rational([-gain, gain * corner], [1.0, corner])
+
+
+def _block_system(block: np.ndarray, full: bool, omega: float) -> Realization:
+    if not full:
+        return appended([_all_pass(block[0, 0], omega)] * len(block))
+    # A full block of the worst Δ has rank one: a column times a row, each entry an all-pass.
+    i, j = np.unravel_index(np.abs(block).argmax(), block.shape)
+    column, row = block[:, j], block[i] / (block[i, j] or 1)
+    spread, gather = (appended([_all_pass(value, omega) for value in vector]) for vector in (column, row))
+    return series(
+        spread.scaled(np.eye(len(column)), np.ones((len(column), 1))),
+        gather.scaled(np.ones((1, len(row))), np.eye(len(row))),
+    )
+
+
+def delta_system(delta: np.ndarray | None, structure: Structure, omega: float | None, dt: float | None) -> Any:
+    """A stable real-rational python-control system that equals Δ at ω and is nowhere larger."""
+    if delta is None:
+        raise RobustError("There is no worst-case Δ to realize.")
+    if np.abs(delta.imag).max() > 1e-9 * np.abs(delta).max() and (omega is None or not 0 < omega < np.inf):
+        raise RobustError("This Δ is complex, and no real system takes a complex value at ω = 0 or ∞.")
+    if omega is None or not 0 < omega < np.inf:
+        delta, omega = delta.real + 0j, 1.0
+    m = appended([_block_system(delta[place.cols, place.rows], place.kind == FULL, omega) for place in structure])
+    return to_control(m, dt)
+
+
+def realizable_peak(omega: np.ndarray, lower: np.ndarray, deltas: np.ndarray) -> int:
+    """Where the lower bound is highest among the Δ that a real system can take."""
+    complex_ = np.abs(deltas.imag).max(axis=(1, 2)) > 1e-9 * np.abs(deltas).max(axis=(1, 2))
+    usable = np.where(complex_ & ((omega == 0) | np.isinf(omega)), 0, lower)
+    return int(usable.argmax() if usable.max() > 0.999 * lower.max() else lower.argmax())

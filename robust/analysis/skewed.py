@@ -1,0 +1,85 @@
+"""Skewed μ of matrices: the worst gain of the last block's channel while the other blocks keep size 1."""
+
+import numpy as np
+
+from robust.ssv.blocks import Structure
+from robust.ssv.lower import THOROUGH, lower_bounds
+from robust.ssv.scalings import UpperBounds, adjoint
+from robust.ssv.upper import upper_bounds
+
+MAX_ROUNDS = 60
+
+
+def column_gains(structure: Structure, gain: np.ndarray | float) -> np.ndarray:
+    """Factors on N's columns after which μ ≤ 1 means a worst-case gain of at most `gain`."""
+    return np.where(structure.col_block == len(structure) - 1, 1 / np.asarray(gain)[..., None], 1.0)
+
+
+def _gain_proved(N: np.ndarray, bounds: UpperBounds) -> np.ndarray:
+    """The least gain that these scalings prove, by a Schur complement. Infinite if they prove none."""
+    H, k = bounds.form(N), bounds.structure.places[-1].cols.start
+    slack = (1 - 1e-10) * np.eye(k) - H[:, :k, :k]
+    unit = np.sqrt(np.abs(np.einsum("kii->ki", slack)))[:, :, None] + 1e-150
+    weights, vectors = np.linalg.eigh(slack / unit / unit.swapaxes(1, 2))
+    coupling = adjoint(vectors) @ (H[:, :k, k:] / unit) / np.sqrt(np.maximum(weights, 1e-14))[:, :, None]
+    largest = np.linalg.eigvalsh(H[:, k:, k:] + adjoint(coupling) @ coupling)[:, -1]
+    return np.where(weights[:, 0] > 1e-14, np.sqrt(np.maximum(largest, 0)), np.inf)
+
+
+def skewed_upper(
+    N: np.ndarray, structure: Structure, rtol: float, ignore_below: float = 0.0, method: str = "fast"
+) -> tuple[np.ndarray, UpperBounds]:
+    """Upper bounds, and the scalings that prove them, by Dinkelbach's iteration on the gain.
+
+    A bound under `ignore_below` times the highest settled one is left as loose as it is.
+    """
+    finite = np.isfinite(N).all(axis=(1, 2))
+    N = np.where(finite[:, None, None], N, 0)
+    best, proof = np.full(len(N), np.inf), UpperBounds.blank(structure, len(N))
+    last = structure.places[-1]
+    nominal, size = np.abs(N[:, last.rows, last.cols]).sum(axis=(1, 2)), np.abs(N).max(axis=(1, 2))
+    gain = np.maximum(2 * nominal, 1e-3 * size) + 1e-150
+    active, highest = np.flatnonzero(finite), 0.0
+    for _ in range(MAX_ROUNDS):
+        if len(active) == 0:
+            break
+        tried = gain[active]
+        bounds = upper_bounds(N[active] * column_gains(structure, tried)[:, None, :], structure, method, rtol / 10)
+        proved = _gain_proved(N[active], bounds)
+        better = proved < best[active]
+        best[active[better]], proof[active[better]] = proved[better], bounds[better]
+        done = np.isfinite(best[active]) & (np.abs(best[active] - tried) <= rtol * tried)
+        done |= best[active] <= 1e-12 * size[active]
+        highest = max(highest, best[active[done]].max(initial=0), (tried * (bounds.value >= 1)).max())
+        gain[active] = np.where(np.isfinite(best[active]), best[active], 10 * tried * np.maximum(bounds.value, 1))
+        active = active[~done & (best[active] > ignore_below * highest) & (gain[active] < 1e100)]
+    proof.converged[active] = False
+    return best, proof
+
+
+def closed_gain(N: np.ndarray, delta: np.ndarray) -> float:
+    """σ̄ of the upper LFT of N and Δ."""
+    q, p = delta.shape
+    loop = np.linalg.solve(np.eye(p) - N[:p, :q] @ delta, N[:p, q:])
+    return float(np.linalg.norm(N[p:, q:] + N[p:, :q] @ delta @ loop, 2))
+
+
+def skewed_lower(N: np.ndarray, structure: Structure, upper: float, rtol: float) -> tuple[float, np.ndarray]:
+    """A Δ of size at most 1 for the uncertainty blocks, and the gain that it really gives."""
+    last = structure.places[-1]
+    worst = np.zeros((last.cols.start, last.rows.start), complex)
+    best, gain = closed_gain(N, worst), upper
+    for _ in range(8 if 0 < upper < np.inf else 0):
+        scaled = (N * column_gains(structure, gain))[None]
+        found, delta = lower_bounds(scaled, upper_bounds(scaled, structure, rtol=rtol / 10, dual=True), rtol / 10, THOROUGH)
+        delta = delta[0, : last.cols.start, : last.rows.start]
+        # Blocks left short of the bound may or may not do more harm when stretched to it.
+        options = [delta * min(found[0], 1), delta * found[0]]
+        value, choice = max((closed_gain(N, option), k) for k, option in enumerate(options))
+        improved = value > best * (1 + rtol)
+        if value > best:
+            best, worst = value, options[choice]
+        if best >= upper * (1 - 10 * rtol) or best == 0 or not (improved or gain == upper):
+            break
+        gain = best
+    return best, worst

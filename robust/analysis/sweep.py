@@ -1,0 +1,130 @@
+"""Both bounds on μ over a set of frequencies: a given one, or one grown until it holds the peak."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robust.analysis.certify import Interval, cover
+from robust.analysis.peak import Samples, refine, search_peak
+from robust.analysis.source import Model
+from robust.analysis.spikes import real_spikes
+from robust.models.grid import distinct
+from robust.models.system import StateSpace
+from robust.ssv.blocks import Structure
+from robust.ssv.lower import QUICK, THOROUGH, lower_bounds
+from robust.ssv.scalings import UpperBounds
+from robust.ssv.upper import upper_bounds
+
+MAX_CERTIFICATIONS = 12
+LOOSEST = 1e-2  # a level further above the sampled peak than this is not worth proving
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    omega: np.ndarray
+    M: np.ndarray
+    upper: UpperBounds
+    lower: np.ndarray
+    deltas: np.ndarray | None
+    settled: bool = True  # the search for the peak met its tolerance
+    level: float | None = None  # proved by `intervals` at every frequency
+    intervals: tuple[Interval, ...] = ()
+
+
+def bound_above(M: np.ndarray, structure: Structure, method: str, rtol: float, dual: bool = False) -> UpperBounds:
+    """Upper bounds, infinite where M is: on a pole."""
+    if np.isfinite(M).all():
+        return upper_bounds(M, structure, method, rtol, dual=dual)
+    finite = np.isfinite(M).all(axis=(1, 2))
+    bounds = upper_bounds(np.where(finite[:, None, None], M, 0), structure, method, rtol, dual=dual)
+    bounds.value[~finite] = np.inf
+    return bounds
+
+
+def _with_lower(sweep: Sweep, rtol: float, known: dict[float, np.ndarray]) -> Sweep:
+    M, upper = sweep.M, sweep.upper
+    lower, deltas = np.zeros(len(M)), np.zeros((len(M), *M.shape[:0:-1]), complex)
+
+    def search(which: np.ndarray, starts: int) -> None:
+        if len(which):
+            found, delta = lower_bounds(M[which], upper[which], rtol, starts)
+            better = found > lower[which]
+            lower[which[better]], deltas[which[better]] = found[better], delta[better]
+
+    finite = np.flatnonzero(np.isfinite(upper.value))
+    search(finite, QUICK)
+    for k in np.flatnonzero(np.isin(sweep.omega, list(known))):
+        if (size := 1 / np.abs(known[sweep.omega[k]]).max()) > lower[k]:
+            lower[k], deltas[k] = size, known[sweep.omega[k]]
+    tops = np.intersect1d([upper.value.argmax(), lower.argmax()], finite)
+    search(tops[lower[tops] < (1 - rtol) * upper.value[tops]], THOROUGH)
+    # They can cross by rounding alone, and a raised upper bound is still one.
+    np.maximum(upper.value, lower, out=upper.value)
+    return replace(sweep, lower=lower, deltas=deltas)
+
+
+def sweep_at(omega: np.ndarray, M: np.ndarray, structure: Structure, method: str, rtol: float, lower: bool) -> Sweep:
+    sweep = Sweep(omega, M, bound_above(M, structure, method, rtol, lower), np.zeros(len(M)), None)
+    return _with_lower(sweep, rtol, {}) if lower else sweep
+
+
+def prove_peak(
+    samples: Samples,
+    problem: Callable[[float], tuple[StateSpace, float]],
+    structure: Structure,
+    rtol: float,
+    floor: float = 0.0,
+) -> tuple[float | None, tuple[Interval, ...]]:
+    """The lowest level just above the peak that can be proved; a higher point met on the way joins `samples`.
+
+    `problem` turns a level into the system and the bound on its μ that would prove it.
+    """
+    slack = rtol / 2
+    for _ in range(MAX_CERTIFICATIONS):
+        if slack > LOOSEST or not np.isfinite(samples.peak):
+            break
+        level = samples.peak + slack * max(samples.peak, floor)
+        system, bound = problem(level)
+        outcome = cover(system, structure, bound, distinct(samples.omega, samples.omega[[samples.values.argmax()]]))
+        if outcome.intervals:
+            return level, outcome.intervals
+        if outcome.exceeded is not None and samples.add(np.array([outcome.exceeded])):
+            refine(samples, rtol)
+        else:
+            slack *= 100 if slack < 1e-5 else 10
+    return None, ()
+
+
+def sweep_for_peak(model: Model, structure: Structure, method: str, rtol: float, lower: bool) -> Sweep:
+    pieces: list[tuple[np.ndarray, np.ndarray, UpperBounds]] = []
+    grid, spikes = model.grid, {}
+    if structure.has_real:
+        dense = search_peak(lambda w: np.abs(model.response(w)).max(axis=(1, 2)), grid, model.delay, 1e-2)[0].omega
+        at, deltas = real_spikes(model.response, structure, dense)
+        spikes = dict(sorted(zip(at.tolist(), deltas, strict=True), key=lambda spike: -np.abs(spike[1]).max()))
+        grid = np.union1d(grid, at)
+
+    def measure(omega: np.ndarray) -> np.ndarray:
+        M = model.response(omega)
+        pieces.append((omega, M, bound_above(M, structure, method, rtol, lower)))
+        values = pieces[-1][2].value
+        for k in np.flatnonzero(np.isin(omega, list(spikes))) if spikes else []:
+            values[k] = max(values[k], 1 / np.abs(spikes[omega[k]]).max())
+        return values.copy()
+
+    samples, settled = search_peak(measure, grid, model.delay, rtol)
+    level, intervals = None, ()
+    if (space := model.state_space) is not None:
+        # Where μ is zero throughout, the level has to be set by the size of M instead.
+        size = max(np.abs(M).max() for _, M, _ in pieces) or 1e-100
+        floor = 0.0 if samples.peak > 1e-9 * size else 1e-3 * size
+        level, intervals = prove_peak(samples, lambda level: (space, level), structure, rtol, floor)
+
+    count = len(samples.omega)
+    M, upper = np.empty((count, *structure.shape), complex), UpperBounds.blank(structure, count, lower)
+    for omega, responses, bounds in pieces:
+        at = np.searchsorted(samples.omega, omega)
+        M[at], upper[at] = responses, bounds
+    sweep = Sweep(samples.omega, M, upper, np.zeros(count), None, settled, level, intervals)
+    return _with_lower(sweep, rtol, spikes) if lower else sweep

@@ -1,0 +1,1 @@
+"""Linear systems with exact delays: their text form, responses, interconnections and stability."""

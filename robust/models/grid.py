@@ -1,0 +1,35 @@
+"""Frequency grids that follow a system's dynamics."""
+
+import numpy as np
+
+PER_DECADE = 16
+SPACING = 10 ** (1 / PER_DECADE) - 1
+INNER, OUTER = 20.0, 1e3  # the grid is dense to INNER times beyond the dynamics, and sparse to OUTER times
+
+
+def log_grid(low: float, high: float, per_decade: int = PER_DECADE) -> np.ndarray:
+    """Points on a fixed lattice, so that the grids of related systems share them."""
+    first, last = np.floor(np.log10(low) * per_decade), np.ceil(np.log10(high) * per_decade)
+    return 10.0 ** (np.arange(first, last + 1) / per_decade)
+
+
+def distinct(*grids: np.ndarray) -> np.ndarray:
+    """The sorted union, less any point that only rounding tells from the one before."""
+    omega = np.unique(np.concatenate(grids))
+    return omega[np.concatenate([[True], omega[1:] > omega[:-1] * (1 + 1e-13)])]
+
+
+def grid_for(roots: np.ndarray, delay: float = 0.0) -> np.ndarray:
+    """Positive frequencies that span these poles and zeros and resolve each one's resonance."""
+    corners = np.abs(roots[roots != 0])
+    corners = np.append(corners, 1 / delay) if delay else corners
+    low, high = (corners.min(), corners.max()) if len(corners) else (1.0, 1.0)
+    grids = [log_grid(low / INNER, high * INNER), log_grid(low / OUTER, high * OUTER, PER_DECADE // 4)]
+    for root in roots[np.abs(roots.real) < 2 * SPACING * roots.imag]:
+        width = abs(root.real) or 1e-4 * root.imag
+        offsets = width * 2.0 ** np.arange(-1, min(60, np.log2(2 * SPACING * root.imag / width)))
+        # Beyond the next resonance, that one's own points take over.
+        others = np.abs(roots.imag - root.imag)
+        offsets = offsets[offsets < max(4 * width, others[others > width].min(initial=np.inf))]
+        grids += [root.imag + offsets, root.imag - offsets, np.array([root.imag] if root.real else [])]
+    return distinct(*grids)

@@ -1,0 +1,128 @@
+"""Poles of a realization: which lie on the imaginary axis, which are hidden, and splitting them off."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import linalg
+from scipy.sparse.csgraph import connected_components
+
+from robust.models.realization import Realization, summed
+
+HIDDEN = 1e-9  # a mode coupled more weakly than this, relative to the others, is taken as cancelled
+
+
+def triangular_order(links: np.ndarray) -> list[np.ndarray]:
+    """Strongly connected sets of indices; each depends (links[i, j]: i on j) only on earlier ones."""
+    count, labels = connected_components(links, connection="strong")
+    depends = np.zeros((count, count), bool)
+    rows, cols = np.nonzero(links)
+    depends[labels[rows], labels[cols]] = True
+    np.fill_diagonal(depends, False)
+    order: list[int] = []
+    waiting = np.ones(count, bool)
+    for _ in range(count):
+        ready = np.flatnonzero(waiting & ~depends[:, waiting].any(axis=1))
+        order += ready.tolist()
+        waiting[ready] = False
+        if not waiting.any():
+            break
+    return [np.flatnonzero(labels == label) for label in order]
+
+
+def balanced(system: Realization) -> Realization:
+    """Rescale the states by powers of two so that rounding harms all of them alike."""
+    n = len(system.A)
+    if n == 0:
+        return system
+    sizes = np.zeros((n + 1, n + 1))
+    sizes[:n, :n] = np.abs(system.A) - np.diag(np.abs(np.diag(system.A)))
+    sizes[:n, n], sizes[n, :n] = np.abs(system.B).max(axis=1), np.abs(system.C).max(axis=0)
+    with np.errstate(invalid="ignore"):  # SciPy casts the scale factors to int on its way
+        scale = linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+    t = scale[:n] / scale[n]
+    return Realization(system.A * t / t[:, None], system.B / t[:, None], system.C * t, system.D, system.delays)
+
+
+def poles_of(A: np.ndarray) -> np.ndarray:
+    """Eigenvalues. Those that rounding cannot tell from the imaginary axis, or from 0, are put on it."""
+    found = [np.zeros(0, complex)]
+    for states in triangular_order(A != 0) if len(A) else []:
+        if len(states) == 1:
+            found.append(A[states, states] + 0j)
+            continue
+        with np.errstate(invalid="ignore"):
+            block = linalg.matrix_balance(A[np.ix_(states, states)], permute=False)[0]
+        values, left, right = linalg.eig(block, left=True)
+        overlap = np.abs(np.sum(left.conj() * right, axis=0)) + 1e-300
+        # Entry by entry, so that a slow pole is not blamed for the size of a fast one.
+        rounding = 1e-14 * np.sum(np.abs(left) * (np.abs(block) @ np.abs(right)), axis=0)
+        residual = 10 * np.abs(np.sum(left.conj() * (block @ right - right * values), axis=0))
+        doubt = np.minimum((rounding + residual) / overlap, 1e-7 * np.abs(block).max())
+        values = np.where(np.abs(values.real) <= doubt, 1j * values.imag, values)
+        found.append(np.where(np.abs(values) <= doubt, 0, values))
+    poles = np.concatenate(found)
+    return np.where(np.abs(poles) <= 1e-14 * np.abs(poles).max(initial=0), 0, poles)
+
+
+def split(system: Realization, chosen: Callable[[np.ndarray], np.ndarray]) -> tuple[Realization, Realization]:
+    """Two systems that add up to this one: the poles that `chosen` marks, and the others with D."""
+    poles = poles_of(system.A)
+    marks = chosen(poles)
+    n, k = len(poles), int(marks.sum())
+    A, B, C = system.A, system.B, system.C
+    if 0 < k < n:
+        system = balanced(system)
+        T, U, k = linalg.schur(system.A, sort=lambda x, y: marks[np.abs(poles - complex(x, y)).argmin()])
+        X = linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
+        A, B, C = T, U.T @ system.B, system.C @ U
+        B[:k] -= X @ B[k:]
+        C[:, k:] += C[:, :k] @ X
+    return (
+        Realization(A[:k, :k], B[:k], C[:, :k], 0 * system.D),
+        Realization(A[k:, k:], B[k:], C[:, k:], system.D),
+    )
+
+
+def _reachable(A: np.ndarray, B: np.ndarray, rate: float, tolerance: float) -> np.ndarray:
+    """An orthonormal basis of the Krylov space of A and B, with B's columns already of size 1."""
+    basis, new = np.zeros((len(A), 0)), B
+    for _ in range(len(A)):
+        for _ in range(2):
+            new = new - basis @ (basis.T @ new)
+        vectors, sizes, _ = np.linalg.svd(new, full_matrices=False)
+        new = vectors[:, sizes > tolerance][:, : len(A) - basis.shape[1]]
+        if new.size == 0:
+            break
+        basis, new = np.hstack([basis, new]), A @ new / rate
+    return basis
+
+
+def minimal(part: Realization, whole: Realization | None = None, tolerance: float = HIDDEN) -> Realization:
+    """Drop unreachable and unobservable modes. Sizes are judged against `whole`, of which this is a part."""
+    whole = whole or part
+    if len(part.A) == 0:
+        return part
+    # A part that is all integrators has only rounding in its A, so that cannot set the scale alone.
+    rate = max(np.abs(part.A).max(), 1e-4 * np.abs(whole.A).max()) or 1.0
+    V = _reachable(part.A, part.B / (np.abs(whole.B).max(axis=0) + 1e-300), rate, tolerance)
+    A, B, C = V.T @ part.A @ V, V.T @ part.B, part.C @ V
+    if len(A):
+        V = _reachable(A.T, C.T / (np.abs(whole.C).max(axis=1) + 1e-300), rate, tolerance)
+        A, B, C = V.T @ A @ V, V.T @ B, C @ V
+    A[np.abs(A) < 1e-12 * rate] = 0
+    return Realization(A, B, C, part.D)
+
+
+def without_hidden(system: Realization, chosen: Callable[[np.ndarray], np.ndarray]) -> Realization:
+    """Remove the cancelled modes among the poles that `chosen` marks. Untouched if there are none."""
+    part, rest = split(system, chosen)
+    kept = minimal(part, balanced(system))
+    return system if len(kept.A) == len(part.A) else summed(kept, rest)
+
+
+def on_axis(poles: np.ndarray) -> np.ndarray:
+    return poles.real == 0
+
+
+def not_decaying(poles: np.ndarray) -> np.ndarray:
+    return poles.real >= 0

@@ -1,0 +1,67 @@
+"""The axes style that every plot shares. Importing this loads matplotlib."""
+
+import io
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's palette, which stays distinct under colour blindness.
+COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+GREY = "#666666"
+
+
+def plain(text: str) -> str:
+    """Keep a user's text from being read as mathtext, or hidden from a legend by a leading underscore."""
+    return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    if ax is not None:
+        return ax
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(7, 4), layout="constrained")[1]
+
+
+def offscreen(width: float = 7, height: float = 4) -> Figure:
+    """A figure that needs no display and leaves pyplot's state alone."""
+    return Figure(figsize=(width, height), layout="constrained")
+
+
+def rendered(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=130)
+    return buffer.getvalue()
+
+
+def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "", legend: bool = True) -> Axes:
+    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+    ax.set_title(plain(title), loc="left", fontsize="medium", wrap=True)
+    ax.grid(True, color="#e4e4e4")
+    ax.set_axisbelow(True)
+    ax.spines[["top", "right"]].set_visible(False)
+    if legend:
+        ax.legend(fontsize="small", framealpha=0.9, edgecolor="none")
+    return ax
+
+
+def mu_axes(
+    ax: Axes | None,
+    curves: Sequence[tuple[np.ndarray, np.ndarray, dict[str, Any]]],
+    time_unit: str,
+    title: str,
+) -> Axes:
+    """Draw curves of (omega, values, line style) with the line at 1."""
+    ax = axes_or_new(ax)
+    for color, (omega, values, style) in zip(COLORS, curves, strict=False):
+        shown = (omega > 0) & np.isfinite(omega)
+        ax.semilogx(omega[shown], values[shown], **({"color": color} | style))
+    ax.axhline(1, color=GREY, linewidth=0.8)
+    ax.margins(x=0)
+    # Next to a pole on the axis, μ grows without end and would flatten everything else.
+    unbounded = any(np.isinf(values).any() for _, values, _ in curves)
+    ax.set_ylim(0, min(ax.get_ylim()[1], 10) if unbounded else None)
+    return finish(ax, f"Frequency ω (rad/{time_unit})", "μ (dimensionless)", title)

@@ -8,7 +8,10 @@ if TYPE_CHECKING:
     from robust.analysis.margins import disk_margins, stability_margin
     from robust.analysis.mu import mu
     from robust.analysis.worst_case import worst_case_gain
+    from robust.design.evaluate import analyze, tune
+    from robust.design.screening import screen
     from robust.errors import RobustError
+    from robust.files.study import load_study
     from robust.models.transfer import TransferMatrix
     from robust.ssv.blocks import ComplexScalar, Full, RealScalar
 
@@ -20,10 +23,14 @@ __all__ = [
     "RealScalar",
     "RobustError",
     "TransferMatrix",
+    "analyze",
     "analyze_loop",
     "disk_margins",
+    "load_study",
     "mu",
+    "screen",
     "stability_margin",
+    "tune",
     "worst_case_gain",
 ]
 
@@ -33,6 +40,9 @@ _HOMES = {
     "analysis.margins": ["disk_margins", "stability_margin"],
     "analysis.mu": ["mu"],
     "analysis.worst_case": ["worst_case_gain"],
+    "design.evaluate": ["analyze", "tune"],
+    "design.screening": ["screen"],
+    "files.study": ["load_study"],
     "errors": ["RobustError"],
     "models.transfer": ["TransferMatrix"],
     "ssv.blocks": ["ComplexScalar", "Full", "RealScalar"],

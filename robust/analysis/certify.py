@@ -81,20 +81,27 @@ class _Inequality:
         unit = np.sqrt(np.abs(np.einsum("kii->ki", phi))) + 1e-150
         phi = phi / unit[:, :, None] / unit[:, None, :]
         usable = np.isfinite(phi).all(axis=(1, 2))
-        return np.where(usable, np.linalg.eigvalsh(np.where(usable[:, None, None], phi, 0))[:, -1] + 1e-12, 1.0)
+        return np.where(
+            usable, np.linalg.eigvalsh(np.where(usable[:, None, None], phi, 0))[:, -1] + 1e-12, 1.0
+        )
 
     def suspects(self, system: StateSpace) -> np.ndarray:
         """Frequencies at and between the pencil's eigenvalues on or near the interval."""
         m, low, high = system.realization, self.interval.low, self.interval.high
         n, q = m.B.shape
         shift = (low + high) / 2 if np.isfinite(high) else 2 * low
-        graph = np.block([[self.left @ m.C, self.left @ m.D @ self.right_inverse], [np.zeros((q, n)), np.eye(q)]])
+        graph = np.block(
+            [[self.left @ m.C, self.left @ m.D @ self.right_inverse], [np.zeros((q, n)), np.eye(q)]]
+        )
 
         def pencil(theta: np.ndarray, dynamics: np.ndarray) -> np.ndarray:
-            return np.block([[adjoint(graph) @ theta @ graph, adjoint(dynamics)], [dynamics, np.zeros((n, n))]])
+            return np.block(
+                [[adjoint(graph) @ theta @ graph, adjoint(dynamics)], [dynamics, np.zeros((n, n))]]
+            )
 
         at_shift = pencil(
-            self.theta + (shift - low) * self.slope, np.hstack([1j * shift * np.eye(n) - m.A, -m.B @ self.right_inverse])
+            self.theta + (shift - low) * self.slope,
+            np.hstack([1j * shift * np.eye(n) - m.A, -m.B @ self.right_inverse]),
         )
         inverses = np.linalg.eigvals(np.linalg.solve(at_shift, pencil(self.slope, 1j * np.eye(n, n + q))))
         roots = shift - 1 / inverses[np.abs(inverses) * shift > 1e-150]
@@ -121,7 +128,9 @@ class _Covering:
         bounds = upper_bounds(M, self.structure, rtol=1e-8, enough=best + 0.3 * (self.level - best))
         # A huge G would lean on the rounding in M; do without it where the level allows.
         steep = np.flatnonzero(np.abs(bounds.g).max(axis=1) > 1e3 * self.level)
-        bounds[steep] = upper_bounds(M[steep], self.structure, rtol=1e-8, enough=np.maximum(best[steep], self.level * (1 - 1e-7)))
+        bounds[steep] = upper_bounds(
+            M[steep], self.structure, rtol=1e-8, enough=np.maximum(best[steep], self.level * (1 - 1e-7))
+        )
         scalings = bounds.scalings()
         for k, at in enumerate(omega):
             node = _Node(float(at), M[k], Scalings(*(x[k] for x in scalings)))
@@ -158,7 +167,9 @@ class _Covering:
     def run(self) -> tuple[Interval, ...]:
         intervals, i, barrier = [], 0, np.inf
         for _ in range(MAX_INSERTIONS):
-            j, inequality = self.furthest(i, max(i + 1, bisect(self.nodes, barrier, key=lambda node: node.omega) - 1))
+            j, inequality = self.furthest(
+                i, max(i + 1, bisect(self.nodes, barrier, key=lambda node: node.omega) - 1)
+            )
             if inequality is None:
                 low, high = self.nodes[i].omega, self.nodes[i + 1].omega
                 middle = 10 * low if np.isinf(high) else (low + high) / 2 if low else high / 10

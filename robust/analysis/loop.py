@@ -23,20 +23,24 @@ def split_model(model: Model, structure: Structure) -> tuple[Model, Structure, M
     """The part of N that the uncertainty blocks see, those blocks, and the nominal performance channel."""
     last = structure.places[-1]
     uncertain = structure.subset(range(len(structure) - 1))
-    return model.part(slice(last.rows.start), slice(last.cols.start)), uncertain, model.part(last.rows, last.cols)
+    return (
+        model.part(slice(last.rows.start), slice(last.cols.start)),
+        uncertain,
+        model.part(last.rows, last.cols),
+    )
 
 
 def plot_robustness(
-    ax: "Axes | None", curves: Sequence[tuple[np.ndarray, np.ndarray] | None], time_unit: str, title: str
+    ax: "Axes | None", results: Sequence[MuResult | None], time_unit: str, title: str
 ) -> "Axes":
     """RP, RS and NP, in the line styles of Zhang's figures 6 to 9."""
     from robust.plotting import COLORS, mu_axes
 
     kinds = (("robust performance", "-"), ("robust stability", ":"), ("nominal performance", "--"))
     drawn = [
-        (*curve, {"label": f"{name}, peak {curve[1].max():.3g}", "linestyle": style, "color": color})
-        for curve, (name, style), color in zip(curves, kinds, COLORS, strict=False)
-        if curve is not None
+        (r.omega, r.upper, {"label": f"{name}, peak {r.peak:.3g}", "linestyle": style, "color": color})
+        for r, (name, style), color in zip(results, kinds, COLORS, strict=False)
+        if r is not None and r.omega is not None
     ]
     return mu_axes(ax, drawn, time_unit, title)
 
@@ -57,8 +61,7 @@ class LoopAnalysis:
         if not self.nominally_stable:
             raise RobustError(f"The nominal loop {self._why_unstable}, so μ says nothing of it.")
         results = self.robust_performance, self.robust_stability, self.nominal_performance
-        curves = [None if r is None or r.omega is None else (r.omega, r.upper) for r in results]
-        return plot_robustness(ax, curves, time_unit, "")
+        return plot_robustness(ax, results, time_unit, "")
 
     def __repr__(self) -> str:
         if not self.nominally_stable:
@@ -66,7 +69,13 @@ class LoopAnalysis:
         lines = ["Nominal stability:   yes"]
         for name in ("nominal_performance", "robust_stability", "robust_performance"):
             if (result := getattr(self, name)) is not None:
-                verdict = "yes" if result.peak < 1 else "no" if result.lower.max() >= 1 or np.isinf(result.peak) else "undecided"
+                verdict = (
+                    "yes"
+                    if result.peak < 1
+                    else "no"
+                    if result.lower.max() >= 1 or np.isinf(result.peak)
+                    else "undecided"
+                )
                 label = name.replace("_", " ").capitalize() + ":"
                 lines.append(f"{label:21}{verdict}, peak μ {result.peak:.5g} ({result.guarantee})")
         return "\n".join(lines)
@@ -99,7 +108,12 @@ def analyze_loop(
     Nominal stability:   yes
     Robust stability:    yes, peak μ 0.3 (sampled)
     """
-    given = {"input": input_weight, "output": output_weight, "additive": additive_weight, "performance": performance_weight}
+    given = {
+        "input": input_weight,
+        "output": output_weight,
+        "additive": additive_weight,
+        "performance": performance_weight,
+    }
     given = {name: weight for name, weight in given.items() if weight is not None}
     diagonal = [diagonal] if isinstance(diagonal, str) else diagonal
     if not isinstance(diagonal, list | tuple | set):
@@ -107,21 +121,39 @@ def analyze_loop(
     for name in diagonal:
         check_choice("diagonal uncertainty", name, ("input", "output"))
     if not given:
-        raise RobustError("Give at least one weight: input_weight, output_weight, additive_weight or performance_weight.")
-    entries = [x for weight in given.values() for x in (weight if isinstance(weight, list | tuple) else [weight])]
+        raise RobustError(
+            "Give at least one weight: input_weight, output_weight, additive_weight or performance_weight."
+        )
+    entries = [
+        x for weight in given.values() for x in (weight if isinstance(weight, list | tuple) else [weight])
+    ]
     dt = sample_time(G, K, *entries)
     plant, controller = plant_and_controller(G, K, dt)
     u, y = plant.inputs, plant.outputs
-    weights = {name: as_weight(w, len(u if name == "input" else y), f"{name}_weight", dt) for name, w in given.items()}
+    weights = {
+        name: as_weight(w, len(u if name == "input" else y), f"{name}_weight", dt)
+        for name, w in given.items()
+    }
 
     def present(*names: str) -> Feed:
-        return {name: 1.0 for name in names if name in ("G", "d", *weights) and (name != "d" or "performance" in weights)}
+        return {
+            name: 1.0
+            for name in names
+            if name in ("G", "d", *weights) and (name != "d" or "performance" in weights)
+        }
 
     measured, command = present("G", "additive", "output", "d"), {"K": -1.0}
-    parts: dict[str, tuple[System, Feed]] = {"G": (plant, {**command, **present("input")}), "K": (controller, measured)}
+    parts: dict[str, tuple[System, Feed]] = {
+        "G": (plant, {**command, **present("input")}),
+        "K": (controller, measured),
+    }
     inputs, outputs = {}, []
     blocks: list[Block] = []
-    sees: dict[str, tuple[Sequence[str], Feed]] = {"input": (u, command), "output": (y, present("G", "additive")), "additive": (u, command)}
+    sees: dict[str, tuple[Sequence[str], Feed]] = {
+        "input": (u, command),
+        "output": (y, present("G", "additive")),
+        "additive": (u, command),
+    }
     for name, weight in weights.items():
         if name == "performance":
             parts[name], inputs["d"] = (weight, measured), [f"d[{x}]" for x in y]
@@ -137,7 +169,9 @@ def analyze_loop(
     model, structure = model_of(N, dt), structure_of(blocks)
     shown = to_control(N.realization, dt) if dt else N
     uncertain, performance = len(weights) > ("performance" in weights), "performance" in weights
-    inner, inner_blocks, nominal = split_model(model, structure) if uncertain and performance else (model, structure, model)
+    inner, inner_blocks, nominal = (
+        split_model(model, structure) if uncertain and performance else (model, structure, model)
+    )
     stability = loop_stability(inner) if uncertain else model.stability
     if stability is not None and not stability:
         return LoopAnalysis(shown, structure.blocks, False, None, None, None, stability.reason)

@@ -7,7 +7,15 @@ import numpy as np
 
 from robust.analysis.mu import Guarantee, MuResult, at_frequency, mu, peak_result
 from robust.analysis.perturbation import contributions, delta_system, realizable_peak
-from robust.analysis.source import Data, Model, checked_omega, interpolated, loop_stability, model_of, source_of
+from robust.analysis.source import (
+    Data,
+    Model,
+    checked_omega,
+    interpolated,
+    loop_stability,
+    model_of,
+    source_of,
+)
 from robust.errors import RobustError, check_choice, check_number
 from robust.models.convert import as_system, sample_time
 from robust.models.network import Feed, connect
@@ -93,7 +101,9 @@ class StabilityMargin:
         return self._bounds().plot(ax, time_unit)
 
     def _verdict(self) -> str:
-        verdict = "Robustly stable" if self.lower > 1 else "Not robustly stable" if self.upper <= 1 else "Undecided"
+        verdict = (
+            "Robustly stable" if self.lower > 1 else "Not robustly stable" if self.upper <= 1 else "Undecided"
+        )
         if self.nominally_stable is None and self.lower > 1:
             verdict += " if nominally stable"
         text = f"{verdict} ({self.guarantee}): the loop tolerates {self.lower:.5g} times the modelled uncertainty"
@@ -104,15 +114,21 @@ class StabilityMargin:
     def __repr__(self) -> str:
         if self.mu is None:
             return f"Not stable: the nominal loop {self._why_unstable}, so it has no margin."
-        notes = [UNCHECKED] * (self.nominally_stable is None) + list(self.mu._model.notes if self.mu._model else ())
+        notes = [UNCHECKED] * (self.nominally_stable is None) + list(
+            self.mu._model.notes if self.mu._model else ()
+        )
         return " ".join(filter(None, [self._verdict(), describe_shares(self.contributions), *notes]))
 
 
 def margin_of(source: Data | Model, structure: Structure) -> StabilityMargin:
     if isinstance(source, Data):
-        bounds = mu(source.M[0] if source.omega is None else source.M.transpose(1, 2, 0), structure, source.omega)
+        bounds = mu(
+            source.M[0] if source.omega is None else source.M.transpose(1, 2, 0), structure, source.omega
+        )
     elif (stability := loop_stability(source)) is not None and not stability:
-        return StabilityMargin(0.0, 0.0, None, None, "certified", False, np.zeros(len(structure)), None, stability.reason)
+        return StabilityMargin(
+            0.0, 0.0, None, None, "certified", False, np.zeros(len(structure)), None, stability.reason
+        )
     else:
         bounds = peak_result(source, structure)
     sweep = bounds._sweep
@@ -128,7 +144,9 @@ def margin_of(source: Data | Model, structure: Structure) -> StabilityMargin:
         delta=sweep.deltas[k] if found else None,
         guarantee=bounds.guarantee,
         nominally_stable=bounds.nominally_stable,
-        contributions=contributions(lambda M: upper_bounds(M, structure, rtol=1e-8).value, at_peak, structure, len(structure)),
+        contributions=contributions(
+            lambda M: upper_bounds(M, structure, rtol=1e-8).value, at_peak, structure, len(structure)
+        ),
         mu=bounds,
     )
 
@@ -211,10 +229,15 @@ def disk_margins(G: Any, K: Any = None, *, at: str = "inputs", skew: float = 0.0
     # With w added to a signal x, the disk's δ sees x + (1 + skew)/2 · w.
     sites = {"u": (plant.inputs, {"K": -1.0}), "y": (plant.outputs, {"G": 1.0})}
     opened = [site for site in sites if at == "both" or site == {"inputs": "u", "outputs": "y"}[at]]
-    feeds: dict[str, Feed] = {site: feed | ({site: 1.0} if site in opened else {}) for site, (_, feed) in sites.items()}
+    feeds: dict[str, Feed] = {
+        site: feed | ({site: 1.0} if site in opened else {}) for site, (_, feed) in sites.items()
+    }
     M = connect(
         {"G": (plant, feeds["u"]), "K": (controller, feeds["y"])},
         {site: [f"w_{site}[{name}]" for name in sites[site][0]] for site in opened},
-        [([f"z_{site}[{name}]" for name in sites[site][0]], sites[site][1] | {site: (1 + skew) / 2}) for site in opened],
+        [
+            ([f"z_{site}[{name}]" for name in sites[site][0]], sites[site][1] | {site: (1 + skew) / 2})
+            for site in opened
+        ],
     )
     return DiskMargins(**vars(margin_of(model_of(M, dt), structure_of([Full(1)] * M.shape[0]))), skew=skew)

@@ -66,7 +66,9 @@ class MuResult:
     @cached_property
     def scalings(self) -> Scalings:
         stacks = self._sweep.upper.scalings()
-        return Scalings(*(x[0] if self.omega is None else np.moveaxis(x[: len(self.omega)], 0, -1) for x in stacks))
+        return Scalings(
+            *(x[0] if self.omega is None else np.moveaxis(x[: len(self.omega)], 0, -1) for x in stacks)
+        )
 
     def verify(self) -> Verification:
         """Recheck every bound from its scalings or its Δ, with plain NumPy. True if all hold."""
@@ -99,7 +101,9 @@ class MuResult:
         if self._sweep.deltas is not None:
             curves.append((self.omega[order], self.lower[order], {"label": "lower bound", "linestyle": "--"}))
         title = f"Peak μ {self.peak:.4g}{at_frequency(self.peak_omega)} ({self.guarantee})"
-        return mu_axes(ax, curves, time_unit, title + ", nominally UNSTABLE" * (self.nominally_stable is False))
+        return mu_axes(
+            ax, curves, time_unit, title + ", nominally UNSTABLE" * (self.nominally_stable is False)
+        )
 
     def __repr__(self) -> str:
         if self.omega is None:
@@ -115,7 +119,9 @@ class MuResult:
         return " ".join([text, *(self._model.notes if self._model else ())])
 
 
-def result_of(sweep: Sweep, omega: np.ndarray | None, model: Model | None = None, searched: bool = False) -> MuResult:
+def result_of(
+    sweep: Sweep, omega: np.ndarray | None, model: Model | None = None, searched: bool = False
+) -> MuResult:
     upper, lower = sweep.upper.value, sweep.lower
     top = int(upper.argmax())
     # A search is for the peak, which a loose bound well below it, or below the lower bound's, cannot move.

@@ -13,7 +13,9 @@ from robust.ssv.blocks import FULL, Structure
 GROWTH = 0.01
 
 
-def contributions(bound: Callable[[np.ndarray], np.ndarray], M: np.ndarray, structure: Structure, count: int) -> np.ndarray:
+def contributions(
+    bound: Callable[[np.ndarray], np.ndarray], M: np.ndarray, structure: Structure, count: int
+) -> np.ndarray:
     """Shares, adding to 1, of how much `bound` falls when each of the first `count` blocks shrinks a little."""
     factors = 1 - GROWTH * (structure.row_block == np.arange(-1, count)[:, None])
     values = bound(factors[:, :, None] * M) if np.isfinite(M).all() else np.full(count + 1, np.inf)
@@ -22,7 +24,9 @@ def contributions(bound: Callable[[np.ndarray], np.ndarray], M: np.ndarray, stru
     falls = np.where(values[1:] < values[0] * (1 - 1e-6), values[0] - values[1:], 0)
     if not falls.any():  # blocks that tie do not show alone, but each one's growth does
         grown = bound((2 - factors)[:, :, None] * M)
-        falls = np.where(grown[1:] > values[0] * (1 + 1e-6), np.minimum(grown[1:], 2 * values[0]) - values[0], 0)
+        falls = np.where(
+            grown[1:] > values[0] * (1 + 1e-6), np.minimum(grown[1:], 2 * values[0]) - values[0], 0
+        )
     return falls / (falls.sum() or 1)
 
 
@@ -48,7 +52,9 @@ def _block_system(block: np.ndarray, full: bool, omega: float) -> Realization:
     )
 
 
-def delta_system(delta: np.ndarray | None, structure: Structure, omega: float | None, dt: float | None) -> Any:
+def delta_system(
+    delta: np.ndarray | None, structure: Structure, omega: float | None, dt: float | None
+) -> Any:
     """A stable real-rational python-control system that equals Δ at ω and is nowhere larger."""
     if delta is None:
         raise RobustError("There is no worst-case Δ to realize.")
@@ -56,7 +62,9 @@ def delta_system(delta: np.ndarray | None, structure: Structure, omega: float | 
         raise RobustError("This Δ is complex, and no real system takes a complex value at ω = 0 or ∞.")
     if omega is None or not 0 < omega < np.inf:
         delta, omega = delta.real + 0j, 1.0
-    m = appended([_block_system(delta[place.cols, place.rows], place.kind == FULL, omega) for place in structure])
+    m = appended(
+        [_block_system(delta[place.cols, place.rows], place.kind == FULL, omega) for place in structure]
+    )
     return to_control(m, dt)
 
 

@@ -24,7 +24,9 @@ def check_cover(matrices: Any, level: float, intervals: Sequence[Any]) -> list[s
                 out = left @ M @ np.linalg.inv(interval.start.right) / level
                 into = right @ np.linalg.inv(interval.start.right)
                 mixed = 1j * into.conj().T @ g @ out / level
-                slack += weight * ((1 + 1e-8) * into.conj().T @ into - out.conj().T @ out - mixed - mixed.conj().T)
+                slack += weight * (
+                    (1 + 1e-8) * into.conj().T @ into - out.conj().T @ out - mixed - mixed.conj().T
+                )
             try:
                 np.linalg.cholesky(slack)
             except np.linalg.LinAlgError:

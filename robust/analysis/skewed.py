@@ -44,14 +44,18 @@ def skewed_upper(
         if len(active) == 0:
             break
         tried = gain[active]
-        bounds = upper_bounds(N[active] * column_gains(structure, tried)[:, None, :], structure, method, rtol / 10)
+        bounds = upper_bounds(
+            N[active] * column_gains(structure, tried)[:, None, :], structure, method, rtol / 10
+        )
         proved = _gain_proved(N[active], bounds)
         better = proved < best[active]
         best[active[better]], proof[active[better]] = proved[better], bounds[better]
         done = np.isfinite(best[active]) & (np.abs(best[active] - tried) <= rtol * tried)
         done |= best[active] <= 1e-12 * size[active]
         highest = max(highest, best[active[done]].max(initial=0), (tried * (bounds.value >= 1)).max())
-        gain[active] = np.where(np.isfinite(best[active]), best[active], 10 * tried * np.maximum(bounds.value, 1))
+        gain[active] = np.where(
+            np.isfinite(best[active]), best[active], 10 * tried * np.maximum(bounds.value, 1)
+        )
         active = active[~done & (best[active] > ignore_below * highest) & (gain[active] < 1e100)]
     proof.converged[active] = False
     return best, proof
@@ -71,7 +75,9 @@ def skewed_lower(N: np.ndarray, structure: Structure, upper: float, rtol: float)
     best, gain = closed_gain(N, worst), upper
     for _ in range(8 if 0 < upper < np.inf else 0):
         scaled = (N * column_gains(structure, gain))[None]
-        found, delta = lower_bounds(scaled, upper_bounds(scaled, structure, rtol=rtol / 10, dual=True), rtol / 10, THOROUGH)
+        found, delta = lower_bounds(
+            scaled, upper_bounds(scaled, structure, rtol=rtol / 10, dual=True), rtol / 10, THOROUGH
+        )
         delta = delta[0, : last.cols.start, : last.rows.start]
         # Blocks left short of the bound may or may not do more harm when stretched to it.
         options = [delta * min(found[0], 1), delta * found[0]]

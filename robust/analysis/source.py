@@ -59,7 +59,9 @@ class Model:
     def part(self, rows: slice, cols: slice) -> "Model":
         space = None if self.state_space is None else self.state_space[rows, cols]
         shape = len(range(self.shape[0])[rows]), len(range(self.shape[1])[cols])
-        return replace(self, response=lambda w: self.response(w)[:, rows, cols], shape=shape, state_space=space)
+        return replace(
+            self, response=lambda w: self.response(w)[:, rows, cols], shape=shape, state_space=space
+        )
 
 
 def model_of(system: System, dt: float | None = None) -> Model:
@@ -120,7 +122,9 @@ def _stored(frd: Any, omega: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]
         return values[:, :, kept], stored[kept]
     nearest = np.abs(stored - omega[:, None]).argmin(axis=1)
     if len(missing := omega[np.abs(stored[nearest] - omega) > 1e-9 * omega]):
-        raise RobustError(f"The frequency data has no point at ω = {missing[0]:g}. Leave omega out to use its own.")
+        raise RobustError(
+            f"The frequency data has no point at ω = {missing[0]:g}. Leave omega out to use its own."
+        )
     return values[:, :, nearest], omega
 
 
@@ -147,7 +151,9 @@ def source_of(M: Any, omega: np.ndarray | None, name: str = "M") -> Data | Model
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise RobustError(f"{name} contains NaN or infinity, first at index {where}.")
     if array.ndim == 2:
-        return Data(array[None].copy() if omega is None else np.repeat(array[None], len(omega), axis=0), omega)
+        return Data(
+            array[None].copy() if omega is None else np.repeat(array[None], len(omega), axis=0), omega
+        )
     if omega is None or len(omega) != array.shape[2]:
         given = "is missing" if omega is None else f"has {len(omega)}"
         raise RobustError(

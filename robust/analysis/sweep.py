@@ -32,7 +32,9 @@ class Sweep:
     intervals: tuple[Interval, ...] = ()
 
 
-def bound_above(M: np.ndarray, structure: Structure, method: str, rtol: float, dual: bool = False) -> UpperBounds:
+def bound_above(
+    M: np.ndarray, structure: Structure, method: str, rtol: float, dual: bool = False
+) -> UpperBounds:
     """Upper bounds, infinite where M is: on a pole."""
     if np.isfinite(M).all():
         return upper_bounds(M, structure, method, rtol, dual=dual)
@@ -64,7 +66,9 @@ def _with_lower(sweep: Sweep, rtol: float, known: dict[float, np.ndarray]) -> Sw
     return replace(sweep, lower=lower, deltas=deltas)
 
 
-def sweep_at(omega: np.ndarray, M: np.ndarray, structure: Structure, method: str, rtol: float, lower: bool) -> Sweep:
+def sweep_at(
+    omega: np.ndarray, M: np.ndarray, structure: Structure, method: str, rtol: float, lower: bool
+) -> Sweep:
     sweep = Sweep(omega, M, bound_above(M, structure, method, rtol, lower), np.zeros(len(M)), None)
     return _with_lower(sweep, rtol, {}) if lower else sweep
 
@@ -86,7 +90,9 @@ def prove_peak(
             break
         level = samples.peak + slack * max(samples.peak, floor)
         system, bound = problem(level)
-        outcome = cover(system, structure, bound, distinct(samples.omega, samples.omega[[samples.values.argmax()]]))
+        outcome = cover(
+            system, structure, bound, distinct(samples.omega, samples.omega[[samples.values.argmax()]])
+        )
         if outcome.intervals:
             return level, outcome.intervals
         if outcome.exceeded is not None and samples.add(np.array([outcome.exceeded])):
@@ -100,9 +106,13 @@ def sweep_for_peak(model: Model, structure: Structure, method: str, rtol: float,
     pieces: list[tuple[np.ndarray, np.ndarray, UpperBounds]] = []
     grid, spikes = model.grid, {}
     if structure.has_real:
-        dense = search_peak(lambda w: np.abs(model.response(w)).max(axis=(1, 2)), grid, model.delay, 1e-2)[0].omega
+        dense = search_peak(lambda w: np.abs(model.response(w)).max(axis=(1, 2)), grid, model.delay, 1e-2)[
+            0
+        ].omega
         at, deltas = real_spikes(model.response, structure, dense)
-        spikes = dict(sorted(zip(at.tolist(), deltas, strict=True), key=lambda spike: -np.abs(spike[1]).max()))
+        spikes = dict(
+            sorted(zip(at.tolist(), deltas, strict=True), key=lambda spike: -np.abs(spike[1]).max())
+        )
         grid = np.union1d(grid, at)
 
     def measure(omega: np.ndarray) -> np.ndarray:

@@ -84,7 +84,9 @@ class WorstCaseGain:
             for matrix, *scalings in zip(N, *skewed_upper(N, structure, RTOL)[1].scalings(), strict=True):
                 failures += check_upper(matrix * gains, structure.blocks, 1 + RTOL, scalings)
             if proof.intervals and isinstance(proof.source, Model):
-                failures += check_cover(_scaled(proof.source, structure, self.upper).realization, 1.0, proof.intervals)
+                failures += check_cover(
+                    _scaled(proof.source, structure, self.upper).realization, 1.0, proof.intervals
+                )
         return Verification(tuple(dict.fromkeys(failures)))
 
     def __repr__(self) -> str:
@@ -110,7 +112,9 @@ def _scaled(model: Model, structure: Structure, gain: float) -> StateSpace:
     return StateSpace(model.state_space.realization.scaled(left, right))
 
 
-def search_gain(model: Model, structure: Structure, grid: np.ndarray, method: str = "fast") -> tuple[Samples, bool]:
+def search_gain(
+    model: Model, structure: Structure, grid: np.ndarray, method: str = "fast"
+) -> tuple[Samples, bool]:
     """The upper bound's peak, for a model that is known to be robustly stable."""
 
     def measure(omega: np.ndarray) -> np.ndarray:
@@ -133,13 +137,28 @@ def worst_case_gain(N: Any, blocks: Any, omega: Any = None) -> WorstCaseGain:
     source, structure = searchable(N, blocks, omega, "N")
     count = len(structure) - 1
     if count == 0 or structure.places[-1].kind != FULL:
-        raise RobustError("worst_case_gain needs uncertainty blocks, followed by one full block for performance.")
+        raise RobustError(
+            "worst_case_gain needs uncertainty blocks, followed by one full block for performance."
+        )
     uncertain = structure.subset(range(count))
     rows, cols = uncertain.shape
-    inner = source.part(slice(rows), slice(cols)) if isinstance(source, Model) else Data(source.M[:, :rows, :cols], source.omega)
+    inner = (
+        source.part(slice(rows), slice(cols))
+        if isinstance(source, Model)
+        else Data(source.M[:, :rows, :cols], source.omega)
+    )
     margin = margin_of(inner, uncertain)
     if margin.upper <= 1:
-        return WorstCaseGain(np.inf, np.inf, margin.omega, margin.delta, margin.guarantee, margin.converged, margin.contributions, margin)
+        return WorstCaseGain(
+            np.inf,
+            np.inf,
+            margin.omega,
+            margin.delta,
+            margin.guarantee,
+            margin.converged,
+            margin.contributions,
+            margin,
+        )
     assert margin.mu is not None
 
     level, intervals, settled = None, (), True
@@ -152,7 +171,9 @@ def worst_case_gain(N: Any, blocks: Any, omega: Any = None) -> WorstCaseGain:
         samples, settled = search_gain(source, structure, np.union1d(source.grid, critical))
         if source.state_space is not None and margin.lower > 1 and samples.peak > 0:
             model = source
-            level, intervals = prove_peak(samples, lambda gain: (_scaled(model, structure, gain), 1.0), structure, 10 * RTOL)
+            level, intervals = prove_peak(
+                samples, lambda gain: (_scaled(model, structure, gain), 1.0), structure, 10 * RTOL
+            )
 
     responses = _responses(source, samples.omega)
     # The neighbours stand in where the peak's own Δ is one that no real system can take.
@@ -161,8 +182,12 @@ def worst_case_gain(N: Any, blocks: Any, omega: Any = None) -> WorstCaseGain:
         k, lower, delta = int(tops[0]), np.inf, None
     else:
         tops = tops[np.isfinite(responses[tops]).all(axis=(1, 2))]
-        guesses = np.where(np.isfinite(samples.values[tops]), samples.values[tops], 1e3 * np.abs(responses[tops]).max())
-        found = [skewed_lower(responses[k], structure, guess, RTOL) for k, guess in zip(tops, guesses, strict=True)]
+        guesses = np.where(
+            np.isfinite(samples.values[tops]), samples.values[tops], 1e3 * np.abs(responses[tops]).max()
+        )
+        found = [
+            skewed_lower(responses[k], structure, guess, RTOL) for k, guess in zip(tops, guesses, strict=True)
+        ]
         best = realizable_peak(samples.omega[tops], *map(np.array, zip(*found, strict=True)))
         k, (lower, delta) = int(tops[best]), found[best]
     upper = max(level or samples.peak, lower) if margin.lower > 1 else np.inf
@@ -175,7 +200,9 @@ def worst_case_gain(N: Any, blocks: Any, omega: Any = None) -> WorstCaseGain:
         delta=delta,
         guarantee="certified" if intervals or single else "sampled",
         converged=settled and margin.converged,
-        contributions=contributions(lambda M: skewed_upper(M, structure, 1e-7)[0], responses[tops[0]], structure, count),
+        contributions=contributions(
+            lambda M: skewed_upper(M, structure, 1e-7)[0], responses[tops[0]], structure, count
+        ),
         margin=margin,
         _proof=_Proof(structure, source, samples, k, intervals),
     )

@@ -19,7 +19,9 @@ def sample_time(*models: Any) -> float | None:
     dynamic = [m for m in models if isinstance(m, System) and (len(m.roots) or m.delay)]
     stated |= {0.0} if dynamic else set()
     if len(stated) > 1 or (stated == {0.0} and any(dt is True for dt in timed)):
-        raise RobustError("The models mix sample times, or continuous and discrete time. Convert them to one.")
+        raise RobustError(
+            "The models mix sample times, or continuous and discrete time. Convert them to one."
+        )
     return (stated.pop() or None) if stated else (1.0 if timed else None)
 
 
@@ -57,12 +59,16 @@ def as_system(model: Any, dt: float | None = None) -> System:
 def as_weight(weight: Any, size: int, what: str, dt: float | None = None) -> System:
     """A weight on `size` channels: one entry for all, a list with one for each, or a square system."""
     weight = weight.tolist() if isinstance(weight, np.ndarray) else weight
-    flat = isinstance(weight, list | tuple) and not any(isinstance(x, list | tuple | np.ndarray) for x in weight)
+    flat = isinstance(weight, list | tuple) and not any(
+        isinstance(x, list | tuple | np.ndarray) for x in weight
+    )
     channels = [as_system(entry, dt) for entry in (weight if flat else [weight])]
     if len(channels) == 1 and channels[0].shape == (size, size):
         return channels[0]
     if len(channels) not in (1, size) or any(channel.shape != (1, 1) for channel in channels):
-        raise RobustError(f"{what} must be one transfer function, a list of {size}, or a {size}×{size} system.")
+        raise RobustError(
+            f"{what} must be one transfer function, a list of {size}, or a {size}×{size} system."
+        )
     channels = channels * (size // len(channels))
     if all(isinstance(channel, TransferMatrix) for channel in channels):
         return TransferMatrix([[channels[i] if i == j else 0 for j in range(size)] for i in range(size)])

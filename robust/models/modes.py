@@ -40,7 +40,9 @@ def balanced(system: Realization) -> Realization:
     with np.errstate(invalid="ignore"):  # SciPy casts the scale factors to int on its way
         scale = linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
     t = scale[:n] / scale[n]
-    return Realization(system.A * t / t[:, None], system.B / t[:, None], system.C * t, system.D, system.delays)
+    return Realization(
+        system.A * t / t[:, None], system.B / t[:, None], system.C * t, system.D, system.delays
+    )
 
 
 def poles_of(A: np.ndarray) -> np.ndarray:

@@ -44,7 +44,9 @@ class Network(System):
 
     @cached_property
     def _stages(self) -> list[_Stage]:
-        out_of, in_of = (np.repeat(np.arange(len(self.parts)), [x.shape[k] for x in self.parts]) for k in (0, 1))
+        out_of, in_of = (
+            np.repeat(np.arange(len(self.parts)), [x.shape[k] for x in self.parts]) for k in (0, 1)
+        )
         links = np.zeros((len(self.parts),) * 2, bool)
         rows, cols = np.nonzero(self.A)
         links[in_of[rows], out_of[cols]] = True
@@ -70,12 +72,16 @@ class Network(System):
             if stage.loop is not None:
                 v = _solve_each(np.eye(len(stage.ins)) - side_by_side(gains, stage.loop), v)
             pieces = np.split(v, np.cumsum([gain.shape[2] for gain in gains])[:-1], axis=1)
-            y[stage.outs] = np.concatenate([g @ x for g, x in zip(gains, pieces, strict=True)], 1).swapaxes(0, 1)
+            y[stage.outs] = np.concatenate([g @ x for g, x in zip(gains, pieces, strict=True)], 1).swapaxes(
+                0, 1
+            )
         return wired(self.C, self.D)
 
     def _select(self, rows: list[int], cols: list[int]) -> "Network":
         names = tuple(self.inputs[j] for j in cols), tuple(self.outputs[i] for i in rows)
-        selected = Network(self.parts, self.A, self.B[:, cols], self.C[rows], self.D[np.ix_(rows, cols)], *names)
+        selected = Network(
+            self.parts, self.A, self.B[:, cols], self.C[rows], self.D[np.ix_(rows, cols)], *names
+        )
         # The loops are the same, so what is known of them carries over.
         vars(selected).update({key: vars(self)[key] for key in ("_stages", "_traces") if key in vars(self)})
         return selected
@@ -88,7 +94,9 @@ class Network(System):
     def _at_infinity(self) -> np.ndarray:
         gains = block_diag(*(part._at_infinity for part in self.parts))
         if not np.isfinite(gains).all():
-            raise RobustError("A part is improper (more zeros than poles). Add a fast lag to its denominator.")
+            raise RobustError(
+                "A part is improper (more zeros than poles). Add a fast lag to its denominator."
+            )
         return self.C @ gains @ solve_algebraic_loop(self.A @ gains, self.B) + self.D
 
     @cached_property
@@ -107,7 +115,9 @@ class Network(System):
             else:
                 q, p = stage.loop.shape
                 side = appended([part.realization for part in stage.parts])
-                poles = poles_of(side.wired(stage.loop, np.zeros((q, 1)), np.zeros((1, p)), np.zeros((1, 1))).A)
+                poles = poles_of(
+                    side.wired(stage.loop, np.zeros((q, 1)), np.zeros((1, p)), np.zeros((1, 1))).A
+                )
                 traces.append((Trace(stability_of_poles(poles), np.zeros(0)), poles))
         return traces
 
@@ -141,7 +151,9 @@ def _as_network(system: System) -> Network:
         return system
     assert isinstance(system, Part)
     p, q = system.shape
-    return Network((system,), np.zeros((q, p)), np.eye(q), np.eye(p), np.zeros((p, q)), system.inputs, system.outputs)
+    return Network(
+        (system,), np.zeros((q, p)), np.eye(q), np.eye(p), np.zeros((p, q)), system.inputs, system.outputs
+    )
 
 
 def connect(
@@ -159,14 +171,18 @@ def connect(
         blocks = [np.zeros((len(signals), sum(sizes.values()))) for signals, _ in feeds]
         for block, (_, feed) in zip(blocks, feeds, strict=True):
             for name, gain in feed.items():
-                block[:, starts[name] : starts[name] + sizes[name]] = gain if np.ndim(gain) else gain * np.eye(sizes[name])
+                block[:, starts[name] : starts[name] + sizes[name]] = (
+                    gain if np.ndim(gain) else gain * np.eye(sizes[name])
+                )
         return np.split(np.vstack(blocks), [inner], axis=1)
 
     (A, B), (C, D) = matrix([(system.inputs, feed) for system, feed in parts.values()]), matrix(outputs)
     # Parts that are networks themselves are opened up, so that loops are always judged on plain parts.
     nested = [_as_network(system) for system, _ in parts.values()]
     a, b, c, d = (block_diag(*(getattr(network, name) for network in nested)) for name in "ABCD")
-    from_parts, from_outside = np.split(solve_algebraic_loop(A @ d, np.hstack([A @ c, B])), [c.shape[1]], axis=1)
+    from_parts, from_outside = np.split(
+        solve_algebraic_loop(A @ d, np.hstack([A @ c, B])), [c.shape[1]], axis=1
+    )
     return Network(
         tuple(part for network in nested for part in network.parts),
         a + b @ from_parts,

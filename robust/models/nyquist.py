@@ -31,7 +31,9 @@ class Trace:
 def side_by_side(stacks: Sequence[np.ndarray], wiring: np.ndarray) -> np.ndarray:
     """wiring · diag(stacks), for each frequency."""
     edges = np.cumsum([0, *(stack.shape[1] for stack in stacks)])
-    return np.concatenate([wiring[:, a:b] @ x for a, b, x in zip(edges, edges[1:], stacks, strict=False)], axis=2)
+    return np.concatenate(
+        [wiring[:, a:b] @ x for a, b, x in zip(edges, edges[1:], stacks, strict=False)], axis=2
+    )
 
 
 def _tail_start(envelope: Callable[[np.ndarray], np.ndarray], omega: np.ndarray) -> float | None:
@@ -79,7 +81,9 @@ def trace_loop(parts: Sequence[Part], wiring: np.ndarray) -> Trace:
     top = max(top, 2 * np.abs(lasting).max(initial=0))
     step = np.pi / (3 * delay)
     if top / step > MAX_POINTS:
-        return Trace(Stability(False, "cannot be shown stable: its gain stays high for too many delays"), base)
+        return Trace(
+            Stability(False, "cannot be shown stable: its gain stays high for too many delays"), base
+        )
 
     # Walk down until χ is flat: a closed-loop pole can be far slower than any open-loop one.
     floor = base[0] * 10.0 ** -np.arange(MAX_DECADES)

@@ -47,7 +47,9 @@ class Realization:
         (p, q), k = self.shape, len(self.delays)
         if k == 0:
             return self
-        both = appended([Realization(self.A, self.B, self.C, self.D), *(_pade(d, order) for d in self.delays)])
+        both = appended(
+            [Realization(self.A, self.B, self.C, self.D), *(_pade(d, order) for d in self.delays)]
+        )
         loop = np.zeros((q + 2 * k, p + 2 * k))
         loop[q : q + k, p + k :] = loop[q + k :, p : p + k] = np.eye(k)
         return both.wired(loop, np.eye(q + 2 * k, q), np.eye(p, p + 2 * k), np.zeros((p, q)))
@@ -85,7 +87,9 @@ def appended(parts: Sequence[Realization]) -> Realization:
     """Side by side, with all the delay channels moved to the end."""
     A, B, C, D = (block_diag(*(getattr(part, name) for part in parts)) for name in "ABCD")
     rows, cols = (
-        np.argsort(np.concatenate([np.arange(x.D.shape[axis]) >= x.shape[axis] for x in parts]), kind="stable")
+        np.argsort(
+            np.concatenate([np.arange(x.D.shape[axis]) >= x.shape[axis] for x in parts]), kind="stable"
+        )
         for axis in (0, 1)
     )
     return Realization(A, B[:, cols], C[rows], D[rows][:, cols], np.concatenate([x.delays for x in parts]))

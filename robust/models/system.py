@@ -15,7 +15,7 @@ from robust.models.grid import grid_for
 from robust.models.modes import balanced, not_decaying, on_axis, poles_of, triangular_order, without_hidden
 from robust.models.realization import Realization
 
-_CIRCLE = np.exp(2j * np.pi * (np.arange(8) + 0.5) / 8)
+_CIRCLE = np.exp(2j * np.pi * (np.arange(16) + 0.5) / 16)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,9 @@ def _positions(key: Any, names: tuple[str, ...]) -> list[int]:
     for item in [key] if isinstance(key, str) or not np.iterable(key) else key:
         if isinstance(item, str) and item not in names:
             raise RobustError(f"There is no signal {item!r}. {suggest(item, names)}")
-        if not isinstance(item, str) and not (hasattr(item, "__index__") and -len(names) <= item < len(names)):
+        if not isinstance(item, str) and not (
+            hasattr(item, "__index__") and -len(names) <= item < len(names)
+        ):
             raise RobustError(f"There is no signal number {item!r} among {len(names)}.")
         positions.append(names.index(item) if isinstance(item, str) else int(item) % len(names))
     return positions
@@ -109,13 +111,17 @@ class System(ABC):
     def _limit(self, omega: float) -> np.ndarray:
         """The value where a pole may cancel: the mean over a small circle. Infinite where it does not."""
         others = np.abs(self.roots - 1j * omega)
-        radius = 1e-2 * min(others[others > 1e-7 * omega].min(initial=np.inf), 1e-2 * omega or 100 * self.grid[0])
+        radius = 1e-2 * min(
+            others[others > 1e-7 * omega].min(initial=np.inf), 1e-2 * omega or 100 * self.grid[0]
+        )
         values = self._at(1j * omega + radius * _CIRCLE)
         size, mean = np.abs(values).max(axis=0), values.mean(axis=0)
         residues = sum(np.abs(np.tensordot(_CIRCLE**k, values, 1)) for k in (1, 2, 3, 4)) / len(_CIRCLE)
         # Entries that cancel to nothing are all rounding, and must not pass for poles.
         noise = 1e-9 * np.sqrt(np.outer(*(np.where(size < np.inf, size, 0).max(axis=k) for k in (1, 0))))
-        return np.where(residues > 1e-5 * size + noise, np.inf, np.where(np.abs(mean) < 1e-11 * size, 0, mean))
+        return np.where(
+            residues > 1e-5 * size + noise, np.inf, np.where(np.abs(mean) < 1e-11 * size, 0, mean)
+        )
 
     def response(self, omega: np.ndarray) -> np.ndarray:
         """Values at s = jω, shaped (frequencies, outputs, inputs), with the limits at 0 and ∞."""
@@ -161,7 +167,9 @@ class System(ABC):
             raise RobustError("python-control has no delays. Give pade_order to approximate them.")
         order = 0 if pade_order is None else check_count("pade_order", pade_order, low=0)
         plain = self.realization.approximated(order)
-        labels = {key: [name.replace(".", "_") for name in getattr(self, key)] for key in ("inputs", "outputs")}
+        labels = {
+            key: [name.replace(".", "_") for name in getattr(self, key)] for key in ("inputs", "outputs")
+        }
         labels = {key: names for key, names in labels.items() if len(set(names)) == len(names)}
         return control.ss(plain.A, plain.B, plain.C, plain.D, **labels)
 

@@ -103,7 +103,9 @@ class TransferMatrix(Part):
             entries = [[entries]]
         rows = [row for row in entries if isinstance(row, list | tuple | np.ndarray) and len(row)]
         if not rows or len(rows) != len(entries) or len({len(row) for row in rows}) != 1:
-            raise RobustError("A model must be a list of rows of equal length, as in [[g11, g12], [g21, g22]].")
+            raise RobustError(
+                "A model must be a list of rows of equal length, as in [[g11, g12], [g21, g22]]."
+            )
         self.elements = tuple(tuple(map(_element, row)) for row in rows)
         self.inputs = signal_names(inputs, len(rows[0]), "u")
         self.outputs = signal_names(outputs, len(rows), "y")
@@ -119,13 +121,17 @@ class TransferMatrix(Part):
     ) -> "TransferMatrix":
         """First order plus delay: gain · exp(−delay·s) / (time_constant·s + 1), entry by entry."""
         try:
-            arrays = np.broadcast_arrays(*(np.atleast_2d(np.asarray(x, float)) for x in (gain, time_constant, delay)))
+            arrays = np.broadcast_arrays(
+                *(np.atleast_2d(np.asarray(x, float)) for x in (gain, time_constant, delay))
+            )
             rows = [list(zip(*row, strict=True)) for row in zip(*arrays, strict=True)]
         except (TypeError, ValueError):
             rows = []
         if not rows or arrays[0].ndim != 2:
             raise RobustError("gain, time_constant and delay must be numbers or real matrices of one shape.")
-        return cls([[_checked(k, [tau, 1.0], theta) for k, tau, theta in row] for row in rows], inputs, outputs)
+        return cls(
+            [[_checked(k, [tau, 1.0], theta) for k, tau, theta in row] for row in rows], inputs, outputs
+        )
 
     @classmethod
     def from_polynomials(
@@ -198,7 +204,9 @@ class TransferMatrix(Part):
         positions = self._tables[3]
         flat = np.zeros((len(values), len(self.outputs) * len(self.inputs)), values.dtype)
         starts = np.flatnonzero(np.diff(positions, prepend=-1))
-        flat[:, positions[starts]] = values if len(starts) == len(positions) else np.add.reduceat(values, starts, 1)
+        flat[:, positions[starts]] = (
+            values if len(starts) == len(positions) else np.add.reduceat(values, starts, 1)
+        )
         return flat.reshape(len(values), *self.shape)
 
     def _at(self, s: np.ndarray) -> np.ndarray:
@@ -243,7 +251,9 @@ class TransferMatrix(Part):
         polynomials = {poly for _, _, term in self.terms for poly in (term.num, term.den)}
         return np.unique(np.concatenate([np.zeros(0, complex), *map(_roots, polynomials)]))
 
-    def _gathered(self, parts: list[Realization], rows: list[int], cols: list[int], width: int) -> Realization:
+    def _gathered(
+        self, parts: list[Realization], rows: list[int], cols: list[int], width: int
+    ) -> Realization:
         return appended(parts).scaled(np.eye(len(self.outputs))[:, rows], np.eye(width)[cols])
 
     @cached_property

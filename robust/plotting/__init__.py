@@ -65,3 +65,39 @@ def mu_axes(
     unbounded = any(np.isinf(values).any() for _, values, _ in curves)
     ax.set_ylim(0, min(ax.get_ylim()[1], 10) if unbounded else None)
     return finish(ax, f"Frequency ω (rad/{time_unit})", "μ (dimensionless)", title)
+
+
+def ranking_axes(
+    ax: Axes | None, rows: Sequence[tuple[str, float | None, float | None, str, bool]], title: str
+) -> Axes:
+    """Bars from rows of (label, μ RP, μ RS, status, whether it is the baseline), the first on top."""
+    ax = axes_or_new(ax)
+    longest = max((rp for _, rp, *_ in rows if rp is not None), default=1.0)
+    for k, (_, rp, _, status, baseline) in enumerate(rows):
+        ax.barh(k, rp or 0, height=0.65, color=GREY if baseline else COLORS[0])
+        ax.annotate(
+            status if rp is None else f"{rp:.4f}",
+            (rp or 0, k),
+            (4, 0),
+            textcoords="offset points",
+            va="center",
+        )
+    stability = [np.nan if rs is None else rs for _, _, rs, *_ in rows]
+    ax.plot(
+        stability, range(len(rows)), "d", color=COLORS[4], markeredgecolor="white", label="robust stability"
+    )
+    ax.axvline(1, color=GREY, linewidth=0.8)
+    ax.set_yticks(
+        range(len(rows)), [plain(label if len(label) < 36 else label[:33] + "...") for label, *_ in rows]
+    )
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, 1.2 * longest))
+    finish(
+        ax,
+        "Peak μ for robust performance (dimensionless; lower is better)",
+        "Measurements",
+        title,
+        legend=False,
+    )
+    ax.legend(loc="lower right", bbox_to_anchor=(1, 1), fontsize="small", frameon=False, borderaxespad=0)
+    ax.grid(False, axis="y")
+    return ax

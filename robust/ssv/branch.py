@@ -57,7 +57,9 @@ class _Search:
         if singular and size * self.lower < 1:
             self.lower, self.delta = float(1 / size), delta
 
-    def bound(self, low: np.ndarray, high: np.ndarray, radius: float, search: bool) -> tuple[Box, UpperBounds] | None:
+    def bound(
+        self, low: np.ndarray, high: np.ndarray, radius: float, search: bool
+    ) -> tuple[Box, UpperBounds] | None:
         """Bound μ on the part of a box within `radius`. None if that is empty."""
         low, high = np.maximum(low, -radius), np.minimum(high, radius)
         if (low >= high).any():

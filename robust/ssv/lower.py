@@ -28,5 +28,15 @@ def lower_bounds(
     A = np.ascontiguousarray(upper.scale(M) / unit, complex)
     lower, delta = np.zeros(len(M)), np.zeros((len(M), q, p), complex)
     duals = np.ascontiguousarray(upper.dual)
-    lower_sweep(A, structure.table, *nodes_of(structure), structure.has_real, duals, _noise(starts, q), rtol, lower, delta)
+    lower_sweep(
+        A,
+        structure.table,
+        *nodes_of(structure),
+        structure.has_real,
+        duals,
+        _noise(starts, q),
+        rtol,
+        lower,
+        delta,
+    )
     return lower * unit[:, 0, 0], delta / unit

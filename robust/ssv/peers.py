@@ -173,4 +173,6 @@ def peer_bounds(M: np.ndarray, structure: Structure, method: str, rtol: float, d
         eigenvalues, vectors = np.linalg.eigh(bounds.form(M))
         top = eigenvalues >= eigenvalues[:, -1:] - 1e-3 * np.abs(eigenvalues[:, -1:])
         duals = (vectors * top[:, None, :]) @ adjoint(vectors)
-    return UpperBounds(structure, bounds.value * unit, bounds.converged, bounds.d, bounds.g * unit[:, None], duals)
+    return UpperBounds(
+        structure, bounds.value * unit, bounds.converged, bounds.d, bounds.g * unit[:, None], duals
+    )

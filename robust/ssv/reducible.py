@@ -57,7 +57,10 @@ def bound_by_parts(
     indices = [_indices(structure, part) for part in parts]
     for part, (rows, cols, packed) in zip(parts, indices, strict=True):
         piece = solve(M[:, rows[:, None], cols], structure.subset(part))
-        bounds.d[:, packed], bounds.g[:, packed] = piece.d / np.abs(piece.d).max(axis=1, keepdims=True), piece.g
+        bounds.d[:, packed], bounds.g[:, packed] = (
+            piece.d / np.abs(piece.d).max(axis=1, keepdims=True),
+            piece.g,
+        )
         bounds.converged[:] &= piece.converged
         if dual:
             leads = np.flatnonzero(piece.value > bounds.value)

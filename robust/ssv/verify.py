@@ -36,7 +36,9 @@ def _scaled(M: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return left @ M @ np.linalg.inv(right)
 
 
-def check_upper(M: np.ndarray, blocks: Sequence[Block], upper: float, scalings: Sequence[np.ndarray]) -> list[str]:
+def check_upper(
+    M: np.ndarray, blocks: Sequence[Block], upper: float, scalings: Sequence[np.ndarray]
+) -> list[str]:
     """The scalings have the structure that the theorem needs, and satisfy its inequality at `upper`."""
     left, right, g = scalings
     if np.isposinf(upper):
@@ -64,7 +66,9 @@ def check_upper(M: np.ndarray, blocks: Sequence[Block], upper: float, scalings: 
     if unit == 0:
         return []
     A, G = A / unit, allowed[2] / unit
-    slack = (upper > 0) * (1 + TOLERANCE) * np.eye(len(right)) - A.conj().T @ A - 1j * (G @ A - (G @ A).conj().T)
+    slack = (
+        (upper > 0) * (1 + TOLERANCE) * np.eye(len(right)) - A.conj().T @ A - 1j * (G @ A - (G @ A).conj().T)
+    )
     # Cholesky, unlike an eigenvalue solver, stays accurate when a large G makes the matrix graded.
     try:
         np.linalg.cholesky(slack)
@@ -83,7 +87,11 @@ def _has_structure(delta: np.ndarray, blocks: Sequence[Block]) -> bool:
 
 
 def check_lower(
-    M: np.ndarray, blocks: Sequence[Block], lower: float, delta: np.ndarray | None, scalings: Sequence[np.ndarray]
+    M: np.ndarray,
+    blocks: Sequence[Block],
+    lower: float,
+    delta: np.ndarray | None,
+    scalings: Sequence[np.ndarray],
 ) -> list[str]:
     """Δ has the structure, has size 1/lower, and makes I − MΔ singular."""
     if lower == 0:

@@ -70,7 +70,9 @@ def _move(Q: Array, table: Array, nominal: complex, commit: bool, work: tuple) -
         r0, r1, c0, c1 = table[k, 1], table[k, 2], table[k, 3], table[k, 4]
         size, along, direction = local[k, 0].real, local[k, 1], local[k, 3]
         push = times(local[k, 4].real, nominal)
-        shrink = 1.0 / math.sqrt(max(1.0, local[k, 2].real + 2.0 * (push * along.conjugate()).real + abs2(push)))
+        shrink = 1.0 / math.sqrt(
+            max(1.0, local[k, 2].real + 2.0 * (push * along.conjugate()).real + abs2(push))
+        )
         delta = Q[c0, r0] + push * direction
         if table[k, 0] == REAL:
             delta = complex(min(max(delta.real, -1.0), 1.0))

@@ -9,7 +9,9 @@ NEGLIGIBLE = 1e-27  # squared size of what is left of a column, relative to the 
 
 
 @entry
-def compress_rows(M: Array, first: int, count: int, limit: int, basis: Array, rows: Array, dropped: Array) -> int:
+def compress_rows(
+    M: Array, first: int, count: int, limit: int, basis: Array, rows: Array, dropped: Array
+) -> int:
     """Write M[k, first : first + count] as basis[k].T @ rows[k] plus a rest, by pivoted Gram-Schmidt.
 
     dropped[k, j] is the norm of the rest in column j. Returns the largest rank met, or `limit + 1` as soon

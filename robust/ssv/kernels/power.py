@@ -109,7 +109,16 @@ def _smallest_equivalent(Q: Array, table: Array, work: tuple) -> float:
 
 @entry
 def lower_sweep(
-    M: Array, table: Array, row_node: Array, col_node: Array, has_real: bool, duals: Array, noise: Array, tol: float, lower: Array, delta: Array
+    M: Array,
+    table: Array,
+    row_node: Array,
+    col_node: Array,
+    has_real: bool,
+    duals: Array,
+    noise: Array,
+    tol: float,
+    lower: Array,
+    delta: Array,
 ) -> None:
     """Fill in lower bounds and their Δ. Each M[k] is scaled so that its upper bound is 1.
 
@@ -117,7 +126,12 @@ def lower_sweep(
     """
     count, p, q = M.shape
     vectors = vector(q), vector(q), vector(p), vector(q), vector(q), vector(q)
-    work = (matrix(q, q), matrix(q, q), matrix(q, p)), vectors, np.zeros(q, np.int64), matrix(len(table), np.int64(5))
+    work = (
+        (matrix(q, q), matrix(q, q), matrix(q, p)),
+        vectors,
+        np.zeros(q, np.int64),
+        matrix(len(table), np.int64(5)),
+    )
     b, w = vectors[0], vectors[1]
     Q, z = matrix(q, p), vector(p)
     goal = 1.0 - tol

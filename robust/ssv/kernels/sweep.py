@@ -77,7 +77,17 @@ def upper_sweep(
             for j in range(q):
                 prescale[j] = factors[col_node[j]]
             value, done = general_bound(
-                A, size, prescale, table, terms, extra, tol, enough[k], d[k], g[k], duals[k] if len(duals) else dual
+                A,
+                size,
+                prescale,
+                table,
+                terms,
+                extra,
+                tol,
+                enough[k],
+                d[k],
+                g[k],
+                duals[k] if len(duals) else dual,
             )
             if all_full:
                 for b in range(m):

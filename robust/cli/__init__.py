@@ -1,0 +1,39 @@
+"""The `robust` command. Exit status 0 is a finished analysis, whatever its verdict; 2 is bad input."""
+
+import sys
+import warnings
+from typing import Annotated
+
+import typer
+
+from robust import __version__
+from robust.cli import design
+from robust.cli.terminal import say
+from robust.errors import RobustError
+
+app = typer.Typer(
+    add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
+)
+for command in (design.analyze, design.tune, design.screen):
+    app.command()(command)
+
+
+@app.callback(invoke_without_command=True)
+def _root(version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False) -> None:
+    """μ analysis, robust tuning and sensor screening for plants with dead times."""
+    if version:
+        say(__version__)
+        raise typer.Exit
+
+
+def main(arguments: list[str] | None = None) -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):  # a terminal without μ must not lose the result over it
+            stream.reconfigure(errors="backslashreplace")
+    with warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_: say(f"Note: {message}", stderr=True)  # type: ignore[assignment]
+        try:
+            app(arguments, prog_name="robust")
+        except RobustError as error:
+            say(f"Error: {error}", stderr=True)
+            sys.exit(2)

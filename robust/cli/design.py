@@ -1,0 +1,128 @@
+"""The commands analyze, tune and screen. Each imports the library only when it runs."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+import robust
+from robust.cli.options import Json, Measurements, Method, Out, StudyPath, names, prepared, values
+from robust.cli.terminal import progress_bar, say, show
+
+if TYPE_CHECKING:
+    from robust.design.candidate import Candidate
+
+ROWS = 30  # of the printed ranking, unless --top says otherwise
+
+
+def _numbers(meaning: str) -> typer.models.OptionInfo:
+    return typer.Option(metavar="NUMBERS", help=f"{meaning}, one for each output.")
+
+
+def _present(candidate: "Candidate", as_json: bool, out: Path | None) -> None:
+    from robust.report import output, tables
+
+    if as_json:
+        print(output.to_json(candidate.to_dict()))
+    else:
+        show(tables.candidate_tables(candidate))
+        say(*candidate.settings, *candidate.notes, candidate.verdict)
+    if out is not None:
+        output.save_candidate(candidate, out)
+
+
+def analyze(
+    path: StudyPath,
+    measurements: Measurements = None,
+    eps: Annotated[str | None, _numbers("IMC filter time constants")] = None,
+    kc: Annotated[str | None, _numbers("PI gains")] = None,
+    ti: Annotated[str | None, _numbers("Integral times")] = None,
+    td: Annotated[str | None, _numbers("Derivative times")] = None,
+    fraction: Annotated[
+        float | None, typer.Option(help="The fraction of the static feed-forward to use.")
+    ] = None,
+    lead: Annotated[float | None, typer.Option(help="The feed-forward filter's lead time.")] = None,
+    lag: Annotated[float | None, typer.Option(help="The feed-forward filter's lag time.")] = None,
+    method: Method = "fast",
+    as_json: Json = False,
+    out: Out = None,
+) -> None:
+    """Say how robust one loop is, with the tuning that you give."""
+    study = robust.load_study(path)
+    vectors = {name: values(name, text) for name, text in {"eps": eps, "kc": kc, "ti": ti, "td": td}.items()}
+    prepared(out)
+    chosen = names(measurements, study.measurements)
+    _present(
+        robust.analyze(study, chosen, method=method, fraction=fraction, lead=lead, lag=lag, **vectors),
+        as_json,
+        out,
+    )
+
+
+def tune(
+    path: StudyPath,
+    measurements: Measurements = None,
+    method: Method = "fast",
+    as_json: Json = False,
+    out: Out = None,
+) -> None:
+    """Tune the study's controller for the best robust performance."""
+    study = robust.load_study(path)
+    prepared(out)
+    with progress_bar("Tuning"):
+        candidate = robust.tune(study, names(measurements, study.measurements), method=method)
+    _present(candidate, as_json, out)
+
+
+def screen(
+    path: StudyPath,
+    all_subsets: Annotated[
+        bool, typer.Option("--all-subsets", help="Try every set of measurements.")
+    ] = False,
+    greedy: Annotated[
+        bool, typer.Option("--greedy", help="Search greedily, with swaps. Not exhaustive.")
+    ] = False,
+    max_size: Annotated[int | None, typer.Option(help="The most measurements in a set.")] = None,
+    require: Annotated[list[str] | None, typer.Option(metavar="NAMES", help="Every set has these.")] = None,
+    exclude: Annotated[list[str] | None, typer.Option(metavar="NAMES", help="No set has these.")] = None,
+    top: Annotated[int | None, typer.Option(help="Keep only this many of the best.")] = None,
+    jobs: Annotated[int, typer.Option(help="Worker processes; -1 for one a core.")] = 1,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Run on this Dask cluster.")
+    ] = None,
+    as_json: Json = False,
+    out: Out = None,
+) -> None:
+    """Tune every candidate set of measurements, and rank them. With --out, a rerun continues."""
+    from robust.report import output, tables
+
+    study = robust.load_study(path)
+    prepared(out)
+    with progress_bar("Screening") as progress:
+        screening = robust.screen(
+            study,
+            all_subsets=all_subsets,
+            greedy=greedy,
+            max_size=max_size,
+            require=names(require, study.measurements),
+            exclude=names(exclude, study.measurements),
+            top=top,
+            jobs=jobs,
+            scheduler=scheduler,
+            out=out,
+            progress=progress,
+        )
+    if screening.reused:
+        say(f"Reused {screening.reused} saved results from {out}.", stderr=True)
+    if as_json:
+        print(output.to_json(screening.to_dict()))
+    else:
+        show(tables.screening_tables(screening, top or ROWS))
+        say(
+            tables.LEGEND,
+            *tables.remarks(c for _, c in tables.shown(screening, top or ROWS)),
+            "",
+            screening.verdict,
+        )
+    if out is not None:
+        output.save_screening(screening, out)

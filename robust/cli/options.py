@@ -1,0 +1,43 @@
+"""Options that several commands share, and their parsing."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from robust.errors import RobustError
+
+StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).", readable=False)]
+Json = Annotated[bool, typer.Option("--json", help="Print strict JSON instead of tables.")]
+Out = Annotated[
+    Path | None, typer.Option(metavar="DIR", help="Write results, plots and a report to this folder.")
+]
+Method = Annotated[str, typer.Option(help="For the upper bound on μ: fast, lmi or slicot.")]
+Measurements = Annotated[
+    list[str] | None, typer.Option(metavar="NAMES", help="Comma-separated. Leave out for feedback only.")
+]
+
+
+def names(given: list[str] | None, known: Sequence[str]) -> list[str]:
+    """Split at commas, except in a name that has one itself."""
+    split = ([text] if text in known else [part.strip() for part in text.split(",")] for text in given or [])
+    return [name for parts in split for name in parts if name]
+
+
+def values(option: str, text: str | None) -> list[float] | None:
+    try:
+        return None if text is None else [float(part) for part in text.replace("−", "-").split(",")]
+    except ValueError:
+        raise RobustError(
+            f"--{option} must be numbers separated by commas, as in 16.3,8.2, not {text!r}."
+        ) from None
+
+
+def prepared(folder: Path | None) -> None:
+    """Fail before the work, not after it."""
+    try:
+        if folder is not None:
+            folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise RobustError(f"Cannot use {folder} as a folder for --out: {error.strerror}.") from None

@@ -1,0 +1,61 @@
+"""Printing. Users' text goes out as it is, never as markup."""
+
+import sys
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+if TYPE_CHECKING:
+    from robust.report.tables import Table
+
+
+def _console(stderr: bool = False) -> Console:
+    # A file or a pipe has no width, so nothing needs to be folded there.
+    width = None if (sys.stderr if stderr else sys.stdout).isatty() else 200
+    return Console(stderr=stderr, markup=False, highlight=False, emoji=False, width=width)
+
+
+def _printable(text: str) -> str:
+    return "".join(c if c.isprintable() or c == "\n" else repr(c)[1:-1] for c in text)
+
+
+def say(*lines: str, stderr: bool = False) -> None:
+    for line in lines:
+        print(_printable(line), file=sys.stderr if stderr else sys.stdout)
+
+
+def show(tables: Iterable["Table"]) -> None:
+    for table in tables:
+        drawn = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for k, name in enumerate(table.header):
+            drawn.add_column(
+                Text(_printable(name)),
+                justify="left" if k in table.text_columns else "right",
+                overflow="fold",
+            )
+        for row in table.rows:
+            drawn.add_row(*(Text(_printable(cell)) for cell in row))
+        console = _console()
+        console.print(Text(_printable(table.title), style="bold"), drawn, "", sep="\n")
+
+
+@contextmanager
+def progress_bar(description: str) -> Iterator[Callable[[int, int | None], None]]:
+    """On standard error, and only on a terminal."""
+    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
+
+    columns = description, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
+    with Progress(
+        *columns,
+        console=_console(True),
+        transient=True,
+        disable=not sys.stderr.isatty(),
+        redirect_stdout=False,
+    ) as bar:
+        task = bar.add_task(description, total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -1,0 +1,1 @@
+"""Studies: feed-forward, the N interconnection, controllers, tuning and screening."""

@@ -1,0 +1,97 @@
+"""The shape of a study file, format 1. What the values mean is checked in `study`."""
+
+import typing
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+
+from robust.errors import RobustError, suggest
+
+Positive = Annotated[float, Field(gt=0, allow_inf_nan=False)]
+Finite = Annotated[float, Field(allow_inf_nan=False)]
+Pair = Annotated[list[Finite], Field(min_length=2, max_length=2)]
+
+
+class Table(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True)
+
+
+class Signals(Table):
+    inputs: list[str] = Field(min_length=1)
+    outputs: list[str] = Field(min_length=1)
+    disturbances: list[str] = []
+    measurements: list[str] = []
+
+
+class Uncertainties(Table):
+    G: Any = None
+    Gs: Any = None
+    Gd1: Any = None
+    Gd2: Any = None
+
+
+class Performance(Table):
+    weight: Any = 1
+    disturbances: Any = 1
+
+
+class Feedforward(Table):
+    design_for: list[str] | None = None
+    candidates: list[list[str]] | None = None
+    tuned: bool = False
+
+
+class Bounds(Table):
+    eps: Pair | None = None
+    kc: Pair | None = None
+    ti: Pair | None = None
+    td: Pair | None = None
+    fraction: Pair | None = None
+    lead: Pair | None = None
+    lag: Pair | None = None
+
+
+class Controller(Table):
+    type: Literal["imc", "pi", "pid"] = "imc"
+    form: Literal["causal", "inverse"] = "causal"
+    method: Literal["mu", "blt"] = "mu"
+    pairing: dict[str, str] = {}
+    derivative_filter: Positive = 0.1
+    bounds: Bounds = Bounds()
+
+
+class StudyFile(Table):
+    format: int
+    name: str | None = None
+    time_unit: str = "time unit"
+    signals: Signals
+    model: Any
+    uncertainty: Uncertainties = Uncertainties()
+    performance: Performance = Performance()
+    feedforward: Feedforward = Feedforward()
+    controller: Controller = Controller()
+
+
+def _keys_at(location: tuple[int | str, ...]) -> list[str]:
+    table: Any = StudyFile
+    for step in location:
+        if isinstance(step, str):
+            annotation = table.model_fields[step].annotation
+            table = next(t for t in (annotation, *typing.get_args(annotation)) if hasattr(t, "model_fields"))
+    return list(table.model_fields)
+
+
+def validated(data: dict[str, Any]) -> StudyFile:
+    try:
+        return StudyFile.model_validate(data)
+    except ValidationError as failure:
+        # A misspelt key also shows as a missing one, and the misspelling is the more useful to hear of.
+        error = min(failure.errors(), key=lambda error: error["type"] != "extra_forbidden")
+    location = error["loc"]
+    key = "".join(f"[{step}]" if isinstance(step, int) else f".{step}" for step in location)[1:]
+    if error["type"] == "extra_forbidden":
+        raise RobustError(f"{key}: unknown key. {suggest(str(location[-1]), _keys_at(location[:-1]))}")
+    if error["type"] == "missing":
+        raise RobustError(f"{key}: this key is missing. Add it{', as format = 1' * (key == 'format')}.")
+    wanted = "should be a table" if error["type"] == "model_type" else error["msg"].removeprefix("Input ")
+    raise RobustError(f"{key}: {wanted[0].lower()}{wanted[1:]}, but it is {str(error['input'])[:60]!r}.")

@@ -1,0 +1,84 @@
+"""Read a user's file, whatever saved it."""
+
+import codecs
+import os
+import warnings
+from pathlib import Path
+
+from robust.errors import RobustError, suggest
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+class GuessWarning(UserWarning):
+    """A file did not say how it is to be read, and the usual way was taken."""
+
+
+def checked_path(path: str | os.PathLike[str], max_bytes: int) -> Path:
+    """The path of an ordinary file that is not too large."""
+    try:
+        file = Path(path)
+        if not file.exists():
+            neighbours = (
+                [other.name for other in file.parent.glob(f"*{file.suffix}")]
+                if file.suffix.isprintable()
+                else []
+            )
+            hint = suggest(file.name, neighbours) if neighbours else ""
+            raise RobustError(
+                f"{file}: there is no such file. {hint if hint.startswith('Did') else ''}".strip()
+            )
+        if not file.is_file():
+            raise RobustError(f"{file}: this is a folder or a device, not a file.")
+        size = file.stat().st_size
+    except RobustError:
+        raise
+    except (TypeError, ValueError, OSError) as error:
+        raise RobustError(
+            f"Cannot open {path!r}: {getattr(error, 'strerror', None) or 'it is not a path'}."
+        ) from None
+    if size > max_bytes:
+        raise RobustError(
+            f"{file}: at {size / 1e6:.0f} MB, it is over the limit of {max_bytes / 1e6:.0f} MB."
+        )
+    return file
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    even, odd = data[0:400:2].count(0), data[1:400:2].count(0)
+    if max(even, odd) > len(data[:400]) // 4:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return "utf-8"
+
+
+def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
+    """The file's text, with plain line ends."""
+    file = checked_path(path, max_bytes)
+    try:
+        data = file.read_bytes()
+    except OSError as error:
+        raise RobustError(f"{file}: cannot read it: {error.strerror}.") from None
+    encoding = _encoding(data)
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data[: error.start].count(b"\n") + 1
+        try:
+            text = data.decode("cp1252" if encoding == "utf-8" else encoding)
+        except UnicodeDecodeError:
+            raise RobustError(f"{file}: line {line} is not valid text. Save the file as UTF-8.") from None
+        if "\0" not in text:
+            message = f"{file}: line {line} is not UTF-8, so the file was read as Windows-1252. If names look wrong, save it as UTF-8."
+            warnings.warn(message, GuessWarning, stacklevel=2)
+    if "\0" in text:
+        raise RobustError(f"{file}: this is not a text file.")
+    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")

@@ -1,0 +1,20 @@
+"""Measures of gain matrices."""
+
+import numpy as np
+
+SINGULAR = 1e-10
+
+
+def rga(G: np.ndarray) -> np.ndarray:
+    """Bristol's relative gain array, of a matrix or a stack."""
+    inverse = np.linalg.inv(G) if G.shape[-1] == G.shape[-2] else np.linalg.pinv(G)
+    return G * inverse.swapaxes(-1, -2)
+
+
+def rank_deficient(G: np.ndarray) -> bool:
+    """Judged after rows and columns are scaled alike, so that the choice of units cannot decide it."""
+    scaled = np.array(G)
+    for axis in (1, 0, 1, 0):
+        scaled = scaled / (np.abs(scaled).max(axis=axis, keepdims=True) + 1e-300)
+    gains = np.linalg.svd(scaled, compute_uv=False)
+    return bool(gains[-1] <= SINGULAR * gains[0])

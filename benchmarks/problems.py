@@ -3,6 +3,7 @@
 import numpy as np
 
 from robust.ssv.blocks import ComplexScalar, Full, RealScalar, structure_of
+from robust.ssv.slicot import within_time
 
 FAMILIES = (
     "up to 3 full",
@@ -65,3 +66,59 @@ def random_problem(seed, largest=20):
         right = left if rng.random() < 0.5 else right
         M = M * left[structure.row_block, None] / right[structure.col_block]
     return family, M, blocks
+
+
+def random_system(rng, states, size):
+    """A stable python-control system with damping from 0.02 to 0.7 over three decades, in a dense basis."""
+    import control
+
+    A = np.zeros((states, states))
+    frequencies = np.repeat(10 ** rng.uniform(-1.5, 1.5, states // 2), 2)
+    for k in range(0, states, 2):
+        damping = 10 ** rng.uniform(-1.7, -0.15)
+        A[k : k + 2, k : k + 2] = frequencies[k] * np.array([[-damping, 1], [-1, -damping]])
+    U = np.linalg.qr(rng.normal(size=A.shape))[0]
+    B, C = frequencies[:, None] * rng.normal(size=(states, size)), rng.normal(size=(size, states))
+    return control.ss(U @ A @ U.T, U @ B, C @ U.T, np.zeros((size, size)))
+
+
+def slicot_applies(blocks):
+    return all(isinstance(block, Full) or block.n == 1 for block in blocks)
+
+
+def raw_slicot(M, blocks):
+    """AB13MD's own answer, with non-square blocks padded by zeros. Infinite if it does not return."""
+    from slycot import ab13md
+
+    sizes = np.array([max(block.rows, block.cols) for block in blocks])
+    starts = np.cumsum(sizes) - sizes
+    rows, cols = (
+        np.concatenate(
+            [at + np.arange(getattr(block, side)) for at, block in zip(starts, blocks, strict=True)]
+        )
+        for side in ("cols", "rows")
+    )
+    square = np.zeros((sizes.sum(),) * 2, complex)
+    square[np.ix_(rows, cols)] = M
+    kinds = np.array([1 if isinstance(block, RealScalar) else 2 for block in blocks])
+    return (within_time(ab13md, square, sizes, kinds, seconds=15) or [np.inf])[0]
+
+
+def generated_study(sensors, seed=0):
+    """The text of a study: the example's plant, with random first-order sensors."""
+    from benchmarks.common import EXAMPLE
+
+    rng, text = np.random.default_rng(seed), EXAMPLE.read_text()
+    names = [f"S{k + 1}" for k in range(sensors)]
+    tables = ""
+    for name in names:
+        gains = np.array([-1.0, 2.0, -1.2, -0.4]) * 10 ** rng.uniform(-0.4, 0.4, 4)
+        lags = np.array([10, 30, 60, 14]) * 10 ** rng.uniform(-0.3, 0.3, 4)
+        entries = (
+            f'{u} = "{k:.3f} / ({tau:.2f}s + 1)"' for u, k, tau in zip("LVFz", gains, lags, strict=True)
+        )
+        tables += "\n".join([f"[model.{name}]", *entries, "", ""])
+    head = text[: text.index("[model.T1]")].replace(
+        str([f"T{k}" for k in range(1, 9)]).replace("'", '"'), str(names)
+    )
+    return head + tables + text[text.index("[uncertainty]") : text.index("candidates")]

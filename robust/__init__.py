@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from robust.version import __version__ as __version__
+
 if TYPE_CHECKING:
     from robust.analysis.loop import analyze_loop
     from robust.analysis.margins import disk_margins, stability_margin
@@ -14,8 +16,6 @@ if TYPE_CHECKING:
     from robust.files.study import load_study
     from robust.models.transfer import TransferMatrix
     from robust.ssv.blocks import ComplexScalar, Full, RealScalar
-
-__version__ = "0.1.0"
 
 __all__ = [
     "ComplexScalar",

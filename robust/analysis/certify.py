@@ -115,7 +115,7 @@ class _Covering:
     def __init__(self, system: StateSpace, structure: Structure, level: float) -> None:
         self.system, self.structure, self.level = system, structure, level
         sizes = np.abs(system.roots)
-        self.slowest, self.fastest = (sizes.min(), sizes.max()) if len(sizes) else (np.inf, 0.0)
+        self.slowest, self.fastest = float(sizes.min(initial=np.inf)), float(sizes.max(initial=0))
         self.tests_left = int(np.clip(4e9 / (2 * len(sizes) + structure.shape[1]) ** 3, 60, 500))
         self.nodes: list[_Node] = []
 

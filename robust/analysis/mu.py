@@ -146,9 +146,14 @@ def result_of(
 
 
 def peak_result(
-    model: Model, structure: Structure, method: str = "fast", rtol: float = 1e-6, lower: bool = True
+    model: Model,
+    structure: Structure,
+    method: str = "fast",
+    rtol: float = 1e-6,
+    lower: bool = True,
+    peak_only: bool = False,
 ) -> MuResult:
-    sweep = sweep_for_peak(model, structure, method, rtol, lower)
+    sweep = sweep_for_peak(model, structure, method, rtol, lower, peak_only)
     return result_of(sweep, model.to_user(sweep.omega), model, searched=True)
 
 

@@ -10,6 +10,7 @@ Measure = Callable[[np.ndarray], np.ndarray]
 
 POINTS_PER_RIPPLE = 6
 WINDOW = 120  # points given to one grid interval; over more ripples than that, the envelope is what varies
+FLOOR = 0.48
 MAX_ROUNDS = 50
 MAX_MAXIMA = 200  # refined in one round, the most promising first
 
@@ -32,6 +33,23 @@ class Samples:
     @property
     def peak(self) -> float:
         return float(self.values.max())
+
+
+def above_floor(bound: Callable[[np.ndarray, float], np.ndarray], fraction: float) -> Measure:
+    """A measure that is flat below `fraction` of the peak, so that `bound` may stop as soon as it is there.
+
+    Most frequencies are then ruled out by a neighbour's scalings. Under a half, the floor's edge is not
+    mistaken for a ripple that could reach the peak.
+    """
+    floors: list[float] = []
+
+    def measure(omega: np.ndarray) -> np.ndarray:
+        if not floors:
+            rough = bound(omega[len(omega) // 2 % 12 :: 12], 0.0) if fraction else np.zeros(0)
+            floors.append(fraction * rough[np.isfinite(rough)].max(initial=0))
+        return np.maximum(bound(omega, floors[0]), floors[0])
+
+    return measure
 
 
 def _resolve_ripple(samples: Samples, delay: float) -> None:

@@ -19,27 +19,43 @@ def _gain_proved(N: np.ndarray, bounds: UpperBounds) -> np.ndarray:
     """The least gain that these scalings prove, by a Schur complement. Infinite if they prove none."""
     H, k = bounds.form(N), bounds.structure.places[-1].cols.start
     slack = (1 - 1e-10) * np.eye(k) - H[:, :k, :k]
-    unit = np.sqrt(np.abs(np.einsum("kii->ki", slack)))[:, :, None] + 1e-150
-    weights, vectors = np.linalg.eigh(slack / unit / unit.swapaxes(1, 2))
-    coupling = adjoint(vectors) @ (H[:, :k, k:] / unit) / np.sqrt(np.maximum(weights, 1e-14))[:, :, None]
+    usable = np.ones(len(N), bool)
+    try:
+        factor = np.linalg.cholesky(slack)
+    except np.linalg.LinAlgError:  # NumPy does not say which of the stack failed
+        unit = np.sqrt(np.abs(np.einsum("kii->ki", slack)))[:, :, None] + 1e-150
+        usable = np.linalg.eigvalsh(slack / unit / unit.swapaxes(1, 2))[:, 0] > 1e-13
+        factor = np.linalg.cholesky(np.where(usable[:, None, None], slack, np.eye(k)))
+    coupling = np.linalg.solve(factor, H[:, :k, k:])
     largest = np.linalg.eigvalsh(H[:, k:, k:] + adjoint(coupling) @ coupling)[:, -1]
-    return np.where(weights[:, 0] > 1e-14, np.sqrt(np.maximum(largest, 0)), np.inf)
+    return np.where(usable, np.sqrt(np.maximum(largest, 0)), np.inf)
 
 
 def skewed_upper(
-    N: np.ndarray, structure: Structure, rtol: float, ignore_below: float = 0.0, method: str = "fast"
+    N: np.ndarray,
+    structure: Structure,
+    rtol: float,
+    enough: float = 0.0,
+    method: str = "fast",
+    guess: float = 0.0,
 ) -> tuple[np.ndarray, UpperBounds]:
     """Upper bounds, and the scalings that prove them, by Dinkelbach's iteration on the gain.
 
-    A bound under `ignore_below` times the highest settled one is left as loose as it is.
+    The iteration starts from `guess`, if given, and may stop as soon as a bound is at most `enough`.
     """
     finite = np.isfinite(N).all(axis=(1, 2))
     N = np.where(finite[:, None, None], N, 0)
     best, proof = np.full(len(N), np.inf), UpperBounds.blank(structure, len(N))
     last = structure.places[-1]
     nominal, size = np.abs(N[:, last.rows, last.cols]).sum(axis=(1, 2)), np.abs(N).max(axis=(1, 2))
-    gain = np.maximum(2 * nominal, 1e-3 * size) + 1e-150
-    active, highest = np.flatnonzero(finite), 0.0
+    gain = np.full(len(N), guess) if guess else np.maximum(2 * nominal, 1e-3 * size) + 1e-150
+    active = np.flatnonzero(finite)
+    if enough:
+        bounds = upper_bounds(
+            N[active] * column_gains(structure, enough), structure, method, 1e-3, enough=1.0
+        )
+        low = bounds.value <= 1
+        best[active[low]], proof[active[low]], active = enough, bounds[low], active[~low]
     for _ in range(MAX_ROUNDS):
         if len(active) == 0:
             break
@@ -50,13 +66,12 @@ def skewed_upper(
         proved = _gain_proved(N[active], bounds)
         better = proved < best[active]
         best[active[better]], proof[active[better]] = proved[better], bounds[better]
-        done = np.isfinite(best[active]) & (np.abs(best[active] - tried) <= rtol * tried)
-        done |= best[active] <= 1e-12 * size[active]
-        highest = max(highest, best[active[done]].max(initial=0), (tried * (bounds.value >= 1)).max())
-        gain[active] = np.where(
-            np.isfinite(best[active]), best[active], 10 * tried * np.maximum(bounds.value, 1)
+        bounded = np.isfinite(best[active])
+        done = (np.abs(best[active] - tried) <= rtol * tried) | (
+            best[active] <= np.maximum(enough, 1e-12 * size[active])
         )
-        active = active[~done & (best[active] > ignore_below * highest) & (gain[active] < 1e100)]
+        gain[active] = np.where(bounded, best[active], 10 * tried * np.maximum(bounds.value, 1))
+        active = active[~done & (gain[active] < 1e100)]
     proof.converged[active] = False
     return best, proof
 

@@ -65,7 +65,7 @@ class Model:
 
 
 def model_of(system: System, dt: float | None = None) -> Model:
-    stability, notes, space = system.stability(), (), None
+    stability, notes, space = system.stability(), tuple[str, ...](), None
     if isinstance(system, TransferMatrix) and not system.proper:
         stability = Stability(False, "is improper, with more zeros than poles")
     elif not system.delay:
@@ -134,6 +134,7 @@ def source_of(M: Any, omega: np.ndarray | None, name: str = "M") -> Data | Model
     elif isinstance(M, System) or is_control(M, "LTI"):
         dt = sample_time(M)
         return model_of(as_system(M, dt), dt)
+    array: np.ndarray | None
     try:
         array = np.asarray(M)
         array = array.astype(complex, copy=False) if array.dtype.kind in "biufcO" and M is not None else None

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robust.analysis.certify import Interval, cover
-from robust.analysis.peak import Samples, refine, search_peak
+from robust.analysis.peak import FLOOR, Samples, above_floor, refine, search_peak
 from robust.analysis.source import Model
 from robust.analysis.spikes import real_spikes
 from robust.models.grid import distinct
@@ -33,13 +33,13 @@ class Sweep:
 
 
 def bound_above(
-    M: np.ndarray, structure: Structure, method: str, rtol: float, dual: bool = False
+    M: np.ndarray, structure: Structure, method: str, rtol: float, dual: bool, enough: float = 0.0
 ) -> UpperBounds:
     """Upper bounds, infinite where M is: on a pole."""
     if np.isfinite(M).all():
-        return upper_bounds(M, structure, method, rtol, dual=dual)
+        return upper_bounds(M, structure, method, rtol, enough, dual)
     finite = np.isfinite(M).all(axis=(1, 2))
-    bounds = upper_bounds(np.where(finite[:, None, None], M, 0), structure, method, rtol, dual=dual)
+    bounds = upper_bounds(np.where(finite[:, None, None], M, 0), structure, method, rtol, enough, dual)
     bounds.value[~finite] = np.inf
     return bounds
 
@@ -102,7 +102,10 @@ def prove_peak(
     return None, ()
 
 
-def sweep_for_peak(model: Model, structure: Structure, method: str, rtol: float, lower: bool) -> Sweep:
+def sweep_for_peak(
+    model: Model, structure: Structure, method: str, rtol: float, lower: bool, peak_only: bool
+) -> Sweep:
+    """With `peak_only`, bounds far below the peak are valid but loose."""
     pieces: list[tuple[np.ndarray, np.ndarray, UpperBounds]] = []
     grid, spikes = model.grid, {}
     if structure.has_real:
@@ -115,16 +118,16 @@ def sweep_for_peak(model: Model, structure: Structure, method: str, rtol: float,
         )
         grid = np.union1d(grid, at)
 
-    def measure(omega: np.ndarray) -> np.ndarray:
+    def bound(omega: np.ndarray, enough: float) -> np.ndarray:
         M = model.response(omega)
-        pieces.append((omega, M, bound_above(M, structure, method, rtol, lower)))
+        pieces.append((omega, M, bound_above(M, structure, method, rtol, lower, enough)))
         values = pieces[-1][2].value
         for k in np.flatnonzero(np.isin(omega, list(spikes))) if spikes else []:
             values[k] = max(values[k], 1 / np.abs(spikes[omega[k]]).max())
         return values.copy()
 
-    samples, settled = search_peak(measure, grid, model.delay, rtol)
-    level, intervals = None, ()
+    samples, settled = search_peak(above_floor(bound, FLOOR * peak_only), grid, model.delay, rtol)
+    level, intervals = None, tuple[Interval, ...]()
     if (space := model.state_space) is not None:
         # Where μ is zero throughout, the level has to be set by the size of M instead.
         size = max(np.abs(M).max() for _, M, _ in pieces) or 1e-100

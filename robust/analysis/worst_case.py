@@ -8,7 +8,7 @@ import numpy as np
 from robust.analysis.certify import Interval
 from robust.analysis.margins import UNCHECKED, StabilityMargin, describe_shares, margin_of, searchable
 from robust.analysis.mu import Guarantee, at_frequency
-from robust.analysis.peak import Samples, search_peak
+from robust.analysis.peak import FLOOR, Samples, above_floor, search_peak
 from robust.analysis.perturbation import contributions, delta_system, realizable_peak
 from robust.analysis.recheck import check_cover
 from robust.analysis.skewed import column_gains, skewed_lower, skewed_upper
@@ -20,7 +20,6 @@ from robust.ssv.blocks import FULL, Structure
 from robust.ssv.verify import Verification, check_gain, check_upper
 
 RTOL = 1e-6
-LOOSE_BELOW = 0.8  # of the peak: gains under this need no more than a valid bound
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,14 +112,16 @@ def _scaled(model: Model, structure: Structure, gain: float) -> StateSpace:
 
 
 def search_gain(
-    model: Model, structure: Structure, grid: np.ndarray, method: str = "fast"
+    model: Model, structure: Structure, grid: np.ndarray, method: str = "fast", resolved: bool = False
 ) -> tuple[Samples, bool]:
-    """The upper bound's peak, for a model that is known to be robustly stable."""
+    """The upper bound's peak. `resolved` says that the grid already follows the delays' ripple."""
+    fraction, rtol = (0.85, 1e-4) if resolved else (FLOOR, RTOL)
 
-    def measure(omega: np.ndarray) -> np.ndarray:
-        return skewed_upper(model.response(omega), structure, RTOL, LOOSE_BELOW, method)[0]
+    def bound(omega: np.ndarray, enough: float) -> np.ndarray:
+        # The iteration converges quadratically, so its last step overstates the error left.
+        return skewed_upper(model.response(omega), structure, 10 * rtol, enough, method, enough / fraction)[0]
 
-    return search_peak(measure, grid, model.delay, RTOL)
+    return search_peak(above_floor(bound, fraction), grid, 0 if resolved else model.delay, rtol)
 
 
 def worst_case_gain(N: Any, blocks: Any, omega: Any = None) -> WorstCaseGain:
@@ -161,7 +162,7 @@ def worst_case_gain(N: Any, blocks: Any, omega: Any = None) -> WorstCaseGain:
         )
     assert margin.mu is not None
 
-    level, intervals, settled = None, (), True
+    level, intervals, settled = None, tuple[Interval, ...](), True
     if isinstance(source, Data):
         at = np.zeros(1) if source.omega is None else source.omega
         samples = Samples(lambda _: skewed_upper(source.M, structure, RTOL)[0], at)

@@ -6,10 +6,10 @@ from typing import Annotated
 
 import typer
 
-from robust import __version__
 from robust.cli import design
 from robust.cli.terminal import say
 from robust.errors import RobustError
+from robust.version import __version__
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -31,7 +31,7 @@ def main(arguments: list[str] | None = None) -> None:
         if hasattr(stream, "reconfigure"):  # a terminal without μ must not lose the result over it
             stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: say(f"Note: {message}", stderr=True)  # type: ignore[assignment]
+        warnings.showwarning = lambda message, *_: say(f"Note: {message}", stderr=True)
         try:
             app(arguments, prog_name="robust")
         except RobustError as error:

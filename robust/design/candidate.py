@@ -88,7 +88,9 @@ class Candidate:
         if self.parameters is None or self.feedforward is None:
             raise RobustError(f"There is no loop for {self.label}. {self.reason}")
         family = self._family or family_for(Sensors(self.study, tuple(self.measurements)), self.parameters)
-        return Loop(family, {name: np.array(values) for name, values in self.parameters.items()})
+        return Loop(
+            family, {name: np.array(values) for name, values in self.parameters.items()}, peak_only=False
+        )
 
     @property
     def N(self) -> Network:
@@ -134,10 +136,12 @@ class Candidate:
         elif "kc" in given:
             for i, (y, u) in enumerate(zip(self.study.outputs, paired_inputs(self.study), strict=True)):
                 kc = given["kc"][i]
-                line = f"{y} by {u}: Kc = {kc:.4g} ({'reverse' if kc > 0 else 'direct'} acting), Ti = {given['ti'][i]:.4g} {unit}"
+                action = "reverse" if kc > 0 else "direct"
+                line = f"{y} by {u}: Kc = {kc:.4g} ({action} acting), Ti = {given['ti'][i]:.4g} {unit}"
                 if "td" in given:
                     td = given["td"][i]
-                    line += f", Td = {td:.4g} {unit}, derivative filter = {self.study.controller.derivative_filter * td:.4g} {unit}"
+                    lag = self.study.controller.derivative_filter * td
+                    line += f", Td = {td:.4g} {unit}, derivative filter = {lag:.4g} {unit}"
                 lines.append(line)
         if "fraction" in given and self._family is None:
             fraction, lead, lag = (given[name][0] for name in ("fraction", "lead", "lag"))

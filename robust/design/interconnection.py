@@ -68,8 +68,8 @@ def interconnection(
     """N, and the blocks of diag(Δ, Δs, Δ1, Δ2, Δp)."""
     study, channels = sensors.study, channels_of(sensors)
     Gd = disturbance_model(study, sensors.plant.outputs)
-    y: dict[str, float | np.ndarray] = dict.fromkeys(("plant", "Gd"), sensors.pick_outputs)
-    Fys: dict[str, float | np.ndarray] = dict.fromkeys(("plant", "Gd"), sensors.F @ sensors.pick_measurements)
+    y: Feed = dict.fromkeys(("plant", "Gd"), sensors.pick_outputs)
+    Fys: Feed = dict.fromkeys(("plant", "Gd"), sensors.F @ sensors.pick_measurements)
     parts: dict[str, tuple[System, Feed]] = {}
     inputs, outputs = {}, []
     for channel in channels:

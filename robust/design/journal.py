@@ -8,10 +8,10 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
-from robust import __version__
 from robust.design.candidate import Candidate
 from robust.design.study import Study
 from robust.errors import RobustError
+from robust.version import __version__
 
 FORMAT = 1
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from robust.analysis.mu import MuResult, peak_result
-from robust.analysis.source import Model
+from robust.analysis.source import Model, model_of
 from robust.analysis.worst_case import search_gain
 from robust.design.family import Family, Parameters
 from robust.design.feedforward import lead_lag
@@ -16,7 +16,6 @@ from robust.errors import RobustError
 from robust.models.network import Network
 from robust.models.system import System
 from robust.models.transfer import TransferMatrix
-from robust.analysis.source import model_of
 from robust.ssv.blocks import Structure, structure_of
 
 SHAPING = ("fraction", "lead", "lag")
@@ -27,6 +26,7 @@ class Loop:
     family: Family
     parameters: Parameters
     method: str = "fast"
+    peak_only: bool = True  # bounds far below a peak may be loose, which a plot would show
 
     @cached_property
     def shaping(self) -> TransferMatrix:
@@ -61,14 +61,18 @@ class Loop:
 
     @cached_property
     def _model(self) -> Model:
-        """N's response. The searches for RP, RS and NP start on the same grids, so those are remembered."""
-        model, known = model_of(self.interconnection[0]), {}
+        """N's response. The searches for RP, RS and NP share most frequencies, so it is remembered."""
+        model, known = model_of(self.interconnection[0]), dict[float, np.ndarray]()
 
         def response(omega: np.ndarray) -> np.ndarray:
-            key = omega.tobytes()
-            if key not in known:
-                known[key] = model.response(omega)
-            return known[key]
+            if new := [
+                at
+                for at in (omega.tolist() if known else model.grid.tolist() + omega.tolist())
+                if at not in known
+            ]:
+                new = sorted(set(new))
+                known.update(zip(new, model.response(np.array(new)), strict=True))
+            return np.array([known[at] for at in omega.tolist()]).reshape(len(omega), *model.shape)
 
         return replace(model, response=response)
 
@@ -76,7 +80,9 @@ class Loop:
         structure = self.interconnection[1]
         low, high = structure.places[first], structure.places[stop - 1]
         part = self._model.part(slice(low.rows.start, high.rows.stop), slice(low.cols.start, high.cols.stop))
-        return peak_result(part, structure.subset(range(first, stop)), self.method, lower=False)
+        return peak_result(
+            part, structure.subset(range(first, stop)), self.method, lower=False, peak_only=self.peak_only
+        )
 
     @cached_property
     def robust_performance(self) -> MuResult:
@@ -104,4 +110,6 @@ class Loop:
             return self.nominal_performance.peak
         if self.mu_rs >= 1:
             return np.inf
-        return search_gain(self._model, structure, self._model.grid, self.method)[0].peak
+        results = self.robust_performance, self.robust_stability, self.nominal_performance
+        grid = np.unique(np.concatenate([result._sweep.omega for result in results if result]))
+        return search_gain(self._model, structure, grid, self.method, resolved=True)[0].peak

@@ -58,7 +58,7 @@ def _study_responses(study: Study, omega: np.ndarray) -> dict[str, np.ndarray]:
 
 
 def _fewest_rows(stack: np.ndarray) -> np.ndarray:
-    return np.linalg.qr(stack, mode="r") if stack.shape[1] > stack.shape[2] else stack
+    return np.asarray(np.linalg.qr(stack, mode="r")) if stack.shape[1] > stack.shape[2] else stack
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +79,7 @@ class Responses:
         return replace(self, **{f.name: getattr(self, f.name)[which] for f in fields(self)[1:]})
 
     def joined(self, other: "Responses") -> "Responses":
-        arrays = {
+        arrays: dict[str, Any] = {
             f.name: np.concatenate([getattr(self, f.name), getattr(other, f.name)]) for f in fields(self)[1:]
         }
         return replace(self, **arrays)

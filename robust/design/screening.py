@@ -68,7 +68,8 @@ class Screening(Sequence[Candidate]):
             else alone
         )
         if rival is not None and rival.mu_rp is not None:
-            text += f"; {'the best feed-forward, ' * (best is alone)}{rival.label}{',' * (best is alone)} gives {rival.mu_rp:.4g}"
+            who = f"the best feed-forward, {rival.label}," if best is alone else rival.label
+            text += f"; {who} gives {rival.mu_rp:.4g}"
         return text + ("." if self.exhaustive else ". The search was not exhaustive.")
 
     def to_dict(self) -> dict[str, Any]:

@@ -22,7 +22,7 @@ from robust.ssv.upper import upper_bounds
 STEP = 1e-5  # for the derivative of N by a parameter; μ's derivative by N is exact
 TRUST = 1.2
 RS_LIMIT = 0.999
-AGREEMENT = 1e-4  # between the peak over the active frequencies and the peak over all
+AGREEMENT = 2e-4  # between the peak over the active frequencies and the peak over all
 MAX_ROUNDS = 25
 MAX_CONFIRMATIONS = 10
 LINEAR_SPAN = 4.0  # a linear parameter's range counts as this many units of a logarithmic one
@@ -106,12 +106,20 @@ class _Tuner:
         shaping = shaping[:, :, None, None]
         return at.N(self.family.response(values, at, shaping), shaping)
 
+    def _curves(self, N: np.ndarray, rtol: float, enough: np.ndarray | float) -> np.ndarray:
+        targets = np.broadcast_to(enough, N.shape[:2]).ravel()
+        return upper_bounds(
+            N.reshape(-1, *N.shape[2:]), self.at.structure, "fast", rtol, targets
+        ).value.reshape(N.shape[:2])
+
     def points(self, xs: np.ndarray, which: slice = slice(None), rtol: float = 1e-6) -> list[_Point]:
         N = self._N(xs, self.at[which])
         N = np.where(np.isfinite(N), N, 1e50)
-        rp = upper_bounds(N.reshape(-1, *N.shape[2:]), self.at.structure, rtol=rtol).value.reshape(
-            N.shape[:2]
+        # Only the upper part of each curve matters, and a few frequencies show where that begins.
+        floor = np.minimum(
+            0.7 * self._curves(N[:, 2::7], 1e-2, 0.0).max(axis=1, keepdims=True), 0.99 * RS_LIMIT
         )
+        rp = np.maximum(self._curves(N, rtol, floor), floor)
         rs = np.zeros_like(rp)
         # RS cannot exceed RP, so it only needs a look where RP is not already below the limit.
         if self.inner and (high := rp >= RS_LIMIT).any():
@@ -171,11 +179,13 @@ class _Tuner:
 
     def _active(self, point: _Point) -> np.ndarray:
         """The local maxima that are not far below the peak, with their neighbours."""
-        order, active = np.argsort(self.at.omega), np.zeros(len(self.at.omega), bool)
-        for curve in (point.rp[order], point.rs[order]):
+        active = np.zeros(len(self.at.omega), bool)
+        for curve in (point.rp, point.rs):
             padded = np.pad(curve, 1)
-            tops = (curve > padded[:-2]) & (curve >= padded[2:]) & (curve > 0.5 * curve.max())
-            active[order] |= np.convolve(tops, np.ones(3))[1:-1] > 0
+            tops = (curve > padded[:-2]) & (curve >= padded[2:]) & (curve > 0.75 * curve.max())
+            active |= np.convolve(tops, np.ones(3))[1:-1] > 0
+        # A sparse backbone keeps a step from trading the peak for a higher one that it cannot see.
+        active[::3] |= point.rp[::3] > 0.8 * point.rp.max()
         return active | (np.arange(len(active)) == point.rp.argmax())
 
     def stable(self, x: np.ndarray) -> bool:
@@ -224,9 +234,25 @@ class _Tuner:
                 chosen.append(point.x)
                 yield point.x
 
+    def _include(self, omega: np.ndarray) -> None:
+        at = self.at.joined(responses_of(self.family.sensors, omega))
+        self.at = at[np.argsort(at.omega)]
+
+    def polish(self, x: np.ndarray, careful: bool) -> _Point:
+        """Tune on with a finer grid around the highest maxima, which usually saves a second search."""
+        point = self.points(x[None])[0]
+        omega, curve = self.at.omega, point.rp
+        tops = 1 + np.flatnonzero(
+            (curve[1:-1] >= np.maximum(curve[:-2], curve[2:])) & (curve[1:-1] > 0.95 * curve.max())
+        )
+        tops = tops[omega[tops + 1] > 1.15 * omega[tops - 1]]
+        if len(tops):
+            self._include(np.geomspace(omega[tops - 1], omega[tops + 1], 18)[1:-1].ravel())
+        return self.descend(x, careful, radius=0.5)
+
     def confirm(self, point: _Point, careful: bool) -> tuple[Loop, np.ndarray]:
         """Search all frequencies, and go on tuning while that finds a higher peak than the grid did."""
-        found = []
+        found: list[tuple[tuple[float, float], int, Loop, np.ndarray]] = []
         for _ in range(MAX_CONFIRMATIONS):
             loop = Loop(self.family, self.space.decode(point.x), self.method)
             loop.check_stable()
@@ -238,14 +264,12 @@ class _Tuner:
             ):
                 break
             peaks = [
-                r.peak_omega
+                r.peak_omega or 0.0
                 for r in (loop.robust_performance, loop.robust_stability if peak >= 1 else None)
                 if r
             ]
             omega = np.clip(peaks, 1e-2 * self.at.omega[0], 1e2 * self.at.omega.max())
-            self.at = self.at.joined(
-                responses_of(self.family.sensors, np.outer(omega, [0.96, 0.98, 1, 1.02, 1.04]).ravel())
-            )
+            self._include(np.outer(omega, [0.96, 0.98, 1, 1.02, 1.04]).ravel())
             point = self.descend(point.x, careful, radius=0.5)
         return min(found)[2:]
 
@@ -264,12 +288,13 @@ def tune_family(
     if not results:
         raise Rejected("unstable", "No setting that was tried makes the nominal closed loop stable.")
     results.sort(key=lambda point: point.merit)
-    confirmed = [tuner.confirm(results[0], careful)]
+    confirmed = [tuner.confirm(tuner.polish(results[0].x, careful), careful)]
     # The grid may have flattered the best; then the next that it rated better than the truth gets its turn.
     for point in results[1:]:
         best = min(loop.robust_performance.peak for loop, _ in confirmed)
         if point.rp.max() < 0.999 * best and np.abs(point.x - results[0].x).max() > 0.2:
-            confirmed.append(tuner.confirm(tuner.descend(point.x, careful), careful))
+            point = tuner.polish(point.x, careful)
+            confirmed += [tuner.confirm(point, careful)] if point.rp.max() < 0.999 * best else []
     loop, x = min(
         confirmed, key=lambda pair: (max(pair[0].mu_rs, np.nextafter(1, 0)), pair[0].robust_performance.peak)
     )

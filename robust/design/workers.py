@@ -69,19 +69,19 @@ def _on_joblib(study: Study, jobs: int, sets: Iterable[Names]) -> Generator[Reco
 def _on_dask(study: Study, client: Any, sets: Iterable[Names]) -> Generator[Record, None, None]:
     from distributed import as_completed
 
-    pending, waiting, sets = as_completed(loop=client.loop), {}, iter(sets)
+    pending, waiting, sets = as_completed(loop=client.loop), set[Any](), iter(sets)
     try:
         while True:  # ends with the sets; the window keeps the scheduler's memory flat
             room = 4 * max(sum(client.nthreads().values()), 1) - len(waiting)
             for names in itertools.islice(sets, max(room, 0)):
                 future = client.submit(_tune_remotely, study, names, pure=False)
-                waiting[future] = names
+                waiting.add(future)
                 pending.add(future)
             if not waiting:
                 return
             for future in pending.next_batch():
                 record = future.result()
-                del waiting[future]
+                waiting.remove(future)
                 yield record
     except Exception as error:
         raise RobustError(f"The Dask cluster failed ({type(error).__name__}: {error}).") from None

@@ -1,11 +1,12 @@
 """Read a user's file, whatever saved it."""
 
 import codecs
+import difflib
 import os
 import warnings
 from pathlib import Path
 
-from robust.errors import RobustError, suggest
+from robust.errors import RobustError
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -25,15 +26,10 @@ def checked_path(path: str | os.PathLike[str], max_bytes: int) -> Path:
     try:
         file = Path(path)
         if not file.exists():
-            neighbours = (
-                [other.name for other in file.parent.glob(f"*{file.suffix}")]
-                if file.suffix.isprintable()
-                else []
-            )
-            hint = suggest(file.name, neighbours) if neighbours else ""
-            raise RobustError(
-                f"{file}: there is no such file. {hint if hint.startswith('Did') else ''}".strip()
-            )
+            stems = [other.stem for other in file.parent.glob("*") if other.suffix == file.suffix]
+            nearest = difflib.get_close_matches(file.stem, stems, n=1, cutoff=0.7)
+            hint = "".join(f" Did you mean {stem + file.suffix!r}?" for stem in nearest)
+            raise RobustError(f"{file}: there is no such file.{hint}")
         if not file.is_file():
             raise RobustError(f"{file}: this is a folder or a device, not a file.")
         size = file.stat().st_size
@@ -77,7 +73,9 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
         except UnicodeDecodeError:
             raise RobustError(f"{file}: line {line} is not valid text. Save the file as UTF-8.") from None
         if "\0" not in text:
-            message = f"{file}: line {line} is not UTF-8, so the file was read as Windows-1252. If names look wrong, save it as UTF-8."
+            message = (
+                f"{file}: line {line} is not UTF-8; read as Windows-1252. If names look wrong, save as UTF-8."
+            )
             warnings.warn(message, GuessWarning, stacklevel=2)
     if "\0" in text:
         raise RobustError(f"{file}: this is not a text file.")

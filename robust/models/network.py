@@ -3,18 +3,18 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from robust.errors import RobustError
 from robust.models.grid import distinct, grid_for
 from robust.models.modes import poles_of, triangular_order
 from robust.models.nyquist import Trace, side_by_side, trace_loop
-from robust.models.realization import Realization, appended, solve_algebraic_loop
+from robust.models.realization import Realization, appended, block_diag, solve_algebraic_loop
 from robust.models.system import Part, Stability, System, stability_of_poles
 
-Feed = Mapping[str, float | np.ndarray]  # a sum of signals, each times a number or a matrix
+Feed = dict[str, Any]  # a sum of signals, each times a number or a matrix
 
 
 @dataclass(frozen=True, eq=False)

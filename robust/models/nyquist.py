@@ -8,10 +8,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from robust.models.grid import distinct, grid_for, log_grid
-from robust.models.realization import solve_algebraic_loop
+from robust.models.realization import block_diag, solve_algebraic_loop
 from robust.models.system import Part, Stability, stability_of_poles
 
 MAX_POINTS = 1_000_000

@@ -5,9 +5,18 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from robust.errors import RobustError
+
+
+def block_diag(*blocks: np.ndarray) -> np.ndarray:
+    """As SciPy's, which takes twenty times as long on matrices this small."""
+    out = np.zeros((sum(block.shape[0] for block in blocks), sum(block.shape[1] for block in blocks)))
+    row = col = 0
+    for block in blocks:
+        out[row : row + block.shape[0], col : col + block.shape[1]] = block
+        row, col = row + block.shape[0], col + block.shape[1]
+    return out
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from robust.ssv.scalings import UpperBounds
 Parts = tuple[tuple[int, ...], ...]
 
 COUPLING = 1e-10  # what the scaled coupling between parts may add to the bound, relative to it
-MAX_LOG_SPAN = 600.0  # of D, which must stay within floating point
+MAX_LOG_SPAN = 900.0  # of D, which must stay within floating point
 
 
 @lru_cache(maxsize=1024)

@@ -4,7 +4,7 @@ The terms build a Hermitian E whose rows and columns run over M's inputs, then M
 conditions X ± G/G_LIMIT ≻ 0 of the real blocks.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -36,7 +36,7 @@ def _hermitian_basis(n: int) -> Iterator[list[tuple[int, int, complex]]]:
 @lru_cache(maxsize=512)
 def terms_of(structure: Structure) -> Terms:
     p, q = structure.shape
-    variables: list[list[tuple[int, int, int, complex]]] = []
+    variables: list[Sequence[tuple[int, int, int, complex]]] = []
     trace = []
     side = p + q
     for place in structure:

@@ -6,6 +6,7 @@ from robust.ssv.blocks import Structure
 from robust.ssv.lowrank import compress
 from robust.ssv.reducible import bound_by_parts, group_by_parts
 from robust.ssv.scalings import UpperBounds
+from robust.ssv.slicot import check_slicot_can
 from robust.ssv.terms import nodes_of, terms_of
 
 METHODS = ("fast", "lmi", "slicot")
@@ -33,7 +34,7 @@ def _sweep(M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray,
 
 
 def _fast(M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool) -> UpperBounds:
-    M = np.require(M, complex, "CWE")
+    M = np.require(M, complex, ["C", "W"])
     compressed = compress(M, structure)
     if compressed is None:
         return _sweep(M, structure, rtol, enough, dual)
@@ -64,8 +65,6 @@ def upper_bounds(
 ) -> UpperBounds:
     """Bound μ of each M[k] from above. The solver may stop as soon as a bound is at most `enough`."""
     if method == "slicot":
-        from robust.ssv.peers import check_slicot_can
-
         check_slicot_can(structure)
     targets = np.full(len(M), enough, float)
     groups = list(group_by_parts(M, structure)) if len(structure) > 1 and len(M) else []

@@ -6,11 +6,9 @@ is steered to keep Im λ = 0, and is followed by Newton corrections that restore
 
 import math
 
-import numpy as np
-
 from robust.ssv.blocks import FULL, REAL
 from robust.ssv.kernels.eigenpair import eigenpair
-from robust.ssv.kernels.jit import inner
+from robust.ssv.kernels.jit import inner, variable
 from robust.ssv.kernels.linalg import Array, abs2, apply, multiply, norm, scale_into, times
 
 REAL_ENOUGH = 1e-13  # |Im λ| / |λ| that counts as rounding
@@ -114,7 +112,7 @@ def _step(A: Array, Q: Array, table: Array, lam: complex, length: float, work: t
         else:
             far = middle
     change = _move(Q, table, complex(length, far), not trial, work)
-    return solve_eigen(A, Q, lam + times(1.0 / size, lam * change), np.int64(2), work)
+    return solve_eigen(A, Q, lam + times(1.0 / size, lam * change), variable(2), work)
 
 
 @inner
@@ -146,7 +144,7 @@ def ascend(A: Array, Q: Array, table: Array, lam: complex, goal: float, tol: flo
     """Climb from the eigenpair in the workspace. Leaves the best Q and its vectors; returns its λ or 0."""
     (_, _, kept), (b, w, a, _, kept_b, kept_w), _, _ = work
     best, length = 0.0, 0.5
-    value = _restore(A, Q, table, lam, np.int64(25), work)
+    value = _restore(A, Q, table, lam, variable(25), work)
     for _ in range(MAX_STEPS):
         gain = value - best
         if gain > 0.0:
@@ -162,7 +160,7 @@ def ascend(A: Array, Q: Array, table: Array, lam: complex, goal: float, tol: flo
             apply(A, b, a)
         if best == 0.0 or best >= goal or abs(gain) < tol * best or length < 1e-5:
             return best
-        value = _restore(A, Q, table, _step(A, Q, table, complex(best), length, work), np.int64(8), work)
+        value = _restore(A, Q, table, _step(A, Q, table, complex(best), length, work), variable(8), work)
     scale_into(1.0, kept, Q)
     for j in range(len(b)):
         b[j] = kept_b[j]

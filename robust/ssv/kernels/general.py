@@ -2,12 +2,10 @@
 
 import math
 
-import numpy as np
-
 from robust.ssv.blocks import FULL
 from robust.ssv.kernels.eigen import estimate_largest, prove_largest
 from robust.ssv.kernels.interior import ZERO, add_terms, interior_point
-from robust.ssv.kernels.jit import inner
+from robust.ssv.kernels.jit import inner, variable
 from robust.ssv.kernels.linalg import (
     Array,
     abs2,
@@ -98,7 +96,7 @@ def general_bound(
     ends with an extreme D, is followed by one more in the coordinates that it reached.
     """
     p, q = A.shape
-    zero = np.int64(0)
+    zero = variable(0)
     left, left_inverse, product = matrix(p, p), matrix(p, p), matrix(p, q)
     right, inverse, total = matrix(q, q), matrix(q, q), matrix(q, q)
     first, second, Z = matrix(q, q), matrix(q, q), matrix(q, q)
@@ -118,13 +116,13 @@ def general_bound(
         size *= top
         lam, settled = interior_point(A, 1.3, terms, extra, tol, (enough / size) ** 2, x, Z)
         if not (
-            _upper_factor(terms, np.int64(LEFT), -1.0, x, q, left, left_inverse)
-            and _upper_factor(terms, np.int64(RIGHT), 1.0, x, zero, right, inverse)
+            _upper_factor(terms, variable(LEFT), -1.0, x, q, left, left_inverse)
+            and _upper_factor(terms, variable(RIGHT), 1.0, x, zero, right, inverse)
         ):
             break
         multiply(left, A, product)
         multiply(product, inverse, A)
-        add_terms(terms, np.int64(GAIN), x, 1j, zero, q, G)
+        add_terms(terms, variable(GAIN), x, 1j, zero, q, G)
         adjoint(inverse, first)
         multiply(first, G, wide)
         multiply(wide, left_inverse, G)

@@ -10,7 +10,7 @@ Mehrotra's corrector. Every iterate is strictly feasible, so stopping early stil
 
 import numpy as np
 
-from robust.ssv.kernels.jit import inner
+from robust.ssv.kernels.jit import inner, variable
 from robust.ssv.kernels.linalg import (
     Array,
     adjoint,
@@ -55,7 +55,7 @@ def add_terms(terms: tuple, role: int, x: Array, factor: complex, top: int, left
 
 @inner
 def _add_right(terms: tuple, x: Array, factor: float, S: Array) -> None:
-    add_terms(terms, np.int64(RIGHT), x, complex(factor), np.int64(0), np.int64(0), S)
+    add_terms(terms, variable(RIGHT), x, complex(factor), variable(0), variable(0), S)
 
 
 @inner

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from numba.core import event
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
@@ -18,6 +19,9 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "rea
 _SOURCES = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:10]
+
+# Numba compiles a function anew for each literal integer that it is called with. This hides the literal.
+variable = cast(Callable[[int], int], np.int64)
 
 
 def inner(function: Kernel) -> Kernel:

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from robust.ssv.kernels.jit import inner
+from robust.ssv.kernels.jit import inner, variable
 
 Array = np.ndarray
 
@@ -110,7 +110,7 @@ def norm(x: Array, start: int, stop: int) -> float:
 @inner
 def normalize(x: Array) -> float:
     """Scale x to unit length, unless it is zero, and return its former length."""
-    length = norm(x, np.int64(0), len(x))
+    length = norm(x, variable(0), len(x))
     if length > 0.0:
         for i in range(len(x)):
             x[i] = times(1.0 / length, x[i])

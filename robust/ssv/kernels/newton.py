@@ -112,9 +112,13 @@ def newton(
         best = value
         for b in range(m):
             x[b], step[b] = trial[b], 0.0
-        if m == 1 or value <= enough:
-            return (value if real_dot(A, A) > 0.0 else 0.0), True
+        if real_dot(A, A) == 0.0:
+            return 0.0, True
+        if value <= enough:
+            return value, True
         top_vector(L, v)
+        if m == 1:
+            return value, True
         decrement = _newton_step(row_node, col_node, lam, work)
         steepest = longest = 0.0
         for b in range(m):

@@ -7,7 +7,7 @@ import numpy as np
 from robust.ssv.blocks import FULL, REAL
 from robust.ssv.kernels.ascent import ascend, solve_eigen
 from robust.ssv.kernels.diagonal import balance, scale
-from robust.ssv.kernels.jit import entry, inner
+from robust.ssv.kernels.jit import entry, inner, variable
 from robust.ssv.kernels.linalg import (
     Array,
     abs2,
@@ -130,7 +130,7 @@ def lower_sweep(
         (matrix(q, q), matrix(q, q), matrix(q, p)),
         vectors,
         np.zeros(q, np.int64),
-        matrix(len(table), np.int64(5)),
+        matrix(len(table), variable(5)),
     )
     b, w = vectors[0], vectors[1]
     Q, z = matrix(q, p), vector(p)
@@ -157,10 +157,10 @@ def lower_sweep(
                 scale_into(lower[k - 1], delta[k - 1], Q)
             else:
                 iterate = start % 3 == 1 or (blind and not has_real)
-                _power(A, table, np.int64(POWER_STEPS if iterate else 0), blind, Q, z, work)
+                _power(A, table, variable(POWER_STEPS if iterate else 0), blind, Q, z, work)
                 if has_real and start % 2 == 1 and start > 4:
                     _temper(A, table, noise[start, 1], Q)
-            lam = solve_eigen(A, Q, 1.0 + 0j, np.int64(6 if start else 2), work)
+            lam = solve_eigen(A, Q, 1.0 + 0j, variable(6 if start else 2), work)
             if abs2(lam) == 0.0:
                 continue
             turn = complex(math.copysign(1.0, lam.real))

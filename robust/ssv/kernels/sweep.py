@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from robust.ssv.kernels.diagonal import balance, scale
+from robust.ssv.kernels.eigen import estimate_largest, prove_largest
 from robust.ssv.kernels.general import general_bound
 from robust.ssv.kernels.jit import entry, inner
-from robust.ssv.kernels.linalg import Array, abs2, matrix, reals, times
+from robust.ssv.kernels.linalg import Array, abs2, gram, matrix, reals, times, vector
 from robust.ssv.kernels.newton import newton, newton_workspace
 
 
@@ -18,16 +19,36 @@ def _trend(M: Array, k: int, row_node: Array, col_node: Array, d: Array) -> floa
     for j in range(M.shape[2]):
         right = 1.0 / d[col_node[j]]
         for i in range(M.shape[1]):
+            # Sizes only: delays spin the phases long before they move the best scalings.
             weight = d[row_node[i]] * right
-            last = M[k - 1, i, j]
-            new, old = times(weight, M[k, i, j] - last), times(weight, last - M[max(k - 2, 0), i, j])
-            size += abs2(times(weight, last))
-            change += abs2(new)
-            before += abs2(old)
-            along += new.real * old.real + new.imag * old.imag
-    if not change < 0.5 * size:
+            last = abs2(times(weight, M[k - 1, i, j]))
+            new = abs2(times(weight, M[k, i, j])) - last
+            old = last - abs2(times(weight, M[max(k - 2, 0), i, j]))
+            size += last * last
+            change += new * new
+            before += old * old
+            along += new * old
+    if not change < 0.3 * size:
         return -1.0
     return min(max(along / before, 0.0), 1.5) if before > 0.0 else 0.0
+
+
+@inner
+def _norms(M: Array, upper: Array) -> None:
+    """σ̄ of each matrix, proved from above: all there is to do for one full block."""
+    count, p, q = M.shape
+    A, H, L, w = matrix(p, q), matrix(q, q), matrix(q, q), vector(q)
+    for k in range(count):
+        size = 0.0
+        for i in range(p):
+            for j in range(q):
+                size = max(size, abs(M[k, i, j].real) + abs(M[k, i, j].imag))
+        inverse = 1.0 / max(size, 1e-300)
+        for i in range(p):
+            for j in range(q):
+                A[i, j] = times(inverse, M[k, i, j])
+        gram(A, H)
+        upper[k] = math.sqrt(prove_largest(H, estimate_largest(H, L, w), L)) / inverse if size else 0.0
 
 
 @entry
@@ -47,6 +68,11 @@ def upper_sweep(
     upper, converged, d, g, duals = results
     count, p, q = M.shape
     m = row_node[p - 1] + 1
+    if all_full and m == 1 and len(duals) == 0:
+        for k in range(count):
+            d[k, 0] = 1.0
+        _norms(M, upper)
+        return
     work = newton_workspace(p, q, m)
     A, v, step = work[0][0], work[2], work[5]
     x, last, earlier, factors, prescale = reals(m), reals(m), reals(m), reals(m), reals(q)

@@ -1,0 +1,65 @@
+"""Timing, the peer, and the example's N."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+from slycot import ab13md
+
+import robust
+from robust.ssv.slicot import within_time
+
+EXAMPLE = Path(__file__).parent.parent / "examples" / "methanol_water.toml"
+OMEGA = np.logspace(-3, 2, 200)
+
+
+def timed(function, repeats=3):
+    """The least of several times, in seconds, and the result."""
+    best = np.inf
+    for _ in range(repeats):
+        start = time.perf_counter()
+        result = function()
+        best = min(best, time.perf_counter() - start)
+    return best, result
+
+
+def _timed_ab13md(*arguments):
+    return timed(lambda: ab13md(*arguments), 1)
+
+
+def slicot_sweep(stack, blocks, warm):
+    """Seconds inside AB13MD and its bounds, for matrices stacked along the last axis, with square blocks.
+
+    With real blocks it can loop for ever. Such a matrix is not charged to it, and has the bound NaN.
+    """
+    sizes = np.array([block.rows for block in blocks])
+    kinds = np.array([1 if isinstance(block, robust.RealScalar) else 2 for block in blocks])
+    total, bounds, state = 0.0, [], None
+    for k in range(stack.shape[2]):
+        arguments = stack[:, :, k], sizes, kinds, state if warm else None
+        answer = (
+            within_time(_timed_ab13md, *arguments, seconds=10) if 1 in kinds else _timed_ab13md(*arguments)
+        )
+        seconds, (bound, _, _, state) = answer or (0.0, (np.nan, None, None, None))
+        total += seconds
+        bounds.append(bound)
+    return total, np.array(bounds)
+
+
+def versus_slicot(stack, blocks, warm):
+    """Seconds per matrix for `robust.mu`, its ratio to AB13MD, and how far above AB13MD it ever lies."""
+    omega = np.arange(stack.shape[2], dtype=float)
+    ours = theirs = np.inf
+    for _ in range(2):  # in turns, so that a busy spell of the machine falls on both
+        seconds, result = timed(lambda: robust.mu(stack, blocks, omega, lower=False), 5)
+        peer_seconds, bounds = slicot_sweep(stack, blocks, warm)
+        ours, theirs = min(ours, seconds), min(theirs, peer_seconds)
+    return ours / len(omega), theirs / ours, (result.upper / bounds)[bounds > 0].max() - 1
+
+
+def example_loops():
+    """N for tray 4 and for all eight trays, at the tunings of Zhang's table 4."""
+    study = robust.load_study(EXAMPLE)
+    for names, eps in ((["T4"], [16.31, 8.2]), (study.measurements, [15.48, 4.75])):
+        candidate = robust.analyze(study, names, eps=eps)
+        yield candidate.N(1j * OMEGA), candidate.blocks

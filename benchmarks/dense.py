@@ -1,0 +1,27 @@
+"""unrelated dense random matrices, no warm start, against AB13MD"""
+
+import numpy as np
+
+import robust
+from benchmarks.common import timed, versus_slicot
+from benchmarks.problems import random_complex
+
+
+def report(rng, n, size):
+    blocks = [robust.Full(size)] * (n // size)
+    stack = random_complex(rng, n, n, {4: 400, 8: 100, 16: 20, 32: 6}[n])
+    seconds, ratio, excess = versus_slicot(stack, blocks, warm=False)
+    matrices = list(stack.transpose(2, 0, 1))
+    single = timed(lambda: [robust.mu(M, blocks, lower=False) for M in matrices])[0] / len(matrices)
+    print(
+        f"n = {n:2}, {size}×{size} blocks: {seconds * 1e6:7.1f} µs, {ratio:4.0f} times AB13MD, at most {excess:.1e} "
+        f"above it; {ratio * seconds / single:.1f} times with one call for each matrix"
+    )
+    return ratio, ratio * seconds / single
+
+
+def run():
+    rng = np.random.default_rng(0)
+    ratios = np.array([report(rng, n, size) for n in (4, 8, 16, 32) for size in (1, 4)])
+    for name, column in zip(("As a stack", "One call each"), ratios.T, strict=True):
+        print(f"{name}: geometric mean {np.exp(np.log(column).mean()):.0f}, least {column.min():.1f}")

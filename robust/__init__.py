@@ -11,10 +11,12 @@ if TYPE_CHECKING:
     from robust.analysis.mu import mu
     from robust.analysis.worst_case import worst_case_gain
     from robust.design.evaluate import analyze, tune
+    from robust.design.scenario import Scenario
     from robust.design.screening import screen
     from robust.errors import RobustError
     from robust.files.study import load_study
     from robust.models.transfer import TransferMatrix
+    from robust.simulation.simulate import simulate
     from robust.ssv.blocks import ComplexScalar, Full, RealScalar
 
 __all__ = [
@@ -22,6 +24,7 @@ __all__ = [
     "Full",
     "RealScalar",
     "RobustError",
+    "Scenario",
     "TransferMatrix",
     "analyze",
     "analyze_loop",
@@ -29,6 +32,7 @@ __all__ = [
     "load_study",
     "mu",
     "screen",
+    "simulate",
     "stability_margin",
     "tune",
     "worst_case_gain",
@@ -43,6 +47,8 @@ _HOMES = {
     "design.evaluate": ["analyze", "tune"],
     "design.screening": ["screen"],
     "files.study": ["load_study"],
+    "design.scenario": ["Scenario"],
+    "simulation.simulate": ["simulate"],
     "errors": ["RobustError"],
     "models.transfer": ["TransferMatrix"],
     "ssv.blocks": ["ComplexScalar", "Full", "RealScalar"],

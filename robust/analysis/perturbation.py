@@ -52,6 +52,12 @@ def _block_system(block: np.ndarray, full: bool, omega: float) -> Realization:
     )
 
 
+def delta_matrices(delta: np.ndarray, structure: Structure, omega: float) -> Realization:
+    return appended(
+        [_block_system(delta[place.cols, place.rows], place.kind == FULL, omega) for place in structure]
+    )
+
+
 def delta_system(
     delta: np.ndarray | None, structure: Structure, omega: float | None, dt: float | None
 ) -> Any:
@@ -62,10 +68,7 @@ def delta_system(
         raise RobustError("This Δ is complex, and no real system takes a complex value at ω = 0 or ∞.")
     if omega is None or not 0 < omega < np.inf:
         delta, omega = delta.real + 0j, 1.0
-    m = appended(
-        [_block_system(delta[place.cols, place.rows], place.kind == FULL, omega) for place in structure]
-    )
-    return to_control(m, dt)
+    return to_control(delta_matrices(delta, structure, omega), dt)
 
 
 def realizable_peak(omega: np.ndarray, lower: np.ndarray, deltas: np.ndarray) -> int:

@@ -9,8 +9,10 @@ import numpy as np
 
 from robust.design.feedforward import Sensors
 from robust.design.responses import Responses
+from robust.design.study import Study
 from robust.errors import RobustError
 from robust.models.convert import as_system, sample_time
+from robust.models.network import connect
 from robust.models.system import System
 
 Parameters = dict[str, np.ndarray]
@@ -54,6 +56,10 @@ def checked_vector(name: str, value: Any, size: int | None = None) -> np.ndarray
     return vector if size is None else np.resize(vector, size)
 
 
+def excess_names(study: Study) -> list[str]:
+    return [f"excess[{name}]" for name in study.inputs]
+
+
 class Family(ABC):
     """Controllers C for u = F ys − C y, indexed by named parameters."""
 
@@ -71,6 +77,15 @@ class Family(ABC):
     @abstractmethod
     def response(self, parameters: Parameters, at: Responses, shaping: np.ndarray) -> np.ndarray:
         """C for a row of each parameter per controller, shaped (controllers, frequencies, inputs, outputs)."""
+
+    def unwinding(self, parameters: Parameters, shaping: System) -> System:
+        """C with more inputs, for anti-windup: how far each applied input exceeds the one wanted."""
+        study = self.sensors.study
+        return connect(
+            {"C": (self.system(parameters, shaping), {"e": 1.0})},
+            {"e": study.outputs, "excess": excess_names(study)},
+            [(study.inputs, {"C": 1.0})],
+        )
 
     def on(self, sensors: Sensors) -> "Family":
         """The same kind of controller for other measurements."""

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from robust.design.family import Family, Parameters, Range, around
+from robust.design.family import Family, Parameters, Range, around, excess_names
 from robust.design.inverse import Inverse, stable_inverse
 from robust.design.responses import Responses, time_scales
 from robust.design.study import Study
@@ -56,24 +56,21 @@ class Imc(Family):
             [(study.inputs, {"inverse": 1.0})],
         )
 
-    def system(self, parameters: Parameters, shaping: System) -> System:
+    def unwinding(self, parameters: Parameters, shaping: System) -> System:
+        """The internal model gets the input that was applied, so a limit is no model error to integrate."""
         sensors, study = self.sensors, self.sensors.study
-        model, pick = (
-            (sensors.plant, sensors.pick_outputs)
-            if self.causal
-            else (self._inverse.G0, np.eye(len(study.outputs)))
-        )
+        model, pick = (sensors.plant, sensors.pick_outputs) if self.causal else (self._inverse.G0, 1.0)
         parts: dict[str, tuple[System, Feed]] = {
             "Q": (self.Q(parameters), {"e": 1.0, "model": pick}),
-            "model": (model, {"Q": 1.0}),
+            "model": (model, {"Q": 1.0, "excess": -1.0}),
         }
+        output = {"Q": 1.0}
         if self.causal and sensors.names:
-            parts["ff"] = shaping, {"model": sensors.F @ sensors.pick_measurements}
-        return connect(
-            parts,
-            {"e": study.outputs},
-            [(study.inputs, {"Q": 1.0} | ({"ff": -1.0} if "ff" in parts else {}))],
-        )
+            parts["ff"], output["ff"] = (shaping, {"model": sensors.F @ sensors.pick_measurements}), -1.0
+        return connect(parts, {"e": study.outputs, "excess": excess_names(study)}, [(study.inputs, output)])
+
+    def system(self, parameters: Parameters, shaping: System) -> System:
+        return self.unwinding(parameters, shaping)[:, : len(self.sensors.study.outputs)]
 
     def response(self, parameters: Parameters, at: Responses, shaping: np.ndarray) -> np.ndarray:
         inverse, s = self._inverse, 1j * at.omega[:, None]

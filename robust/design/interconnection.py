@@ -55,7 +55,7 @@ def disturbance_model(study: Study, rows: Names) -> TransferMatrix:
     return TransferMatrix(np.eye(len(rows), len(study.outputs)), study.outputs, rows)
 
 
-def _diagonal(column: TransferMatrix) -> TransferMatrix:
+def diagonal(column: TransferMatrix) -> TransferMatrix:
     size = column.shape[0]
     return TransferMatrix(
         [[column.elements[i][0] if i == j else () for j in range(size)] for i in range(size)]
@@ -75,18 +75,18 @@ def interconnection(
     for channel in channels:
         name, pick = channel.model, sensors.pick_measurements if channel.on_sensors else sensors.pick_outputs
         (Fys if channel.on_sensors else y)[f"W{name}"] = sensors.F if channel.on_sensors else 1.0
-        parts[f"W{name}"] = _diagonal(channel.weight), {f"w{name}": 1.0}
+        parts[f"W{name}"] = diagonal(channel.weight), {f"w{name}": 1.0}
         inputs[f"w{name}"] = [f"w_{name}[{signal}]" for signal in channel.signals]
         seen: Feed = {"plant" if channel.in_loop else "Gd": pick}
         outputs.append(([f"z_{name}[{signal}]" for signal in channel.signals], seen))
     if study.disturbance_weight is not None:
-        parts["Wd"] = _diagonal(study.disturbance_weight), {"d": 1.0}
+        parts["Wd"] = diagonal(study.disturbance_weight), {"d": 1.0}
     parts |= {
         "Gd": (Gd, {"Wd" if "Wd" in parts else "d": 1.0}),
         "plant": (sensors.plant, {"ff": 1.0, "C": -1.0}),
         "ff": (shaping, Fys),
         "C": (controller, y),
-        "Wp": (_diagonal(study.performance_weight), y),
+        "Wp": (diagonal(study.performance_weight), y),
     }
     inputs["d"] = [f"d[{name}]" for name in Gd.inputs]
     outputs.append(([f"e[{name}]" for name in study.outputs], {"Wp": 1.0}))

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq, linear_sum_assignment
 
 from robust.analysis.peak import search_peak
-from robust.design.family import Family, Parameters, Range, around
+from robust.design.family import Family, Parameters, Range, around, excess_names
 from robust.design.feedforward import Sensors, lead_lag
 from robust.design.responses import Responses, time_scales
 from robust.design.study import Names, Rejected, Study
@@ -183,6 +183,14 @@ class Pid(Family):
                 parameters["kc"][i], parameters["ti"][i], td[i], study.controller.derivative_filter
             )
         return TransferMatrix(entries, study.outputs, study.inputs)
+
+    def unwinding(self, parameters: Parameters, shaping: System) -> System:
+        """Back-calculation, with each loop's integral time as its tracking time."""
+        study = self.sensors.study
+        entries = [[*row, *[()] * len(study.inputs)] for row in self.system(parameters).elements]
+        for ti, j in zip(parameters["ti"], self.paired, strict=True):
+            entries[j][len(study.outputs) + j] = single(-1.0, [ti, 0.0])
+        return TransferMatrix(entries, [*study.outputs, *excess_names(study)], study.inputs)
 
     def response(self, parameters: Parameters, at: Responses, shaping: np.ndarray) -> np.ndarray:
         s = 1j * at.omega[:, None]

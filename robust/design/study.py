@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from typing import Any, TypeVar
 
+from robust.design.scenario import Scenario
 from robust.errors import RobustError, suggest
 from robust.models.transfer import TransferMatrix
 
@@ -55,6 +56,7 @@ class Study:
     controller: ControllerSettings = field(default_factory=ControllerSettings)
     tuned_feedforward: bool = False
     design_for_sets: Mapping[Names, Names] = field(default_factory=dict)  # exceptions to `design_for`
+    scenarios: tuple[Scenario, ...] = ()
     _cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:

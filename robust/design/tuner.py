@@ -175,7 +175,8 @@ class _Tuner:
             },
             options={"maxiter": 15 + 8 * n, "ftol": 2e-5},
         )
-        return np.clip(result.x[:n], low, high) if np.isfinite(result.x).all() else point.x
+        x = result.x[:n] if np.isfinite(result.x).all() else point.x
+        return np.where(x < low + 1e-6, low, np.where(x > high - 1e-6, high, x))
 
     def _active(self, point: _Point) -> np.ndarray:
         """The local maxima that are not far below the peak, with their neighbours."""

@@ -35,10 +35,40 @@ class Performance(Table):
     disturbances: Any = 1
 
 
+TwoNames = Annotated[list[str], Field(min_length=2, max_length=2)]
+
+
+class MassBalance(Table):
+    flows: TwoNames
+    feed: TwoNames
+    operating_point: dict[str, Finite]
+    lag: Annotated[float, Field(ge=0, allow_inf_nan=False)] = 0
+    design_for: list[str] | None = None
+
+
+class InnerLoops(Table):
+    pairing: dict[str, str] = Field(min_length=1)
+    design_for: list[str] | None = None
+
+
+class Scenario(Table):
+    name: str | None = None
+    duration: Positive
+    disturbances: dict[str, list[Pair]] = {}
+    setpoints: dict[str, list[Pair]] = {}
+    noise: dict[str, Finite] = {}
+    sample_time: Positive | None = None
+    limits: dict[str, list[float]] = {}
+    seed: int = 0
+    step: Positive | None = None
+
+
 class Feedforward(Table):
     design_for: list[str] | None = None
     candidates: list[list[str]] | None = None
     tuned: bool = False
+    inner_loops: InnerLoops | None = None
+    mass_balance: MassBalance | None = None
 
 
 class Bounds(Table):
@@ -70,6 +100,7 @@ class StudyFile(Table):
     performance: Performance = Performance()
     feedforward: Feedforward = Feedforward()
     controller: Controller = Controller()
+    scenarios: list[Scenario] = []
 
 
 def _keys_at(location: tuple[int | str, ...]) -> list[str]:

@@ -5,6 +5,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from robust.design.inner_loops import under_tight_control, with_product_flows
+from robust.design.scenario import Scenario
 from robust.design.study import ControllerSettings, Names, Study
 from robust.errors import RobustError
 from robust.files import schema
@@ -52,6 +54,55 @@ def _model(tables: Any, rows: Names, cols: Names, folder: Path) -> TransferMatri
     return TransferMatrix(entries, cols, rows)
 
 
+def _new_names(key: str, names: Names, taken: Names) -> None:
+    for i, name in enumerate(names):
+        if name in taken + names[:i] or not name.strip() or not name.isprintable():
+            raise RobustError(f"{key}: {name!r} needs a name of its own, which is not in [signals].")
+
+
+def _whole_model(given: schema.StudyFile, folder: Path) -> tuple[TransferMatrix, dict[Names, Names]]:
+    """With the inner loops' moves as further measurements, and the disturbances that each such set is for."""
+    inputs, outputs, disturbances, measurements = (tuple(names) for _, names in given.signals)
+    rows, cols = outputs + measurements, inputs + disturbances
+    inner, balance, derived = given.feedforward.inner_loops, given.feedforward.mass_balance, {}
+    loops, key = inner.pairing if inner else {}, "feedforward.inner_loops"
+    _new_names(f"{key}.pairing", (*loops, *loops.values()), rows + cols)
+    model = _model(given.model, (*rows, *loops), (*cols, *loops.values()), folder)
+    if inner:
+        with at_key(key):
+            model = under_tight_control(model, loops)
+        designed = known_names(
+            f"{key}.design_for", inner.design_for or disturbances, disturbances, "disturbances"
+        )
+        derived[tuple(loops.values())] = designed
+    if balance:
+        key, flows = "feedforward.mass_balance", tuple(balance.flows)
+        _new_names(f"{key}.flows", flows, model.outputs + cols)
+        feed = known_names(f"{key}.feed", balance.feed, disturbances, "disturbances")
+        if len(outputs) != 2 or set(balance.operating_point) != {*flows, *feed, *outputs}:
+            raise RobustError(
+                f"{key}.operating_point: give the two flows, the feed's rate and composition, and two outputs, "
+                f"top first: {', '.join(flows + feed + outputs[:2])}."
+            )
+        with at_key(key):
+            model = with_product_flows(model, outputs, feed, flows, balance.operating_point, balance.lag)
+        derived[flows] = known_names(
+            f"{key}.design_for", balance.design_for or feed, disturbances, "disturbances"
+        )
+    return model, derived
+
+
+def _scenarios(given: list[schema.Scenario], *signals: Names) -> tuple[Scenario, ...]:
+    scenarios: dict[str, Scenario] = {}
+    for i, table in enumerate(given):
+        scenario = Scenario(**table.model_dump() | {"name": table.name or f"scenario {i + 1}"})
+        with at_key(f"scenarios[{i}]"):
+            scenario.check(*signals)
+            if scenarios.setdefault(scenario.name, scenario) is not scenario:
+                raise RobustError(f"the name {scenario.name!r} is taken. Give each scenario its own.")
+    return tuple(scenarios.values())
+
+
 def _controller(given: schema.Controller, inputs: Names, outputs: Names, tuned: bool) -> ControllerSettings:
     for key, types in {"form": ("imc",), "pairing": ("pi", "pid"), "derivative_filter": ("pid",)}.items():
         if key in given.model_fields_set and given.type not in types:
@@ -83,8 +134,9 @@ def study_from(data: dict[str, Any], file: Path) -> Study:
         )
     given = schema.validated(data)
     _check_signals(given.signals)
-    inputs, outputs, disturbances, measurements = (tuple(names) for _, names in given.signals)
-    model = _model(given.model, outputs + measurements, inputs + disturbances, file.parent)
+    inputs, outputs, disturbances, sensors = (tuple(names) for _, names in given.signals)
+    model, derived = _whole_model(given, file.parent)
+    measurements = model.outputs[len(outputs) :]
 
     uncertain = {}
     for name, value in given.uncertainty:
@@ -105,9 +157,8 @@ def study_from(data: dict[str, Any], file: Path) -> Study:
     feedforward = given.feedforward
     if feedforward.design_for == [] and measurements:
         raise RobustError("feedforward.design_for: name a disturbance, or remove the key to design for all.")
-    candidates = (
-        [[name] for name in measurements] if feedforward.candidates is None else feedforward.candidates
-    )
+    candidates = [[name] for name in sensors] if feedforward.candidates is None else feedforward.candidates
+    candidates += [list(names) for names in derived if set(names) not in map(set, candidates)]
     return Study(
         name=given.name or file.stem,
         time_unit=given.time_unit,
@@ -128,6 +179,8 @@ def study_from(data: dict[str, Any], file: Path) -> Study:
         ),
         controller=_controller(given.controller, inputs, outputs, feedforward.tuned),
         tuned_feedforward=feedforward.tuned,
+        design_for_sets={tuple(sorted(names)): designed for names, designed in derived.items()},
+        scenarios=_scenarios(given.scenarios, inputs, disturbances, outputs, measurements),
     )
 
 

@@ -43,7 +43,8 @@ def _tail_start(envelope: Callable[[np.ndarray], np.ndarray], omega: np.ndarray)
     omega = np.concatenate([omega, omega[-1] * 10 ** np.arange(0.5, MAX_DECADES, 0.5)])
     gains = envelope(omega)
     # For E ≥ 0, ρ(E) < c exactly when (cI − E) x = 1 has a positive solution.
-    slack = max(0.8, (1 + radius) / 2) * np.eye(gains.shape[1]) - gains
+    # c is irrational so that round model numbers cannot make this singular.
+    slack = (1 - (1 - radius) / np.sqrt(30)) * np.eye(gains.shape[1]) - gains
     small = (np.linalg.solve(slack, np.ones((1, gains.shape[1], 1))) > 0).all(axis=(1, 2))
     last = np.flatnonzero(~small).max(initial=0)
     return float(omega[last + 1]) if last + 1 < len(omega) else None

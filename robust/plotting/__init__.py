@@ -18,12 +18,16 @@ def plain(text: str) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def axes_or_new(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
+def figure_or_new(figure: Figure | None, height: float = 4) -> Figure:
+    if figure is not None:
+        return figure
     import matplotlib.pyplot as plt
 
-    return plt.subplots(figsize=(7, 4), layout="constrained")[1]
+    return plt.figure(figsize=(7, height), layout="constrained")
+
+
+def axes_or_new(ax: Axes | None) -> Axes:
+    return figure_or_new(None).add_subplot() if ax is None else ax
 
 
 def offscreen(width: float = 7, height: float = 4) -> Figure:

@@ -8,6 +8,7 @@ import numpy as np
 
 from robust.design.candidate import Candidate
 from robust.design.screening import Screening
+from robust.simulation.result import Simulation
 
 LEGEND = (
     "μ RP: robust performance. μ RS: robust stability. NP: nominal performance. Each holds if below 1. "
@@ -121,3 +122,30 @@ def candidate_tables(candidate: Candidate) -> list[Table]:
         ]
         tables.append(Table("Gains of F", ["From", *(f"to {name}" for name in study.inputs)], rows))
     return tables + feedforward_measures([candidate])
+
+
+def by_scenario(runs: Iterable[Simulation]) -> dict[str, list[Simulation]]:
+    groups: dict[str, list[Simulation]] = {}
+    for run in runs:
+        groups.setdefault(run.scenario.name, []).append(run)
+    return groups
+
+
+def simulation_tables(runs: Iterable[Simulation], plant: str) -> list[Table]:
+    """A table for each scenario. Of several sampled plants, the largest errors are shown."""
+    tables = []
+    for name, group in by_scenario(runs).items():
+        columns = [(kind, output) for kind in ("ise", "iae") for output in group[0].outputs]
+        rows = []
+        for candidate in dict.fromkeys(run.candidate for run in group):
+            own = [run for run in group if run.candidate is candidate]
+            errors = [max(getattr(run, kind)[output] for run in own) for kind, output in columns]
+            rows.append([candidate.label, *("diverged" if math.isinf(x) else f"{x:.5g}" for x in errors)])
+        which = f"worst of {len(own)} sampled plants" if plant == "sampled" else f"{plant} plant"
+        header = ["Measurements", *(f"{kind.upper()} {output}" for kind, output in columns)]
+        tables.append(Table(f"{name} ({which})", header, rows))
+    return tables
+
+
+def simulation_remarks(runs: Iterable[Simulation]) -> list[str]:
+    return [f"{run.candidate.label}, {run.scenario.name}: {note}" for run in runs for note in run.notes]

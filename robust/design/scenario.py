@@ -1,0 +1,99 @@
+"""What happens in a simulation."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from robust.errors import RobustError, check_count, check_number, suggest
+
+Signal = Sequence[Sequence[float]] | Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class Scenario:
+    """All values are deviations from the operating point, and times are in the study's unit.
+
+    Attributes
+    ----------
+    disturbances, setpoints
+        For each name, steps as (time, change) pairs, or a function of time.
+    noise
+        Standard deviation of Gaussian noise on each named output or measurement. Needs `sample_time`.
+    sample_time
+        The controller reads and moves this often. None is continuous control.
+    limits
+        (low, high) for each named input.
+    step
+        The integration step. By default a tenth of the loop's shortest time constant or delay, or less.
+    """
+
+    duration: float
+    disturbances: Mapping[str, Signal] = field(default_factory=dict)
+    setpoints: Mapping[str, Signal] = field(default_factory=dict)
+    noise: Mapping[str, float] = field(default_factory=dict)
+    sample_time: float | None = None
+    limits: Mapping[str, Sequence[float]] = field(default_factory=dict)
+    seed: int = 0
+    step: float | None = None
+    name: str = "scenario"
+
+    def check(
+        self,
+        inputs: Sequence[str],
+        disturbances: Sequence[str],
+        outputs: Sequence[str],
+        measurements: Sequence[str],
+    ) -> None:
+        check_number("duration", self.duration, 1e-30)
+        check_count("seed", self.seed, low=0)
+        for key in ("sample_time", "step"):
+            if getattr(self, key) is not None:
+                check_number(key, getattr(self, key), 1e-30, self.duration)
+        groups = {
+            "disturbances": disturbances,
+            "setpoints": outputs,
+            "noise": [*outputs, *measurements],
+            "limits": inputs,
+        }
+        for key, known in groups.items():
+            if not isinstance(getattr(self, key), Mapping):
+                raise RobustError(f"{key} must map signal names to values.")
+            for name, value in getattr(self, key).items():
+                if name not in known:
+                    raise RobustError(
+                        f"{key}: there is no such signal as {name!r} here. {suggest(str(name), known)}"
+                    )
+                _CHECKS[key](f"{key}.{name}", value)
+        if self.noise and self.sample_time is None:
+            raise RobustError("noise needs a sample_time: its effect depends on how often it is drawn.")
+
+
+def _array(value: object) -> np.ndarray:
+    try:
+        return np.array(value, float)
+    except (TypeError, ValueError):
+        return np.array(np.nan)
+
+
+def _check_signal(key: str, value: object) -> None:
+    steps = _array(value)
+    pairs = steps.size == 0 or (steps.ndim == 2 and steps.shape[1] == 2 and (steps[:, 0] >= 0).all())
+    if not callable(value) and not (pairs and np.isfinite(steps).all()):
+        raise RobustError(
+            f"{key}: expected steps as [[time, change], ...], with no time below 0, not {value!r}."
+        )
+
+
+def _check_limits(key: str, value: object) -> None:
+    pair = _array(value)
+    if pair.shape != (2,) or not pair[0] <= 0 <= pair[1]:
+        raise RobustError(f"{key}: limits are deviations, so expected [low, high] around 0, not {value!r}.")
+
+
+_CHECKS: dict[str, Callable[[str, object], object]] = {
+    "disturbances": _check_signal,
+    "setpoints": _check_signal,
+    "noise": lambda key, value: check_number(key, value, 0),
+    "limits": _check_limits,
+}

@@ -1,0 +1,68 @@
+"""The plant in a simulation: the small interface for any plant, and the study's own linear ones."""
+
+from typing import Protocol, runtime_checkable
+
+import numpy as np
+
+from robust.analysis.perturbation import delta_matrices
+from robust.analysis.worst_case import worst_case_gain
+from robust.design.candidate import Candidate
+from robust.design.feedforward import Sensors
+from robust.design.interconnection import channels_of, diagonal
+from robust.errors import RobustError
+from robust.models.network import Feed, connect
+from robust.models.realization import Realization
+from robust.models.system import StateSpace, System
+from robust.ssv.blocks import structure_of
+
+
+@runtime_checkable
+class Plant(Protocol):
+    """Anything that `simulate` can control. All values are deviations from the operating point, by name."""
+
+    def reset(self) -> None:
+        """Go back to the operating point."""
+
+    def advance(self, inputs: dict[str, float], step: float) -> dict[str, float]:
+        """Hold the inputs and disturbances for `step`, and return the outputs and measurements after it."""
+
+
+def linear_plant(sensors: Sensors, delta: Realization | None = None) -> System:
+    """From inputs and disturbances to outputs and measurements, with diag(Δ, Δs, Δ1, Δ2) in place."""
+    study, rows = sensors.study, sensors.plant.outputs
+    if delta is None:
+        return study.model[rows, :]
+    parts: dict[str, tuple[System, Feed]] = {"G": (sensors.plant, {"u": 1.0})}
+    if study.disturbances:
+        parts["Gd"] = study.model[rows, study.disturbances], {"d": 1.0}
+    size, start = delta.shape[0], 0
+    total: Feed = dict.fromkeys(parts, 1.0)
+    seen = {name: np.zeros((size, len(rows))) for name in parts}
+    for channel in channels_of(sensors):
+        pick = sensors.pick_measurements if channel.on_sensors else sensors.pick_outputs
+        seen["G" if channel.in_loop else "Gd"][start : start + len(pick)] = pick
+        parts[f"W{channel.model}"] = diagonal(channel.weight), {"delta": np.eye(len(pick), size, start)}
+        total[f"W{channel.model}"], start = pick.T, start + len(pick)
+    parts["delta"] = StateSpace(delta), seen
+    return connect(parts, {"u": study.inputs, "d": study.disturbances}, [(rows, total)])
+
+
+def perturbation(candidate: Candidate, kind: str, seed: int) -> Realization:
+    """A stable Δ of size at most 1: the "worst" for the weighted error, or one "sampled" on the boundary."""
+    if len(candidate.blocks) == 1:
+        raise RobustError(f"A {kind} plant needs uncertainty, but the study has no weight that applies here.")
+    if kind == "worst":
+        worst = worst_case_gain(candidate.N, candidate.blocks)
+        if worst.delta is None:
+            raise RobustError(f"There is no worst plant for {candidate.label}. {worst}")
+        m = worst.delta_system()
+        return Realization(m.A, m.B, m.C, m.D)
+    rng, structure = np.random.default_rng(seed), structure_of(candidate.blocks[:-1])
+    delta = np.zeros(structure.shape[::-1], complex)
+    for _, rows, cols, _ in structure:
+        left, right = rng.normal(size=(2, rows.stop - rows.start, 2)) @ [1, 1j]
+        delta[cols, rows] = np.outer(left, right) / np.linalg.norm(left) / np.linalg.norm(right)
+    grid = candidate.study.G.grid
+    return delta_matrices(
+        delta, structure, float(np.exp(rng.uniform(*np.log([100 * grid[0], grid[-1] / 100]))))
+    )

@@ -1,0 +1,80 @@
+"""Time responses, and their plot."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from robust.design.candidate import Candidate
+from robust.design.scenario import Scenario
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation:
+    """One run. Signals are dicts from names to arrays over `time`, as deviations, without sensor noise.
+
+    `ise` and `iae` integrate each output's squared and absolute error from its set point. A run that
+    `diverged` stops early, has infinite errors, and says why in `notes`.
+    """
+
+    candidate: Candidate
+    scenario: Scenario
+    time: np.ndarray
+    outputs: dict[str, np.ndarray]
+    measurements: dict[str, np.ndarray]
+    inputs: dict[str, np.ndarray]
+    setpoints: dict[str, np.ndarray]
+    ise: dict[str, float]
+    iae: dict[str, float]
+    diverged: bool
+    notes: list[str]
+
+    def to_dict(self) -> dict[str, Any]:
+        """The figures, without the signals, as plain values for strict JSON."""
+        errors = {key: None if self.diverged else getattr(self, key) for key in ("ise", "iae")}
+        head = {"scenario": self.scenario.name, "measurements": self.candidate.measurements}
+        return head | errors | {"diverged": self.diverged, "notes": self.notes}
+
+    def plot(self, figure: "Figure | None" = None, others: Sequence["Simulation"] = ()) -> "Figure":
+        """Outputs above inputs, with `others` of the same scenario for comparison."""
+        from robust.plotting import COLORS, GREY, figure_or_new, finish, plain
+
+        study, names = self.candidate.study, [*self.outputs, *self.inputs]
+        figure = figure_or_new(figure, 1 + 1.6 * len(names))
+        axes = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+        labels = list(dict.fromkeys(run.candidate.label for run in (self, *others)))
+        for k, (ax, name) in enumerate(zip(axes, names, strict=True)):
+            is_output, lines = k < len(self.outputs), {}
+            for run in (self, *others):
+                label = run.candidate.label
+                style = {"color": COLORS[labels.index(label) % len(COLORS)], "linewidth": 1.1}
+                values = (run.outputs if is_output else run.inputs)[name]
+                key = (label if len(label) < 36 else label[:33] + "...") + " (diverged)" * run.diverged
+                (lines[key],) = ax.plot(run.time, values, scaley=not run.diverged or run is self, **style)
+            if is_output and name in self.scenario.setpoints:
+                ax.plot(self.time, self.setpoints[name], "--", color=GREY, linewidth=0.8)
+            title = f"{study.name}: {self.scenario.name}" if k == 0 else ""
+            finish(
+                ax,
+                f"Time ({study.time_unit})" * (k == len(names) - 1),
+                f"Δ {name}\n(model units)",
+                title,
+                legend=False,
+            )
+        figure.legend(
+            list(lines.values()),
+            list(map(plain, lines)),
+            loc="outside lower center",
+            ncols=3,
+            frameon=False,
+            fontsize="small",
+        )
+        return figure
+
+    def __repr__(self) -> str:
+        errors = "; ".join(f"{name} ISE {self.ise[name]:.4g}, IAE {self.iae[name]:.4g}" for name in self.ise)
+        return " ".join([f"{self.candidate.label}, {self.scenario.name}: {errors}.", *self.notes])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from robust.version import __version__ as __version__
 
 if TYPE_CHECKING:
+    from robust import identification, plants, selection
     from robust.analysis.loop import analyze_loop
     from robust.analysis.margins import disk_margins, stability_margin
     from robust.analysis.mu import mu
@@ -14,6 +15,8 @@ if TYPE_CHECKING:
     from robust.design.scenario import Scenario
     from robust.design.screening import screen
     from robust.errors import RobustError
+    from robust.files.models import load_model
+    from robust.files.records import load_record
     from robust.files.study import load_study
     from robust.models.transfer import TransferMatrix
     from robust.simulation.simulate import simulate
@@ -29,9 +32,14 @@ __all__ = [
     "analyze",
     "analyze_loop",
     "disk_margins",
+    "identification",
+    "load_model",
+    "load_record",
     "load_study",
     "mu",
+    "plants",
     "screen",
+    "selection",
     "simulate",
     "stability_margin",
     "tune",
@@ -49,6 +57,8 @@ _HOMES = {
     "files.study": ["load_study"],
     "design.scenario": ["Scenario"],
     "simulation.simulate": ["simulate"],
+    "files.models": ["load_model"],
+    "files.records": ["load_record"],
     "errors": ["RobustError"],
     "models.transfer": ["TransferMatrix"],
     "ssv.blocks": ["ComplexScalar", "Full", "RealScalar"],
@@ -56,6 +66,8 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("identification", "plants", "selection"):
+        return import_module(f"robust.{name}")
     for home, names in _HOMES.items():
         if name in names:
             globals()[name] = getattr(import_module(f"robust.{home}"), name)

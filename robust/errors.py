@@ -44,3 +44,9 @@ def check_count(what: str, value: Any, low: int = 1) -> int:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < low:
         raise RobustError(f"{what} must be a whole number of at least {low}, not {value!r}.")
     return int(value)
+
+
+def missing_extra(action: str, extra: str) -> RobustError:
+    return RobustError(
+        f"{action} needs robust-mu's extra {extra!r}. In its checkout, run: pip install '.[{extra}]'."
+    )

@@ -34,7 +34,9 @@ def test_delay_equation_by_the_method_of_steps(siso):
         analyze(siso(f"exp(-{delay}s)/s"), controller=k), Scenario(12, setpoints={"y": [(0, 1)]}, step=0.05)
     )
     exact = -sum((-k * np.maximum(run.time - n * delay, 0)) ** n / math.factorial(n) for n in range(1, 11))
-    assert run.outputs["y"] == pytest.approx(exact, abs=2e-6)
+    errors = np.abs(run.outputs["y"] - exact)
+    assert errors.max() < 5e-5  # next to a kink
+    assert errors[run.time > 3].max() < 2e-6
 
 
 def phasor(time, signal, omega):

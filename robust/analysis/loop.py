@@ -9,6 +9,7 @@ import numpy as np
 from robust.analysis.margins import plant_and_controller
 from robust.analysis.mu import MuResult, peak_result
 from robust.analysis.source import Model, loop_stability, model_of
+from robust.display import Table, notebook_html
 from robust.errors import RobustError, check_choice
 from robust.models.convert import as_weight, sample_time, to_control
 from robust.models.network import Feed, connect
@@ -62,6 +63,18 @@ class LoopAnalysis:
             raise RobustError(f"The nominal loop {self._why_unstable}, so μ says nothing of it.")
         results = self.robust_performance, self.robust_stability, self.nominal_performance
         return plot_robustness(ax, results, time_unit, "")
+
+    def _repr_html_(self) -> str:
+        return notebook_html(
+            [
+                Table(
+                    "",
+                    ["Property", "Holds"],
+                    [line.split(":", 1) for line in repr(self).splitlines()],
+                    (0, 1),
+                )
+            ]
+        )
 
     def __repr__(self) -> str:
         if not self.nominally_stable:

@@ -16,6 +16,7 @@ from robust.analysis.source import (
     model_of,
     source_of,
 )
+from robust.display import summary_html
 from robust.errors import RobustError, check_choice, check_number
 from robust.models.convert import as_system, sample_time
 from robust.models.network import Feed, connect
@@ -110,6 +111,9 @@ class StabilityMargin:
         if self.delta is None:
             return text + ", and no destabilizing Δ was found."
         return text + f", and {self.upper:.5g} times destabilizes it{at_frequency(self.omega)}."
+
+    def _repr_html_(self) -> str:
+        return summary_html(self, lower=self.lower, upper=self.upper, omega=self.omega)
 
     def __repr__(self) -> str:
         if self.mu is None:

@@ -9,6 +9,7 @@ import numpy as np
 from robust.analysis.recheck import check_cover
 from robust.analysis.source import Data, Model, checked_omega, source_of
 from robust.analysis.sweep import Sweep, sweep_at, sweep_for_peak
+from robust.display import summary_html
 from robust.errors import RobustError, check_choice, check_count, check_number
 from robust.ssv.blocks import Block, Structure, structure_of
 from robust.ssv.branch import Box, branch_and_bound
@@ -104,6 +105,9 @@ class MuResult:
         return mu_axes(
             ax, curves, time_unit, title + ", nominally UNSTABLE" * (self.nominally_stable is False)
         )
+
+    def _repr_html_(self) -> str:
+        return summary_html(self, lower=float(np.max(self.lower)), upper=self.peak, omega=self.peak_omega)
 
     def __repr__(self) -> str:
         if self.omega is None:

@@ -14,6 +14,7 @@ from robust.analysis.recheck import check_cover
 from robust.analysis.skewed import column_gains, skewed_lower, skewed_upper
 from robust.analysis.source import Data, Model
 from robust.analysis.sweep import prove_peak
+from robust.display import summary_html
 from robust.errors import RobustError
 from robust.models.system import StateSpace
 from robust.ssv.blocks import FULL, Structure
@@ -87,6 +88,9 @@ class WorstCaseGain:
                     _scaled(proof.source, structure, self.upper).realization, 1.0, proof.intervals
                 )
         return Verification(tuple(dict.fromkeys(failures)))
+
+    def _repr_html_(self) -> str:
+        return summary_html(self, lower=self.lower, upper=self.upper, omega=self.omega)
 
     def __repr__(self) -> str:
         if self._proof is None:

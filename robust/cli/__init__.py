@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from robust.cli import design, simulate
+from robust.cli import design, identify, init, mu, select, simulate
 from robust.cli.terminal import say
 from robust.errors import RobustError
 from robust.version import __version__
@@ -14,7 +14,16 @@ from robust.version import __version__
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
 )
-for command in (design.analyze, design.tune, design.screen, simulate.simulate):
+for command in (
+    init.init,
+    design.analyze,
+    design.tune,
+    design.screen,
+    simulate.simulate,
+    select.select,
+    identify.identify,
+    mu.mu,
+):
     app.command()(command)
 
 

@@ -20,7 +20,8 @@ def _numbers(meaning: str) -> typer.models.OptionInfo:
 
 
 def _present(candidate: "Candidate", as_json: bool, out: Path | None) -> None:
-    from robust.report import output, tables
+    from robust.design import tables
+    from robust.report import output
 
     if as_json:
         print(output.to_json(candidate.to_dict()))
@@ -94,7 +95,8 @@ def screen(
     out: Out = None,
 ) -> None:
     """Tune every candidate set of measurements, and rank them. With --out, a rerun continues."""
-    from robust.report import output, tables
+    from robust.design import tables
+    from robust.report import output
 
     study = robust.load_study(path)
     prepared(out)

@@ -41,3 +41,13 @@ def prepared(folder: Path | None) -> None:
             folder.mkdir(parents=True, exist_ok=True)
     except OSError as error:
         raise RobustError(f"Cannot use {folder} as a folder for --out: {error.strerror}.") from None
+
+
+def check_new(path: Path) -> None:
+    """A study is edited by hand, so one is never overwritten."""
+    if path.exists():
+        raise RobustError(f"{path} exists already. Move it, or choose another place.")
+
+
+def name_list(meaning: str) -> typer.models.OptionInfo:
+    return typer.Option(metavar="NAMES", help=f"{meaning} Comma-separated.")

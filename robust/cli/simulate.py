@@ -25,6 +25,7 @@ def simulate(
     """Tune the candidates, then compare them in the study's scenarios."""
     from dataclasses import replace
 
+    from robust.design.tables import ranking, remarks
     from robust.report import output, tables
 
     study = robust.load_study(path)
@@ -51,7 +52,7 @@ def simulate(
     if as_json:
         print(output.to_json(output.simulation_record(screening, runs, plant)))
     else:
-        show([tables.ranking(study.name, enumerate(screening, 1)), *tables.simulation_tables(runs, plant)])
-        say(*tables.remarks(screening), *tables.simulation_remarks(runs))
+        show([ranking(study.name, enumerate(screening, 1)), *tables.simulation_tables(runs, plant)])
+        say(*remarks(screening), *tables.simulation_remarks(runs))
     if out is not None:
         output.save_screening(screening, out, runs, plant)

@@ -11,7 +11,7 @@ from rich.table import Table as RichTable
 from rich.text import Text
 
 if TYPE_CHECKING:
-    from robust.report.tables import Table
+    from robust.display import Table
 
 
 def _console(stderr: bool = False) -> Console:

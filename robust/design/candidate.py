@@ -14,6 +14,8 @@ from robust.design.imc import Imc
 from robust.design.loop import Loop
 from robust.design.pid import Pid, paired_inputs
 from robust.design.study import Study
+from robust.design.tables import candidate_tables
+from robust.display import notebook_html, plain_values
 from robust.errors import RobustError
 from robust.models.network import Network
 from robust.models.system import System
@@ -29,14 +31,6 @@ _UNBOUNDED = ("omega_rp", "worst_case_gain")  # JSON has no infinity; for an "ok
 def family_for(sensors: Sensors, names: Any) -> Family:
     """The built-in kind of controller that has parameters of these names."""
     return Imc(sensors) if "eps" in names else Pid(sensors, derivative="td" in names)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
-    if isinstance(value, np.ndarray | list | tuple):
-        return [_plain(item) for item in value]
-    return (float(value) if math.isfinite(value) else None) if isinstance(value, float) else value
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +64,7 @@ class Candidate:
 
     def to_dict(self) -> dict[str, Any]:
         """Plain values for strict JSON."""
-        return {f.name: _plain(getattr(self, f.name)) for f in fields(self)[1:-1]}
+        return {f.name: plain_values(getattr(self, f.name)) for f in fields(self)[1:-1]}
 
     @classmethod
     def from_dict(cls, study: Study, record: dict[str, Any]) -> "Candidate":
@@ -157,6 +151,9 @@ class Candidate:
         loop = self._loop
         results = loop.robust_performance, loop.robust_stability, loop.nominal_performance
         return plot_robustness(ax, results, self.study.time_unit, f"{self.study.name}: {self.label}")
+
+    def _repr_html_(self) -> str:
+        return notebook_html(candidate_tables(self), *self.settings, *self.notes, self.verdict)
 
     def __repr__(self) -> str:
         return "\n  ".join([f"{self.label}: {self.verdict}", *self.settings, *self.notes])

@@ -14,7 +14,9 @@ from robust.design.evaluate import tune
 from robust.design.journal import Journal
 from robust.design.study import Names, Study, check_study
 from robust.design.subsets import Subsets
+from robust.design.tables import remarks, screening_tables, shown
 from robust.design.workers import runner
+from robust.display import notebook_html
 from robust.errors import RobustError, check_count
 
 if TYPE_CHECKING:
@@ -88,12 +90,15 @@ class Screening(Sequence[Candidate]):
         """The ranking as bars of peak μ."""
         from robust.plotting import ranking_axes
 
-        shown = [c for rank, c in enumerate(self) if rank < MAX_BARS or not c.measurements]
-        rows = [(c.label, c.mu_rp, c.mu_rs, c.status, not c.measurements) for c in shown]
-        title = f"{self.study.name}: tuned candidates" + f", best {len(shown)} of {self.evaluated}" * (
-            len(shown) < self.evaluated
+        rows = [(c.label, c.mu_rp, c.mu_rs, c.status, not c.measurements) for _, c in shown(self, MAX_BARS)]
+        title = f"{self.study.name}: tuned candidates" + f", best {len(rows)} of {self.evaluated}" * (
+            len(rows) < self.evaluated
         )
         return ranking_axes(ax, rows, title)
+
+    def _repr_html_(self) -> str:
+        listed = [candidate for _, candidate in shown(self, MAX_BARS)]
+        return notebook_html(screening_tables(self, MAX_BARS), *remarks(listed), self.verdict)
 
     def __repr__(self) -> str:
         lines = [

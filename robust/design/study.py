@@ -33,6 +33,18 @@ class ControllerSettings:
     bounds: Mapping[str, tuple[float, float]] = field(default_factory=dict)
 
 
+@dataclass(frozen=True)
+class SelectionSettings:
+    """For the steady-state shortlist. Each tuple has an entry for each signal of its kind."""
+
+    noise: tuple[float, ...]
+    input_noise: tuple[float, ...]
+    output_scales: tuple[float, ...]
+    max_size: int = 2
+    top: int = 3
+    criterion: str = "worst"
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """What a study file holds. Get one from `load_study`, and vary it with `dataclasses.replace`.
@@ -57,6 +69,7 @@ class Study:
     tuned_feedforward: bool = False
     design_for_sets: Mapping[Names, Names] = field(default_factory=dict)  # exceptions to `design_for`
     scenarios: tuple[Scenario, ...] = ()
+    selection: SelectionSettings | None = None
     _cache: dict[Any, Any] = field(default_factory=dict, init=False)
 
     def __repr__(self) -> str:
@@ -81,7 +94,7 @@ class Study:
     @property
     def fingerprint(self) -> str:
         """Changes with everything that a candidate's result depends on, and with nothing else."""
-        ignored = ("name", "candidates", "scenarios", "_cache")
+        ignored = ("name", "candidates", "scenarios", "selection", "_cache")
         content = [getattr(self, f.name) for f in fields(self) if f.name not in ignored]
         return self.once("fingerprint", lambda: hashlib.sha256(repr(content).encode()).hexdigest())
 

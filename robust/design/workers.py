@@ -13,7 +13,7 @@ from typing import Any
 from robust.design.candidate import Candidate
 from robust.design.evaluate import tune
 from robust.design.study import Names, Study
-from robust.errors import RobustError
+from robust.errors import RobustError, missing_extra
 
 Record = dict[str, Any]
 Runner = Callable[[Iterable[Names]], Generator[Record, None, None]]
@@ -107,7 +107,7 @@ def runner(study: Study, jobs: int, scheduler: Any) -> Iterator[Runner]:
         try:
             from distributed import Client
         except ImportError:
-            raise RobustError("A scheduler needs Dask, which comes with robust-mu's extra 'dask'.") from None
+            raise missing_extra("A Dask scheduler", "dask") from None
         try:
             client = Client(scheduler, timeout=10, set_as_default=False)
         except (OSError, ValueError) as error:

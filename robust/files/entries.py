@@ -80,3 +80,12 @@ def uncertainty(key: str, value: Any, signals: Names, kind: str) -> Uncertainty:
     if not column.stability():
         raise RobustError(f"{key}: an uncertainty weight must be stable, but this has a pole on the axis.")
     return Uncertainty(column, block == "diagonal")
+
+
+def sizes(key: str, value: Any, signals: Names, kind: str, positive: bool = False) -> tuple[float, ...]:
+    """Like a weight, but plain numbers."""
+    column = weight(key, value, signals, kind)
+    values = column(0).real[:, 0]
+    if len(column.roots) or column.delay or (values < 0).any() or (positive and not values.all()):
+        raise RobustError(f"{key}: expected plain numbers {'above 0' if positive else 'of 0 or more'}.")
+    return tuple(values.tolist())

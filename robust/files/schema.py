@@ -66,9 +66,19 @@ class Scenario(Table):
 class Feedforward(Table):
     design_for: list[str] | None = None
     candidates: list[list[str]] | None = None
+    shortlist: bool = False
     tuned: bool = False
     inner_loops: InnerLoops | None = None
     mass_balance: MassBalance | None = None
+
+
+class Selection(Table):
+    noise: Any
+    input_noise: Any = 0
+    output_scales: Any = 1
+    max_size: int = Field(2, ge=1)
+    top: int = Field(3, ge=1, le=1000)
+    criterion: Literal["worst", "average", "min_singular_value"] = "worst"
 
 
 class Bounds(Table):
@@ -95,11 +105,12 @@ class StudyFile(Table):
     name: str | None = None
     time_unit: str = "time unit"
     signals: Signals
-    model: Any
+    model: Any = None
     uncertainty: Uncertainties = Uncertainties()
     performance: Performance = Performance()
     feedforward: Feedforward = Feedforward()
     controller: Controller = Controller()
+    selection: Selection | None = None
     scenarios: list[Scenario] = []
 
 

@@ -2,17 +2,18 @@
 
 import os
 import tomllib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from robust.design.inner_loops import under_tight_control, with_product_flows
 from robust.design.scenario import Scenario
-from robust.design.study import ControllerSettings, Names, Study
+from robust.design.shortlist import shortlisted
+from robust.design.study import ControllerSettings, Names, SelectionSettings, Study
 from robust.errors import RobustError
 from robust.files import schema
-from robust.files.entries import at_key, element, known_names, uncertainty, weight
+from robust.files.entries import at_key, known_names, sizes, uncertainty, weight
+from robust.files.study_model import whole_model
 from robust.files.text import read_text
-from robust.models.transfer import TransferMatrix
 
 FORMAT = 1
 MAX_BYTES = 20_000_000
@@ -38,69 +39,30 @@ def _check_signals(signals: schema.Signals) -> None:
             )
 
 
-def _model(tables: Any, rows: Names, cols: Names, folder: Path) -> TransferMatrix:
-    if not isinstance(tables, dict):
-        raise RobustError("model: expected a table [model.NAME] for each output and measurement.")
-    known_names("model", tables, rows, "outputs or measurements")
-    for row, entries in tables.items():
-        if not isinstance(entries, dict):
-            raise RobustError(
-                f'model.{row}: expected a table with an entry for each input, as in {cols[0]} = "1 / (s + 1)".'
-            )
-        known_names(f"model.{row}", entries, cols, "inputs or disturbances")
-    entries = [
-        [element(f"model.{row}.{col}", tables.get(row, {}).get(col, 0)) for col in cols] for row in rows
-    ]
-    return TransferMatrix(entries, cols, rows)
-
-
-def _new_names(key: str, names: Names, taken: Names) -> None:
-    for i, name in enumerate(names):
-        if name in taken + names[:i] or not name.strip() or not name.isprintable():
-            raise RobustError(f"{key}: {name!r} needs a name of its own, which is not in [signals].")
-
-
-def _whole_model(given: schema.StudyFile, folder: Path) -> tuple[TransferMatrix, dict[Names, Names]]:
-    """With the inner loops' moves as further measurements, and the disturbances that each such set is for."""
-    inputs, outputs, disturbances, measurements = (tuple(names) for _, names in given.signals)
-    rows, cols = outputs + measurements, inputs + disturbances
-    inner, balance, derived = given.feedforward.inner_loops, given.feedforward.mass_balance, {}
-    loops, key = inner.pairing if inner else {}, "feedforward.inner_loops"
-    _new_names(f"{key}.pairing", (*loops, *loops.values()), rows + cols)
-    model = _model(given.model, (*rows, *loops), (*cols, *loops.values()), folder)
-    if inner:
-        with at_key(key):
-            model = under_tight_control(model, loops)
-        designed = known_names(
-            f"{key}.design_for", inner.design_for or disturbances, disturbances, "disturbances"
-        )
-        derived[tuple(loops.values())] = designed
-    if balance:
-        key, flows = "feedforward.mass_balance", tuple(balance.flows)
-        _new_names(f"{key}.flows", flows, model.outputs + cols)
-        feed = known_names(f"{key}.feed", balance.feed, disturbances, "disturbances")
-        if len(outputs) != 2 or set(balance.operating_point) != {*flows, *feed, *outputs}:
-            raise RobustError(
-                f"{key}.operating_point: give the two flows, the feed's rate and composition, and two outputs, "
-                f"top first: {', '.join(flows + feed + outputs[:2])}."
-            )
-        with at_key(key):
-            model = with_product_flows(model, outputs, feed, flows, balance.operating_point, balance.lag)
-        derived[flows] = known_names(
-            f"{key}.design_for", balance.design_for or feed, disturbances, "disturbances"
-        )
-    return model, derived
-
-
 def _scenarios(given: list[schema.Scenario], *signals: Names) -> tuple[Scenario, ...]:
     scenarios: dict[str, Scenario] = {}
     for i, table in enumerate(given):
-        scenario = Scenario(**table.model_dump() | {"name": table.name or f"scenario {i + 1}"})
+        scenario = Scenario(**table.model_dump(exclude={"name"}), name=table.name or f"scenario {i + 1}")
         with at_key(f"scenarios[{i}]"):
             scenario.check(*signals)
             if scenarios.setdefault(scenario.name, scenario) is not scenario:
                 raise RobustError(f"the name {scenario.name!r} is taken. Give each scenario its own.")
     return tuple(scenarios.values())
+
+
+def _selection(
+    given: schema.Selection | None, inputs: Names, outputs: Names, measurements: Names
+) -> SelectionSettings | None:
+    if given is None:
+        return None
+    return SelectionSettings(
+        sizes("selection.noise", given.noise, measurements, "measurements"),
+        sizes("selection.input_noise", given.input_noise, inputs, "inputs"),
+        sizes("selection.output_scales", given.output_scales, outputs, "outputs", positive=True),
+        given.max_size,
+        given.top,
+        given.criterion,
+    )
 
 
 def _controller(given: schema.Controller, inputs: Names, outputs: Names, tuned: bool) -> ControllerSettings:
@@ -127,7 +89,7 @@ def _controller(given: schema.Controller, inputs: Names, outputs: Names, tuned: 
     return ControllerSettings(given.type, given.form, given.method, pairing, given.derivative_filter, bounds)
 
 
-def study_from(data: dict[str, Any], file: Path) -> Study:
+def study_from(data: dict[str, Any], file: Path, supplied: Any) -> Study:
     if isinstance(data.get("format"), int) and data["format"] != FORMAT:
         raise RobustError(
             f"format: this release reads format {FORMAT}, not {data['format']}. Upgrade robust-mu."
@@ -135,7 +97,7 @@ def study_from(data: dict[str, Any], file: Path) -> Study:
     given = schema.validated(data)
     _check_signals(given.signals)
     inputs, outputs, disturbances, sensors = (tuple(names) for _, names in given.signals)
-    model, derived = _whole_model(given, file.parent)
+    model, derived = whole_model(given, file.parent, supplied)
     measurements = model.outputs[len(outputs) :]
 
     uncertain = {}
@@ -148,18 +110,22 @@ def study_from(data: dict[str, Any], file: Path) -> Study:
             )
         signals, kind = (measurements, "measurements") if name in ("Gs", "Gd2") else (outputs, "outputs")
         uncertain[name] = uncertainty(f"uncertainty.{name}", value, signals, kind)
-    sizes = None
+    scales = None
     if disturbances or "disturbances" in given.performance.model_fields_set:
-        sizes = weight(
+        scales = weight(
             "performance.disturbances", given.performance.disturbances, disturbances, "disturbances"
         )
 
     feedforward = given.feedforward
     if feedforward.design_for == [] and measurements:
         raise RobustError("feedforward.design_for: name a disturbance, or remove the key to design for all.")
-    candidates = [[name] for name in sensors] if feedforward.candidates is None else feedforward.candidates
+    candidates = (
+        [[name] for name in sensors if not feedforward.shortlist]
+        if feedforward.candidates is None
+        else feedforward.candidates
+    )
     candidates += [list(names) for names in derived if set(names) not in map(set, candidates)]
-    return Study(
+    study = Study(
         name=given.name or file.stem,
         time_unit=given.time_unit,
         inputs=inputs,
@@ -169,7 +135,7 @@ def study_from(data: dict[str, Any], file: Path) -> Study:
         model=model,
         uncertainty=uncertain,
         performance_weight=weight("performance.weight", given.performance.weight, outputs, "outputs"),
-        disturbance_weight=sizes,
+        disturbance_weight=scales,
         design_for=known_names(
             "feedforward.design_for", feedforward.design_for or disturbances, disturbances, "disturbances"
         ),
@@ -181,11 +147,19 @@ def study_from(data: dict[str, Any], file: Path) -> Study:
         tuned_feedforward=feedforward.tuned,
         design_for_sets={tuple(sorted(names)): designed for names, designed in derived.items()},
         scenarios=_scenarios(given.scenarios, inputs, disturbances, outputs, measurements),
+        selection=_selection(given.selection, inputs, outputs, measurements),
     )
+    if not feedforward.shortlist:
+        return study
+    with at_key("feedforward.shortlist"):
+        return replace(study, candidates=tuple(dict.fromkeys(shortlisted(study) + study.candidates)))
 
 
-def load_study(path: str | os.PathLike[str]) -> Study:
-    """Read and check a study file. docs/study.md describes the format."""
+def load_study(path: str | os.PathLike[str], *, model: Any = None) -> Study:
+    """Read and check a study file, whose format docs/study.md describes.
+
+    A `model` given here, such as a `TransferMatrix` with the study's signal names, replaces the file's.
+    """
     text = read_text(path, MAX_BYTES)
     with at_key(os.fspath(path)):
         try:
@@ -193,4 +167,4 @@ def load_study(path: str | os.PathLike[str]) -> Study:
         except (ValueError, RecursionError) as error:
             hint = " Use straight quotes." if any(quote in text for quote in "“”‘’„") else ""
             raise RobustError(f"this is not valid TOML: {error}.{hint}") from None
-        return study_from(data, Path(path))
+        return study_from(data, Path(path), model)

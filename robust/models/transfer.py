@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
+from robust.display import Table, notebook_html
 from robust.errors import RobustError
 from robust.models.modes import minimal, not_decaying, poles_of, split, without_hidden
 from robust.models.parser import parse
@@ -152,6 +153,10 @@ class TransferMatrix(Part):
 
     def to_text(self) -> list[list[str]]:
         return [[to_text(element) for element in row] for row in self.elements]
+
+    def _repr_html_(self) -> str:
+        rows = [[name, *texts] for name, texts in zip(self.outputs, self.to_text(), strict=True)]
+        return notebook_html([Table("", ["", *self.inputs], rows)])
 
     def __repr__(self) -> str:
         return f"TransferMatrix({self.to_text()}, inputs={list(self.inputs)}, outputs={list(self.outputs)})"

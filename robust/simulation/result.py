@@ -8,6 +8,7 @@ import numpy as np
 
 from robust.design.candidate import Candidate
 from robust.design.scenario import Scenario
+from robust.display import Table, notebook_html, number
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -74,6 +75,10 @@ class Simulation:
             fontsize="small",
         )
         return figure
+
+    def _repr_html_(self) -> str:
+        rows = [[name, number(self.ise[name]), number(self.iae[name])] for name in self.ise]
+        return notebook_html([Table(self.scenario.name, ["Output", "ISE", "IAE"], rows)], *self.notes)
 
     def __repr__(self) -> str:
         errors = "; ".join(f"{name} ISE {self.ise[name]:.4g}, IAE {self.iae[name]:.4g}" for name in self.ise)

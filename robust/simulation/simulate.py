@@ -191,6 +191,10 @@ def simulate(
     diverged = bool(notes)
     if candidate.status == "unstable" and not diverged:
         notes.append(f"{candidate.reason} The run ended before it diverged.")
+    if diverged and candidate.status == "ok" and every is not None:
+        notes.append(
+            "The analysis is for continuous control of the linear model; sampling adds half a sample's delay."
+        )
     if scenario.limits and isinstance(loop.family, Custom):
         notes.append("A controller of your own has no anti-windup.")
 
@@ -200,6 +204,9 @@ def simulate(
     iae = step * np.where(crossing, (mean**2 + rise**2) / (2 * np.abs(rise) + ~crossing), np.abs(mean)).sum(
         axis=0
     )
+
+    def errors(values: np.ndarray) -> dict[str, float]:
+        return dict(zip(study.outputs, np.where(diverged, np.inf, values).tolist(), strict=True))
 
     def named(names: Sequence[str], columns: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(names, columns[: count + 1].T, strict=True))
@@ -212,7 +219,8 @@ def simulate(
         named(sensors.names, ends[:, ny:]),
         named(study.inputs, np.clip(u.sum(axis=2), *limits.T)),
         named(study.outputs, _values(scenario.setpoints, study.outputs, step * np.arange(count + 1))),
-        *(dict(zip(study.outputs, np.where(diverged, np.inf, x).tolist(), strict=True)) for x in (ise, iae)),
+        errors(ise),
+        errors(iae),
         diverged,
         notes,
     )

@@ -1,0 +1,54 @@
+"""The identify command."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import robust
+from robust.cli.options import check_new, name_list, names, prepared
+from robust.cli.terminal import progress_bar, say, show
+from robust.errors import RobustError
+
+
+def identify(
+    paths: Annotated[
+        list[Path], typer.Argument(metavar="DATA...", help="Test records (CSV or xlsx).", readable=False)
+    ],
+    inputs: Annotated[list[str], name_list("What the controller moves.")],
+    outputs: Annotated[list[str], name_list("What it must hold.")],
+    disturbances: Annotated[list[str] | None, name_list("Disturbances that the tests moved.")] = None,
+    measurements: Annotated[list[str] | None, name_list("Secondary sensors.")] = None,
+    order: Annotated[int, typer.Option(help="1 or 2 lags, with a delay.")] = 1,
+    gain_error: Annotated[float, typer.Option(help="The least relative gain error to allow for.")] = 0.1,
+    delay_error: Annotated[
+        float | None, typer.Option(help="The least delay error; one sample by default.")
+    ] = None,
+    time_unit: Annotated[str, typer.Option(help="s, min, h or d.")] = "min",
+    dates: Annotated[str | None, typer.Option(help="dmy or mdy, for dates such as 03/04/2024.")] = None,
+    out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write study.toml and plots here.")] = None,
+) -> None:
+    """Fit a model and uncertainty weights to plant tests. Without --out, print the study."""
+    from robust.identification import spread
+    from robust.report import identified
+
+    u, d, y, ys = (names(given, ()) for given in (inputs, disturbances, outputs, measurements))
+    if not u or not y:
+        raise RobustError("Name at least one input and one output.")
+    if out is not None:
+        check_new(out / "study.toml")
+    records = [
+        robust.load_record(path, [*u, *d, *y, *ys], time_unit=time_unit, dates=dates) for path in paths
+    ]
+    prepared(out)
+    with progress_bar("Fitting"):
+        found = spread.identify(records, u, d, y, ys, order, gain_error, delay_error)
+    if out is None:
+        print(identified.study_text(found, time_unit), end="")
+        return
+    identified.save_identified(found, time_unit, out)
+    show(identified.identified_tables(found))
+    say(
+        *found.notes,
+        f"Wrote {out / 'study.toml'}. Set its performance weight and candidates, then run robust screen.",
+    )

@@ -1,0 +1,103 @@
+"""A study's model: from its tables, a file or the caller, with the rows that inner loops add."""
+
+from pathlib import Path
+from typing import Any
+
+from robust.design.inner_loops import under_tight_control, with_product_flows
+from robust.design.study import Names
+from robust.errors import RobustError
+from robust.files import schema
+from robust.files.entries import at_key, element, known_names
+from robust.files.model_tables import read_model
+from robust.files.models import holds_arrays, load_model
+from robust.models.system import System
+from robust.models.transfer import TransferMatrix
+
+
+def _conformed(model: Any, rows: Names, cols: Names) -> TransferMatrix:
+    """By name; or by position, if the model has no names of its own."""
+    if isinstance(model, System) and not isinstance(model, TransferMatrix):
+        if model.delay:
+            raise RobustError(
+                "model: a study needs one transfer function for each element. Convert this model with tf()."
+            )
+        model = TransferMatrix(model.to_control(), model.inputs, model.outputs)
+    with at_key("model"):
+        model = TransferMatrix(model)
+    if model.outputs[0] == "y[0]" and model.shape == (len(rows), len(cols)):
+        model = TransferMatrix(model, cols, rows)
+    with at_key("model"):
+        return model[rows, cols]
+
+
+def _model(given: schema.StudyFile, rows: Names, cols: Names, folder: Path, supplied: Any) -> TransferMatrix:
+    tables = given.model
+    if supplied is not None or isinstance(tables, str):
+        if supplied is None:
+            with at_key("model"):
+                path = folder / tables
+                supplied = (
+                    load_model(path) if holds_arrays(path) else read_model(path, rows, cols, given.time_unit)
+                )
+        model = _conformed(supplied, rows, cols)
+        for i, j, term in model.terms:
+            if len(term.num) > len(term.den):
+                raise RobustError(
+                    f"model: the element from {cols[j]!r} to {rows[i]!r} has more zeros than poles. Add a fast lag."
+                )
+        return model
+    if not isinstance(tables, dict):
+        raise RobustError(
+            'model: expected a table [model.NAME] for each output and measurement, or model = "file.csv".'
+        )
+    known_names("model", tables, rows, "outputs or measurements")
+    for row, entries in tables.items():
+        if not isinstance(entries, dict):
+            raise RobustError(
+                f'model.{row}: expected a table with an entry for each input, as in {cols[0]} = "1 / (s + 1)".'
+            )
+        known_names(f"model.{row}", entries, cols, "inputs or disturbances")
+    entries = [
+        [element(f"model.{row}.{col}", tables.get(row, {}).get(col, 0)) for col in cols] for row in rows
+    ]
+    return TransferMatrix(entries, cols, rows)
+
+
+def _new_names(key: str, names: Names, taken: Names) -> None:
+    for i, name in enumerate(names):
+        if name in taken + names[:i] or not name.strip() or not name.isprintable():
+            raise RobustError(f"{key}: {name!r} needs a name of its own, which is not in [signals].")
+
+
+def whole_model(
+    given: schema.StudyFile, folder: Path, supplied: Any
+) -> tuple[TransferMatrix, dict[Names, Names]]:
+    """With the inner loops' moves as further measurements, and the disturbances that each such set is for."""
+    inputs, outputs, disturbances, measurements = (tuple(names) for _, names in given.signals)
+    rows, cols = outputs + measurements, inputs + disturbances
+    inner, balance, derived = given.feedforward.inner_loops, given.feedforward.mass_balance, {}
+    loops, key = inner.pairing if inner else {}, "feedforward.inner_loops"
+    _new_names(f"{key}.pairing", (*loops, *loops.values()), rows + cols)
+    model = _model(given, (*rows, *loops), (*cols, *loops.values()), folder, supplied)
+    if inner:
+        with at_key(key):
+            model = under_tight_control(model, loops)
+        designed = known_names(
+            f"{key}.design_for", inner.design_for or disturbances, disturbances, "disturbances"
+        )
+        derived[tuple(loops.values())] = designed
+    if balance:
+        key, flows = "feedforward.mass_balance", tuple(balance.flows)
+        _new_names(f"{key}.flows", flows, model.outputs + cols)
+        feed = known_names(f"{key}.feed", balance.feed, disturbances, "disturbances")
+        if len(outputs) != 2 or set(balance.operating_point) != {*flows, *feed, *outputs}:
+            raise RobustError(
+                f"{key}.operating_point: give the two flows, the feed's rate and composition, and two outputs, "
+                f"top first: {', '.join(flows + feed + outputs[:2])}."
+            )
+        with at_key(key):
+            model = with_product_flows(model, outputs, feed, flows, balance.operating_point, balance.lag)
+        derived[flows] = known_names(
+            f"{key}.design_for", balance.design_for or feed, disturbances, "disturbances"
+        )
+    return model, derived

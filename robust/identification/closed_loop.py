@@ -1,0 +1,131 @@
+"""A first-order-plus-delay model from one set-point step under proportional control (Yuwana and Seborg)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.interpolate import PchipInterpolator, make_smoothing_spline
+from scipy.optimize import brentq
+from scipy.signal import find_peaks
+
+from robust.errors import RobustError, check_choice, check_number
+from robust.identification.record import Record
+from robust.models.transfer import TransferMatrix
+
+MAX_POINTS = 800
+RETEST = "Repeat the test with proportional control alone, aiming for each peak a quarter of the one before"
+
+
+@dataclass(frozen=True)
+class ClosedLoopFit:
+    """K·exp(−θs)/(τs + 1), with the response's damping and its first peak, trough and second peak."""
+
+    gain: float
+    time_constant: float
+    delay: float
+    damping: float
+    extremes: tuple[float, float, float]
+
+    @property
+    def model(self) -> TransferMatrix:
+        return TransferMatrix.from_arrays(self.gain, self.time_constant, self.delay)
+
+
+def _smoothed(
+    time: np.ndarray, values: np.ndarray, rest_noise: float
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The response on a fine grid, smoothed as far as cross-validation allows, and the noise left in it."""
+    _, bins, counts = np.unique(
+        (time - time[0]) // (np.ptp(time) / MAX_POINTS), return_inverse=True, return_counts=True
+    )
+    t, y = (np.bincount(bins, x) / counts for x in (time, values))
+    if len(t) < 10:
+        raise RobustError("The record ends too soon after the step. Log until the second peak has passed.")
+    unit = np.ptp(t) / len(t)
+    fine = np.linspace(t[0], t[-1], 20 * len(t) - 19)
+    if len(t) < 60 and rest_noise < 0.01 * np.ptp(y):  # cross-validation takes a coarse oscillation for noise
+        return fine, PchipInterpolator(t, y)(fine), rest_noise
+    spline = make_smoothing_spline((t - t[0]) / unit, y, counts / counts.mean())
+    return fine, spline((fine - t[0]) / unit), float(np.std(y - spline((t - t[0]) / unit)))
+
+
+def _extremes(time: np.ndarray, response: np.ndarray, rest_noise: float) -> tuple[np.ndarray, float]:
+    """Cp1, Cm1 and Cp2, and the half period."""
+    fine, smooth, noise = _smoothed(time, response, rest_noise)
+    distinct = max(1.5 * noise, 1e-3 * np.ptp(smooth))
+    peaks = find_peaks(smooth, height=0.7 * smooth.max(), prominence=2 * distinct)[0]
+    troughs = find_peaks(-smooth, prominence=distinct)[0]
+    if len(peaks) == 0:
+        raise RobustError(f"The response has no overshoot above its noise. {RETEST}: raise the gain.")
+    first = peaks[0]
+    if len(troughs := troughs[troughs > first]) == 0:
+        raise RobustError(
+            f"The response has no trough after its peak. {RETEST}, and log until the second peak has passed."
+        )
+    half = troughs[0] - first
+    trough = first + smooth[first : first + 2 * half].argmin()
+    half, end = trough - first, 2 * trough - first + (trough - first) // 3
+    if end > len(smooth):
+        raise RobustError("The record ends before the second peak. Repeat the test, and log for longer.")
+    second = smooth[2 * trough - first - half // 3 : end].max()
+    return np.array([smooth[first], smooth[trough], second]), float(fine[trough] - fine[first])
+
+
+def _from_dominant_poles(Kb: float, pole: complex) -> tuple[float, float]:
+    """τ and θ for which τs + 1 + Kb·exp(−θs) = 0 at the observed pole. The equation's τ must come out real."""
+
+    def lag(delay: float) -> complex:
+        return -(1 + Kb * np.exp(-delay * pole)) / pole
+
+    delays = np.linspace(1e-6, np.pi / pole.imag, 400)
+    signs = np.sign([lag(delay).imag for delay in delays])
+    for k in np.flatnonzero(np.diff(signs)):
+        delay = brentq(lambda delay: lag(delay).imag, delays[k], delays[k + 1])
+        if lag(delay).real > 0:
+            return float(lag(delay).real), float(delay)
+    raise RobustError("No first-order-plus-delay model has this oscillation exactly. Use method='pade'.")
+
+
+def yuwana_seborg(
+    record: Record, setpoint: str, output: str, kc: float, *, method: str = "pade"
+) -> ClosedLoopFit:
+    """Identify from a record that starts at rest and has one step in `setpoint`, under the gain `kc` alone.
+
+    "pade" is Yuwana and Seborg's algebra (Hapoğlu et al., eqs 21-29). "dominant poles" makes no approximation
+    of the delay: it matches the observed oscillation exactly. It is in the spirit of Jutan and Rodriguez's
+    variant, but is not their formula.
+    """
+    check_choice("method", method, ("pade", "dominant poles"))
+    kc, (when, levels), (time, values) = (
+        check_number("kc", kc, -1e300),
+        record.known(setpoint),
+        record.known(output),
+    )
+    steps = np.flatnonzero(np.diff(levels))
+    if len(steps) != 1 or kc == 0 or time[0] > when[steps[0]]:
+        raise RobustError(
+            f"{record.name}: expected a stretch at rest, then one set-point step, not {len(steps)}. {RETEST}."
+        )
+    before, step = time < when[steps[0] + 1], levels[-1] - levels[0]
+    rest = values[before].mean()
+    extremes, half_period = _extremes(
+        time[~before], (values[~before] - rest) / step, np.std(values[before] / step)
+    )
+    Cp1, Cm1, Cp2 = extremes
+    final = (Cp1 * Cp2 - Cm1**2) / (Cp1 + Cp2 - 2 * Cm1)  # eq 22
+    decay = (final - Cm1) / (Cp1 - final)  # eq 23
+    if not 0 < decay < 1:
+        raise RobustError(f"The oscillation does not die away. {RETEST}: lower the gain.")
+    if not 0 < final < 0.999:
+        raise RobustError(
+            f"The response leaves no offset, so the loop integrates and the gain is unknown. {RETEST}."
+        )
+    Kb, zeta = final / (1 - final), -np.log(decay) / np.hypot(np.pi, np.log(decay))  # eqs 21, 25 and 24
+    if method == "pade":
+        beta1 = zeta * np.sqrt(Kb + 1) + np.sqrt(zeta**2 * (Kb + 1) + Kb)  # eq 26
+        beta2 = np.sqrt((1 - zeta**2) * (Kb + 1))
+        lag, delay = half_period * beta1 * beta2 / np.pi, 2 * half_period * beta2 / (np.pi * beta1)
+    else:
+        lag, delay = _from_dominant_poles(Kb, complex(np.log(decay), np.pi) / half_period)
+    return ClosedLoopFit(
+        float(Kb / kc), float(lag), float(delay), float(zeta), tuple((rest + step * extremes).tolist())
+    )

@@ -1,0 +1,61 @@
+"""One plant test."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from robust.errors import RobustError, suggest
+
+MIN_SAMPLES = 10
+
+
+class Record:
+    """Signals by name over rising times, which need not be evenly spaced. NaN marks a gap.
+
+    `rows` are the samples' row numbers in a file, for messages.
+    """
+
+    def __init__(
+        self, time: Any, signals: Mapping[str, Any], name: str = "the record", rows: Any = None
+    ) -> None:
+        try:
+            self.time = np.array(time, float)
+            self.signals = {key: np.array(values, float) for key, values in signals.items()}
+        except (TypeError, ValueError, AttributeError):
+            raise RobustError(
+                f"{name}: expected a list of times, and a dict from names to lists of numbers."
+            ) from None
+        self.name = name
+        if self.time.ndim != 1 or not np.isfinite(self.time).all():
+            raise RobustError(f"{name}: the times must be a list of finite numbers.")
+        for key, values in self.signals.items():
+            if values.shape != self.time.shape or np.isinf(values).any():
+                raise RobustError(f"{name}: {key!r} must have one finite number, or NaN, for each time.")
+        if len(backward := np.flatnonzero(np.diff(self.time) < 0)):
+            k = backward[0] + 1
+            raise RobustError(
+                f"{name}: time runs backwards at {f'sample {k}' if rows is None else f'row {rows[k]}'}. Export one "
+                "test at a time, oldest row first, in UTC if the clocks changed; or repeat the test in one run."
+            )
+        if len(np.unique(self.time)) < MIN_SAMPLES:
+            raise RobustError(
+                f"{name}: it has fewer than {MIN_SAMPLES} different times. Log the test more often."
+            )
+
+    def __repr__(self) -> str:
+        return f"<Record {self.name!r}: {len(self.time)} samples of {', '.join(self.signals)}>"
+
+    def known(self, name: str) -> tuple[np.ndarray, np.ndarray]:
+        """A signal's times and values, without its gaps."""
+        if name not in self.signals:
+            raise RobustError(f"{self.name}: there is no signal {name!r}. {suggest(name, self.signals)}")
+        present = np.isfinite(self.signals[name])
+        if not present.any():
+            raise RobustError(f"{self.name}: {name!r} has no values.")
+        return self.time[present], self.signals[name][present]
+
+    @property
+    def interval(self) -> float:
+        """The usual time between samples."""
+        return float(np.median(np.diff(np.unique(self.time))))

@@ -1,0 +1,159 @@
+"""The self-tuning PID of Hapoğlu, Balas and Wardle: estimate, place the poles, move, one sample at a time."""
+
+import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+from scipy.signal import max_len_seq
+
+from robust.errors import RobustError, check_count, check_number
+from robust.identification.pid import PidSettings, velocity_system
+from robust.identification.recursive import RecursiveLeastSquares
+
+MEMORY = 30  # samples after a set-point change that still count as excited
+WARM_UP = 10  # samples before a first estimate is believed
+
+
+def prbs(length: int, hold: int = 1, bits: int = 9) -> np.ndarray:
+    """A maximum-length sequence of ±1, each value held for `hold` samples. It repeats after 2^bits − 1 values."""
+    if check_count("bits", bits, 2) > 32:
+        raise RobustError("bits must be at most 32.")
+    count = -(-check_count("length", length) // check_count("hold", hold))
+    return np.repeat(2.0 * max_len_seq(bits, length=count)[0] - 1, hold)[:length]
+
+
+def place_poles(model: Sequence[float], t: Sequence[float]) -> tuple[float, ...]:
+    """S such that (1 − z⁻¹) A + b0 z⁻¹ S = T (eqs 15-18).
+
+    `model` is (a1, a2, b0) with `t` = (t1, t2, t3) for PID, or (a1, b0) with (t1, t2) for PI.
+
+    Examples
+    --------
+    >>> [round(s, 4) for s in place_poles((-0.473, -0.157, 0.348), (-0.7, 0, -0.157))]
+    [2.2213, -0.908, -0.9023]
+    """
+    if len(model) != len(t) or len(t) not in (2, 3) or not model[-1]:
+        raise RobustError("Give (a1, a2, b0) with three t's, or (a1, b0) with two. b0 must not be 0.")
+    A = [1.0, *model[:-1], 0.0]
+    return tuple(float((t[k] - A[k + 1] + A[k]) / model[-1]) for k in range(len(t)))
+
+
+class SelfTuningPid:
+    """Call `step` once a sample.
+
+    The model y(t) + a1 y(t − 1) + a2 y(t − 2) = b0 u(t − 1) is estimated on differences, so offsets do not
+    matter. It learns only while something outside the loop excites it, because feedback on noise alone teaches
+    the inverse of the controller. Settings change only when b0 is clearly not zero.
+
+    Parameters
+    ----------
+    t
+        The closed-loop polynomial's (t1, t2, t3), or (t1, t2) for a first-order model and PI control.
+    model
+        A first estimate (a1, a2, b0) or (a1, b0). Without one, only the PRBS acts until there is one.
+    output, limits, max_move
+        The input's present value, its range, and its largest change in one sample.
+    excitation
+        The amplitude of a PRBS added to the input. It is an attribute, and may be changed at any time.
+    dead_zone
+        If given, prediction errors above it are learnt from without excitation too.
+    min_b0
+        Estimates of |b0| below this are not used. By default 2% of the first estimate's.
+    """
+
+    def __init__(
+        self,
+        t: Sequence[float],
+        model: Sequence[float] | None = None,
+        *,
+        dt: float = 1.0,
+        forgetting: float = 0.98,
+        covariance: float = 1e4,
+        output: float = 0.0,
+        limits: tuple[float, float] = (-math.inf, math.inf),
+        max_move: float = math.inf,
+        excitation: float = 0.0,
+        dead_zone: float | None = None,
+        min_b0: float | None = None,
+    ) -> None:
+        self.t = tuple(check_number("t", value, -1e3, 1e3) for value in t)
+        if len(self.t) not in (2, 3) or np.abs(np.roots([1, *self.t])).max() >= 1:
+            raise RobustError(
+                f"t must be two or three coefficients of a T with its roots inside the unit circle, not {t}."
+            )
+        self.dt, self.excitation = check_number("dt", dt, 1e-30), check_number("excitation", excitation, 0)
+        if model is None and not excitation:
+            raise RobustError(
+                "Without a first model, give some excitation: there is nothing else to learn from."
+            )
+        if not (limits[0] <= check_number("output", output, -1e300) <= limits[1] and max_move > 0):
+            raise RobustError("output must lie within the limits, and max_move must be positive.")
+        self.estimator = RecursiveLeastSquares(
+            [0.0] * len(t) if model is None else model, forgetting, covariance
+        )
+        self.s = (0.0,) * len(t) if model is None else place_poles(model, self.t)
+        self.output, self.adapting = float(output), False
+        self._limits, self._max_move, self._dead_zone = limits, max_move, dead_zone
+        self._min_b0 = (1e-9 if model is None else 0.02 * abs(model[-1])) if min_b0 is None else min_b0
+        self._prbs, self._offset, self._count, self._learnt = prbs(511).tolist(), 0.0, 0, 0
+        self._excited, self._variance, self._setpoint = 0, 0.0, math.nan
+        self._errors, self._measured, self._move = [math.nan] * len(t), [math.nan] * len(t), 0.0
+
+    @property
+    def settings(self) -> PidSettings:
+        """The present controller as kc, ti and td. Pole placement may make td negative."""
+        s0, s1, s2 = (*self.s, 0.0)[:3]
+        kc, integral = -s1 - 2 * s2, s0 + s1 + s2
+        if kc == 0:
+            raise RobustError(
+                "The controller has no proportional action, so it has no kc, ti and td. See `s`."
+            )
+        return PidSettings(kc, kc * self.dt / integral, s2 * self.dt / kc)
+
+    def to_control(self) -> Any:
+        """The present controller as a discrete python-control system, for `robust.disk_margins` and the like."""
+        return velocity_system(self.s, self.dt)
+
+    def _learn(self, measurement: float) -> None:
+        past = self._measured
+        regressors = [*(older - newer for newer, older in pairwise(past)), self._move]
+        change = measurement - past[0]
+        self.adapting = math.isfinite(change + sum(regressors)) and any(regressors)
+        if self.adapting and not self._excited:
+            surprise = abs(change - float(self.estimator.estimate @ regressors))
+            self.adapting = self._dead_zone is not None and surprise > self._dead_zone
+        if not self.adapting:
+            return
+        self._learnt += 1
+        self._variance += (self.estimator.update(regressors, change) ** 2 - self._variance) / min(
+            self._learnt, 50
+        )
+        model = self.estimator.estimate.tolist()
+        doubt = 3 * math.sqrt(self._variance * self.estimator.covariance[-1, -1])
+        if abs(model[-1]) > max(self._min_b0, doubt) and (any(self.s) or self._learnt >= WARM_UP):
+            self.s = place_poles(model, self.t)
+
+    def step(self, setpoint: float, measurement: float) -> float:
+        """The input to apply until the next sample (eq 19). A NaN measurement holds it."""
+        setpoint = check_number("setpoint", setpoint, -1e300)
+        measurement = float(measurement) if abs(measurement) < 1e100 else math.nan
+        self._learn(measurement)
+        error, move = setpoint - measurement, 0.0
+        if math.isfinite(error):
+            # After a start or a gap, past errors are taken as equal to this one, so that nothing kicks.
+            self._errors = [error, *(e if math.isfinite(e) else error for e in self._errors[:-1])]
+            offset = self.excitation * self._prbs[self._count % len(self._prbs)]
+            move = sum(s * e for s, e in zip(self.s, self._errors, strict=True)) + offset - self._offset
+            self._offset, self._count = offset, self._count + 1
+        wanted = self.output + min(max(move, -self._max_move), self._max_move)
+        applied = min(max(wanted, self._limits[0]), self._limits[1])
+        changed = abs(setpoint - self._setpoint) > 0 or self.excitation > 0
+        self._excited, self._setpoint = MEMORY if changed else max(self._excited - 1, 0), setpoint
+        self._move, self.output, self._measured = (
+            applied - self.output,
+            applied,
+            [measurement, *self._measured[:-1]],
+        )
+        return applied

@@ -1,0 +1,147 @@
+"""From several plant tests to a nominal model and the four weights of a study."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from robust.errors import RobustError, check_number
+from robust.identification.fit import Fit, fit_model, moved_inputs
+from robust.identification.record import Record
+from robust.identification.weights import WeightFit, cover, gain_delay_error, relative_error, search_range
+from robust.models.grid import distinct, log_grid
+from robust.models.transfer import TransferMatrix
+
+MAX_COMBINATIONS = 64
+
+
+@dataclass(frozen=True, eq=False)
+class Identified:
+    """`weights` has "G" and "Gd1" under the key "", and "Gs" and "Gd2" by measurement."""
+
+    fit: Fit
+    inputs: Sequence[str]
+    disturbances: Sequence[str]
+    outputs: Sequence[str]
+    measurements: Sequence[str]
+    weights: dict[str, dict[str, WeightFit]]
+    notes: list[str]
+
+
+def _variants(
+    records: Sequence[Record], nominal: TransferMatrix, order: int, notes: list[str]
+) -> dict[str, list[TransferMatrix]]:
+    """For each input, its column of the model as each record alone shows it."""
+    columns: dict[str, list[TransferMatrix]] = {name: [] for name in nominal.inputs}
+    for record in records if len(records) > 1 else []:
+        moved = moved_inputs(record, nominal.inputs)
+        try:
+            alone = fit_model(record, moved, nominal.outputs, order).model
+        except RobustError:
+            notes.append(
+                f"{record.name} cannot be fitted alone, so it does not count toward the uncertainty."
+            )
+            continue
+        for name in moved:
+            columns[name].append(alone[:, name])
+    return {name: found or [nominal[:, name]] for name, found in columns.items()}
+
+
+def _combined(variants: dict[str, list[TransferMatrix]], names: Sequence[str]) -> list[TransferMatrix]:
+    """Inputs that were tested apart may be off together, so their columns are combined."""
+    counts = [len(variants[name]) for name in names]
+    choices = np.array(list(itertools.islice(itertools.product(*map(range, counts)), MAX_COMBINATIONS + 1)))
+    if len(choices) > MAX_COMBINATIONS:
+        each = np.arange(max(counts))[:, None] % counts
+        choices = np.vstack(
+            [each, np.random.default_rng(0).integers(counts, size=(MAX_COMBINATIONS, len(counts)))]
+        )
+    rows = variants[names[0]][0].outputs
+    return [
+        TransferMatrix(
+            [
+                [variants[name][k].elements[i][0] for name, k in zip(names, choice, strict=True)]
+                for i in range(len(rows))
+            ],
+            names,
+            rows,
+        )
+        for choice in choices
+    ]
+
+
+def _weight(
+    nominal: TransferMatrix, models: list[TransferMatrix], gain: float, delay: float, order: int
+) -> WeightFit:
+    grid, longest = search_range([nominal, *models])
+    exact = np.linalg.matrix_rank(nominal(1j * np.median(grid))) == nominal.shape[1]
+
+    def errors(omega: np.ndarray) -> np.ndarray:
+        if exact:
+            spread = relative_error(nominal, models, omega)
+        else:  # no error at the outputs can change how a row weighs its inputs, so only sizes are compared
+            G = nominal.response(omega)
+            size = np.linalg.norm(G, 2, axis=(1, 2))
+            spread = np.array(
+                [np.linalg.norm(m.response(omega) - G, 2, axis=(1, 2)) for m in models]
+            ) / np.where(size > 0, size, np.inf)
+        return np.vstack([spread, gain_delay_error(gain, delay, omega)])
+
+    return cover(
+        errors, distinct(grid, log_grid(0.01 / delay, 100 / delay) if delay else grid), order, longest
+    )
+
+
+def identify(
+    records: Sequence[Record],
+    inputs: Sequence[str],
+    disturbances: Sequence[str],
+    outputs: Sequence[str],
+    measurements: Sequence[str],
+    order: int = 1,
+    gain_error: float = 0.1,
+    delay_error: float | None = None,
+) -> Identified:
+    """Fit all records together, and cover both the spread of the single records and the stated errors."""
+    fit = fit_model(records, [*inputs, *disturbances], [*outputs, *measurements], order)
+    gain = check_number("The gain error", gain_error, 0)
+    delay = (
+        max(record.interval for record in records)
+        if delay_error is None
+        else check_number("The delay error", delay_error, 0)
+    )
+    notes = [
+        *fit.notes,
+        f"Each weight covers at least a gain error of {gain:.0%} with a delay error of {delay:.3g}.",
+    ]
+    variants = _variants(records, fit.model, order, notes)
+    if once := [name for name, found in variants.items() if len(found) < 2]:
+        notes.append(
+            f"Only one record moves {', '.join(once)}, so its spread is unknown. Step both up and down."
+        )
+    weights = {}
+    for cols, whole, each in ((inputs, "G", "Gs"), (disturbances, "Gd1", "Gd2")):
+        models = _combined(variants, cols) if cols else []
+        groups: dict[str, dict[str, Sequence[str]]] = {
+            whole: {"": outputs},
+            each: {name: [name] for name in measurements},
+        }
+        for key, group in groups.items() if cols else ():
+            weights[key] = {
+                label: _weight(fit.model[rows, cols], [m[rows, :] for m in models], gain, delay, 2)
+                for label, rows in group.items()
+            }
+    if (steady := abs(weights["G"][""].weight(0)[0, 0])) >= 1:
+        notes.append(
+            f"G's uncertainty is {steady:.0%} at steady state, too much for integral control. Use smaller steps."
+        )
+    return Identified(
+        fit,
+        inputs,
+        disturbances,
+        outputs,
+        measurements,
+        {key: found for key, found in weights.items() if found},
+        notes,
+    )

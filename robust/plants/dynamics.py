@@ -1,0 +1,105 @@
+"""A column in time. The state is each stage's fractions but the last, then its holdup."""
+
+from bisect import bisect
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from robust.errors import RobustError, check_number
+from robust.models.realization import Realization
+from robust.plants.balances import Streams, by_states, by_values
+from robust.plants.signals import Signals
+
+
+@dataclass(frozen=True, eq=False)
+class Dynamics:
+    """Around the steady state `rest`, whose flows are the weirs' and the level loops' biases."""
+
+    rest: Signals
+    gains: np.ndarray
+
+    @property
+    def start(self) -> np.ndarray:
+        return np.column_stack([self.rest.x[:, :-1], self.rest.stages.holdups])
+
+    def signals(self, state: np.ndarray, values: Mapping[str, Any]) -> Signals:
+        fractions = state[..., :-1]
+        x = np.concatenate([fractions, 1 - fractions.sum(axis=-1, keepdims=True)], axis=-1)
+        outflows = self.rest.outflows + self.gains * (state[..., -1] - self.rest.stages.holdups)
+        return Signals(self.rest.stages, x, np.where(outflows.real > 0, outflows, 0), values)
+
+    def rate(self, state: np.ndarray, streams: Streams) -> np.ndarray:
+        now = self.signals(state, {})
+        gained = self.rest.stages.accumulation(now.x, now.outflows, streams)
+        total = gained.sum(axis=-1, keepdims=True)
+        return np.concatenate([(gained - now.x * total)[..., :-1] / state[..., -1:], total], axis=-1)
+
+    def linearized(self, wanted: Sequence[str], names: Sequence[str]) -> Realization:
+        stages, values, start = self.rest.stages, self.rest.given, self.start
+        streams = stages.streams(values)
+        return Realization(
+            by_states(lambda state: self.rate(state, streams), start),
+            by_values(lambda moved: self.rate(start, stages.streams(moved)), values, names),
+            by_states(lambda state: self.signals(state, values).pick(wanted), start),
+            by_values(lambda moved: self.signals(start, moved).pick(wanted), values, names),
+        )
+
+    def integrate(self, state: np.ndarray, values: Mapping[str, float], times: np.ndarray) -> np.ndarray:
+        """The states at `times` from now, the last of which is the end, with the inputs held."""
+        streams, shape, holdups = self.rest.stages.streams(values), state.shape, self.rest.stages.holdups
+
+        def emptied(_: float, flat: np.ndarray) -> float:
+            return float((flat.reshape(shape)[:, -1] / holdups).min() - 0.01)
+
+        emptied.terminal = True  # type: ignore[attr-defined]
+        solution = solve_ivp(
+            lambda _, flat: self.rate(flat.reshape(shape), streams).ravel(),
+            (0, times[-1]),
+            state.ravel(),
+            method="LSODA",
+            t_eval=times,
+            events=emptied,
+            jac=lambda _, flat: by_states(lambda batch: self.rate(batch, streams), flat.reshape(shape)),
+            rtol=1e-7,
+            atol=1e-10,
+        )
+        if solution.status != 0:
+            raise RobustError(
+                f"The column's simulation stopped: {'a stage ran dry' if solution.status == 1 else solution.message}."
+            )
+        return solution.y.T.reshape(-1, *shape)
+
+
+class ColumnPlant:
+    """A column behind the interface of `robust.simulate`, with analyser delays on the named signals."""
+
+    def __init__(self, dynamics: Dynamics, delays: Mapping[str, float]) -> None:
+        self._dynamics, self._names = dynamics, list(dict.fromkeys([*dynamics.rest, *delays]))
+        self._delays = {
+            name: check_number(f"The delay of {name}", delay, 0) for name, delay in delays.items()
+        }
+        self._rest = dynamics.rest.pick(self._names)
+        self.reset()
+
+    def reset(self) -> None:
+        self._state, self._times, self._past = self._dynamics.start, [0.0], [0 * self._rest]
+
+    def advance(self, inputs: dict[str, float], step: float) -> dict[str, float]:
+        """Once the column has failed, by running dry, every signal is NaN."""
+        rest = self._dynamics.rest
+        values = {**rest.given, **{name: rest[name] + change for name, change in inputs.items()}}
+        try:
+            self._state = self._dynamics.integrate(self._state, values, np.array([step]))[0]
+        except RobustError:
+            return dict.fromkeys(self._names, np.nan)
+        self._times.append(self._times[-1] + step)
+        self._past.append(self._dynamics.signals(self._state, values).pick(self._names) - self._rest)
+        now = dict(zip(self._names, self._past[-1].tolist(), strict=True))
+        for name, delay in self._delays.items():
+            then, column = self._times[-1] - delay, self._names.index(name)
+            near = slice(max(bisect(self._times, then) - 1, 0), bisect(self._times, then) + 1)
+            now[name] = float(np.interp(then, self._times[near], [row[column] for row in self._past[near]]))
+        return now

@@ -1,0 +1,175 @@
+"""The columns that come with the package. Each is only its streams; the balances are shared."""
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from robust.errors import RobustError, check_count, check_number
+from robust.plants.balances import Stages, Streams
+from robust.plants.column import Column
+from robust.plants.steady import from_scratch
+
+
+def _link(streams: Streams, upward: Sequence[int], vapour: Any) -> None:
+    """Adjacent stages of one section, from the bottom."""
+    for below, above in itertools.pairwise(upward):
+        streams.route[below, above], streams.vapour[above, below] = 1, vapour
+
+
+def _two_product(
+    count: int,
+    feed_stage: int,
+    volatility: np.ndarray,
+    fractions: Sequence[str],
+    unit: float = 1.0,
+    boilup: float = 1.0,
+) -> Any:
+    def streams(v: Mapping[str, Any]) -> Streams:
+        built, z = Streams.empty(count, len(volatility), v), [v[name] / unit for name in fractions]
+        _link(built, range(feed_stage), boilup * v["V"])
+        _link(built, range(feed_stage - 1, count), boilup * v["V"] + (1 - v["qF"]) * v["F"])
+        built.route[-2, -1], built.pumped[-2, -1] = 0, v["L"]
+        built.feed[feed_stage - 1] = v["F"] * np.array([*z, 1 - sum(z)])
+        return built
+
+    return streams
+
+
+def two_product_column(
+    stages: int,
+    feed_stage: int,
+    volatility: float | Sequence[float],
+    *,
+    L: float,
+    V: float,
+    F: float = 1.0,
+    zF: float | Sequence[float] = 0.5,
+    qF: float = 1.0,
+    boiling_points: Sequence[float] | None = None,
+    holdup: float = 0.5,
+    liquid_lag: float = 0.063,
+    level_gain: float = 10.0,
+) -> Column:
+    """A two-product column under LV control. Stage 1 is the reboiler and the last is a total condenser.
+
+    For more than two components, give `volatility` for each, the lightest first, and `zF` for all but the
+    last; those are then named zF1, zF2 and so on. yD and xB are fractions of the lightest. Temperatures
+    mix `boiling_points` linearly, by default from 0 to 10.
+    """
+    count = check_count("stages", stages, 3)
+    alphas = [volatility, 1.0] if np.ndim(volatility) == 0 else volatility
+    alpha = np.array([check_number("volatility", a, 1e-9) for a in np.ravel(alphas)])
+    z = [check_number("zF", value, 0, 1) for value in np.ravel(zF)]
+    T = (
+        np.linspace(0, 10, len(alpha))
+        if boiling_points is None
+        else np.array([check_number("A boiling point", t, -1e9) for t in boiling_points])
+    )
+    if not check_count("feed_stage", feed_stage) < count <= 400:
+        raise RobustError("The feed must enter below the condenser, and a column has at most 400 stages.")
+    if not len(alpha) == len(T) == len(z) + 1 or not (np.diff(alpha) < 0).all():
+        raise RobustError("Give falling volatilities, as many boiling points, and one feed fraction fewer.")
+    fractions = ["zF"] if len(z) == 1 else [f"zF{k + 1}" for k in range(len(z))]
+    gains = np.full(count, 1 / check_number("liquid_lag", liquid_lag, 1e-9))
+    gains[[0, -1]] = check_number("level_gain", level_gain, 1e-9)
+    built = Stages(
+        names=tuple(f"T{k + 1}" for k in range(count)),
+        volatility=alpha,
+        boiling_points=T,
+        linear_temperature=True,
+        holdups=np.full(count, check_number("holdup", holdup, 1e-9)),
+        outflow_gains=gains,
+        streams=_two_product(count, feed_stage, alpha, fractions),
+        products={"D": count - 1, "B": 0},
+        compositions={"yD": (count - 1, 0), "xB": (0, 0)},
+    )
+    flows = {
+        name: check_number(name, value, -1e9) for name, value in {"L": L, "V": V, "F": F, "qF": qF}.items()
+    }
+    state = from_scratch(built, flows | dict(zip(fractions, z, strict=True)))
+    return Column("Column", ("L", "V"), ("F", *fractions, "qF"), state)
+
+
+@cache
+def column_a() -> Column:
+    """Skogestad's column A: 41 stages, α = 1.5 and 99% products. Flows in kmol/min, time in minutes."""
+    return replace(two_product_column(41, 21, 1.5, L=2.70629, V=3.20629), name="Column A")
+
+
+@cache
+def methanol_water() -> Column:
+    """Our own column, fitted to Zhang and Agustriyanto's table 1. It is not their simulator.
+
+    Flows are in g/s and constant along each section, compositions in weight percent, time in minutes. The
+    volatility and the vapour raised per gram of steam are fitted to the table's products. The holdups and
+    lags are chosen, for a slowest time constant near their models' 30 min. T1 to T8 are the trays, upward.
+    """
+    given = {"L": 10.0, "V": 13.8, "F": 18.23, "z": 50.0, "qF": 1.0}
+    boilup = (given["L"] + given["F"] / 2) / given["V"]
+
+    def fitted(volatility: float) -> Any:
+        alpha = np.array([volatility, 1.0])
+        stages = Stages(
+            names=tuple(f"T{k}" for k in range(10)),
+            volatility=alpha,
+            boiling_points=np.array([337.85, 373.15]),
+            linear_temperature=False,
+            holdups=np.array([100.0, *[18.0] * 8, 45.0]),
+            outflow_gains=np.array([0.5, *[5.0] * 8, 0.5]),
+            streams=_two_product(10, 5, alpha, ["z"], 100, boilup),
+            products={"D": 9, "B": 0},
+            compositions={"yD": (9, 0), "xB": (0, 0)},
+            composition_unit=100,
+        )
+        return from_scratch(stages, given)
+
+    state = fitted(brentq(lambda volatility: fitted(volatility)["yD"] - 95, 2, 6, xtol=1e-12))
+    return Column("Methanol-water column", ("L", "V"), ("F", "z", "qF"), state)
+
+
+def _petlyuk_streams(v: Mapping[str, Any]) -> Streams:
+    # Stage 0 is the reboiler and 49 the condenser. Each section's stages are listed from its bottom.
+    section = {k: list(range(8 * k, 8 * k - 8, -1)) for k in range(1, 7)}
+    built, flashed = Streams.empty(50, 3, v), (1 - v["q"]) * v["F"]
+    left, right = v["Rv"] * v["V"], (1 - v["Rv"]) * v["V"]
+    _link(built, [0, *section[6]], v["V"])
+    _link(built, [section[6][-1], *section[2]], left)
+    _link(built, [section[2][-1], *section[1], section[3][0]], left + flashed)
+    _link(built, [section[6][-1], *section[5], *section[4], section[3][0]], right)
+    _link(built, [*section[3], 49], v["V"] + flashed)
+    built.route[section[3][-1], 49], built.pumped[section[3][-1], 49] = 0, v["L"]
+    built.route[[section[1][-1], section[4][-1]], section[3][0]] = v["Rl"], 1 - v["Rl"]
+    built.drawn[section[4][0]], built.pumped[section[5][-1], section[4][0]] = v["S"], -v["S"]
+    built.feed[section[2][-1]] = v["F"] * np.array([v["zA"], v["zB"], 1 - v["zA"] - v["zB"]])
+    return built
+
+
+@cache
+def petlyuk() -> Column:
+    """Alstad and Skogestad's dividing-wall column, at a rough operating point: optimize it from there.
+
+    "T5,2" is tray 2, from the top, of section 5. Sections 1 and 2 are the prefractionator, 3 the top, 4 and 5
+    the side, 6 the bottom. Rl and Rv are the fractions sent to the prefractionator. The paper gives no boiling
+    points or dynamics: those here are assumed.
+    """
+    stages = Stages(
+        names=("TB", *(f"T{k},{tray}" for k in range(1, 7) for tray in range(1, 9)), "TD"),
+        volatility=np.array([9.0, 3.0, 1.0]),
+        boiling_points=np.array([299.3, 342.15, 399.22]),
+        linear_temperature=False,
+        holdups=np.full(50, 0.5),
+        outflow_gains=np.array([10.0, *[1 / 0.063] * 48, 10.0]),
+        streams=_petlyuk_streams,
+        products={"D": 49, "B": 0},
+        compositions={"xD": (49, 0), "xS": (32, 1), "xB": (0, 2)},
+    )
+    inputs = {"L": 1.5, "V": 1.3, "S": 0.3, "Rl": 0.5, "Rv": 0.6}
+    disturbances = {"F": 1.0, "zA": 1 / 3, "zB": 1 / 3, "q": 0.477}
+    return Column(
+        "Petlyuk column", tuple(inputs), tuple(disturbances), from_scratch(stages, inputs | disturbances)
+    )

@@ -1,0 +1,90 @@
+"""A column's signals by name, and Skogestad's logarithmic transformations."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from robust.errors import RobustError, suggest
+from robust.plants.balances import Stages
+
+
+def _log_ratio(top: np.ndarray, bottom: np.ndarray, needs: str) -> np.ndarray:
+    if not ((top.real > 0) & (bottom.real > 0)).all():
+        raise RobustError(f"The logarithm needs {needs}.")
+    return np.log(top / bottom)
+
+
+def log_composition(light: ArrayLike, heavy: ArrayLike) -> np.ndarray:
+    """ln(x_L / x_H), of the light and the heavy key (Skogestad, eq 6)."""
+    return _log_ratio(np.asarray(light), np.asarray(heavy), "both key components to be present")
+
+
+def log_temperature(T: ArrayLike, light: float, heavy: float) -> np.ndarray:
+    """ln[(T_H − T) / (T − T_L)], between the keys' boiling points (Skogestad, eq 7)."""
+    return _log_ratio(
+        heavy - np.asarray(T), np.asarray(T) - light, "a temperature between the two references"
+    )
+
+
+class UnknownSignal(RobustError, KeyError):
+    __str__ = RobustError.__str__
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Signals(Mapping[str, Any]):
+    """Inputs, disturbances, product flows and compositions, and stage temperatures.
+
+    "L/D" is a ratio of two signals, and "log T12" or "log yD" the logarithmic form, between the lightest and
+    the heaviest component. `x` holds the liquid compositions, stages by components.
+    """
+
+    stages: Stages
+    x: np.ndarray
+    outflows: np.ndarray
+    given: Mapping[str, Any]
+
+    @cached_property
+    def temperatures(self) -> np.ndarray:
+        return self.stages.temperatures(self.x)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self.given, *self.stages.products, *self.stages.compositions, *self.stages.names])
+
+    def __len__(self) -> int:
+        return len(list(self.__iter__()))
+
+    def __getitem__(self, name: str) -> Any:
+        stages, inner = self.stages, str(name).removeprefix("log ")
+        if name in self.given:
+            return self.given[name]
+        if name in stages.products:
+            return self.outflows[..., stages.products[name]][()]
+        if inner in stages.compositions:
+            stage, component = stages.compositions[inner]
+            if inner != name:
+                return log_composition(self.x[..., stage, 0], self.x[..., stage, -1])
+            return stages.composition_unit * self.x[..., stage, component]
+        if inner in stages.names:
+            T = self.temperatures[..., stages.names.index(inner)][()]
+            return (
+                T
+                if inner == name
+                else log_temperature(T, stages.boiling_points[0], stages.boiling_points[-1])
+            )
+        if str(name).count("/") == 1:
+            top, bottom = name.split("/")
+            return self[top] / self[bottom]
+        raise UnknownSignal(f"The column has no signal {name!r}. {suggest(str(name), self)}")
+
+    def pick(self, wanted: Sequence[Any]) -> np.ndarray:
+        """Names, or functions of these signals, stacked on the last axis."""
+        batch = np.broadcast_shapes(self.x.shape[:-2], self.outflows.shape[:-1])
+        columns = [np.broadcast_to(key(self) if callable(key) else self[key], batch) for key in wanted]
+        return np.stack(columns, axis=-1) if columns else np.zeros((*batch, 0))
+
+    def __repr__(self) -> str:
+        return ", ".join(f"{name} = {self[name]:.6g}" for name in self if name not in self.stages.names)

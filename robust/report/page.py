@@ -1,0 +1,81 @@
+"""The HTML report: one file, with no script and nothing to fetch."""
+
+import base64
+from collections.abc import Sequence
+from dataclasses import dataclass
+from importlib import resources
+from typing import Any
+
+import jinja2
+
+from robust.design import tables
+from robust.design.candidate import Candidate
+from robust.design.screening import Screening
+from robust.design.study import Study
+from robust.report.tables import simulation_remarks, simulation_tables, study_tables
+from robust.simulation.result import Simulation
+from robust.version import __version__
+
+MAX_ROWS = 50
+
+
+@dataclass(frozen=True)
+class Picture:
+    caption: str
+    png: bytes
+
+    @property
+    def source(self) -> str:
+        return "data:image/png;base64," + base64.b64encode(self.png).decode()
+
+
+def _rendered(study: Study, candidates: Sequence[Candidate], **content: Any) -> str:
+    text = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    return (
+        jinja2.Environment(autoescape=True, trim_blocks=True, lstrip_blocks=True)
+        .from_string(text)
+        .render(
+            study=study,
+            inputs=study_tables(study, [name for candidate in candidates for name in candidate.measurements]),
+            sampled=any(candidate.guarantee == "sampled" for candidate in candidates),
+            version=__version__,
+            **content,
+        )
+    )
+
+
+def candidate_page(candidate: Candidate, plots: Sequence[Picture]) -> str:
+    loops = [("", candidate, plot, ()) for plot in plots]
+    return _rendered(
+        candidate.study,
+        [candidate],
+        verdict=candidate.verdict,
+        results=tables.candidate_tables(candidate),
+        loops=loops,
+    )
+
+
+def screening_page(
+    screening: Screening,
+    chart: Picture,
+    plots: Sequence[tuple[int, Candidate, Picture]],
+    runs: Sequence[Simulation],
+    plant: str,
+    responses: Sequence[Picture],
+) -> str:
+    listed = [candidate for _, candidate in tables.shown(screening, MAX_ROWS)]
+    return _rendered(
+        screening.study,
+        listed,
+        verdict=screening.verdict,
+        results=tables.screening_tables(screening, MAX_ROWS),
+        legend=tables.LEGEND,
+        chart=chart,
+        rejected=tables.remarks(candidate for candidate in screening if candidate.status != "ok"),
+        loops=[
+            (f"{rank}. ", candidate, plot, tables.feedforward_gains(candidate))
+            for rank, candidate, plot in plots
+        ],
+        responses=list(zip(simulation_tables(runs, plant), responses, strict=True)),
+        cautions=simulation_remarks(runs),
+    )

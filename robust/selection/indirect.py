@@ -1,0 +1,122 @@
+"""Perfect steady-state indirect control (Hori, Skogestad and Alstad)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.linalg import null_space
+
+from robust.errors import RobustError, check_choice, check_count
+from robust.models.gains import rank_deficient
+from robust.selection.arrays import magnitudes, matrix
+from robust.selection.branch import Problem, Ranked, best_subsets
+
+
+@dataclass(frozen=True, eq=False)
+class IndirectControl:
+    """Holding c = H y gives y1 = Pc c + Pd d.
+
+    `perfect` says whether Pc and Pd are the ones asked for. `noise_amplification` is σ̄(Pc H Wn) (eq 14).
+    """
+
+    indices: tuple[int, ...]
+    H: np.ndarray
+    Pc: np.ndarray
+    Pd: np.ndarray
+    perfect: bool
+    noise_amplification: float
+
+
+def _checked(G1: Any, Gd1: Any, Gy: Any, Gyd: Any, Wn: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """[G1 Gd1], [Gy Gyd] and the noise."""
+    Gy = matrix("Gy", Gy)
+    (ny, nu), Gyd = Gy.shape, matrix("Gyd", Gyd, len(Gy))
+    G1, noise = matrix("G1", G1, nu, nu), magnitudes("Wn", Wn, ny)
+    if rank_deficient(G1):
+        raise RobustError("G1 is singular: the inputs cannot move the primary outputs independently.")
+    return np.hstack([G1, matrix("Gd1", Gd1, nu, Gyd.shape[1])]), np.hstack([Gy, Gyd]), noise
+
+
+def _weights(noise: np.ndarray) -> np.ndarray:
+    """Of each measurement. One without noise outweighs the others, as in the limit."""
+    return 1 / np.maximum(noise, 1e-7 * noise.max()) if noise.any() else np.ones(len(noise))
+
+
+def indirect_control(
+    G1: Any, Gd1: Any, Gy: Any, Gyd: Any, *, Pc0: Any = None, Pd0: Any = None, Wn: Any = 1.0
+) -> IndirectControl:
+    """The combination of measurements that, held constant, keeps the primary outputs y1 on target.
+
+    y1 = G1 u + Gd1 d, and y = Gy u + Gyd d. `Pc0` defaults to I, and `Pd0` to 0. Extra measurements go to
+    lowering the effect of noise of sizes `Wn` (eq 18). With too few, H is the least-squares answer (eq 19).
+    """
+    primary, measured, noise = _checked(G1, Gd1, Gy, Gyd, Wn)
+    nu, nd = len(primary), primary.shape[1] - len(primary)
+    Pc0 = np.eye(nu) if Pc0 is None else matrix("Pc0", Pc0, nu, nu)
+    if rank_deficient(Pc0):
+        raise RobustError("Pc0 is singular, and H needs its inverse.")
+    wanted = primary - np.pad(
+        np.zeros((nu, nd)) if Pd0 is None else matrix("Pd0", Pd0, nu, nd), ((0, 0), (nu, 0))
+    )
+    weights = _weights(noise)
+    estimator = wanted @ np.linalg.pinv(weights[:, None] * measured, rtol=1e-13) * weights
+    H = np.linalg.solve(Pc0, estimator)
+    G, Gd = np.hsplit(H @ measured, [nu])
+    if rank_deficient(G):
+        raise RobustError(
+            "H·Gy is singular: these measurements do not show every input's effect. Add others."
+        )
+    Pc = primary[:, :nu] @ np.linalg.inv(G)
+    perfect = np.abs(estimator @ measured - wanted) <= 1e-8 * (np.abs(estimator) @ np.abs(measured)).max(
+        axis=1, keepdims=True
+    )
+    amplification = float(np.linalg.norm(Pc @ H * noise, 2))
+    return IndirectControl(
+        tuple(range(len(measured))), H, Pc, primary[:, nu:] - Pc @ Gd, bool(perfect.all()), amplification
+    )
+
+
+def indirect_subsets(
+    G1: Any,
+    Gd1: Any,
+    Gy: Any,
+    Gyd: Any,
+    size: int | None = None,
+    *,
+    rule: str = "exact",
+    top: int = 1,
+    Wn: Any = 1.0,
+    time_limit: float | None = None,
+) -> Ranked[IndirectControl]:
+    """The subsets, by default of inputs plus disturbances in size, that give perfect control with least noise.
+
+    The "exact" rule minimizes the noise amplification; "min_singular_value" maximizes σ_min of the
+    noise-scaled [Gy Gyd] (eq 16).
+    """
+    check_choice("rule", rule, ("exact", "min_singular_value"))
+    primary, measured, noise = _checked(G1, Gd1, Gy, Gyd, Wn)
+    nu, k = primary.shape
+    if len(measured) < k or rank_deficient(measured):
+        raise RobustError(
+            f"Perfect control needs {k} independent measurements, one for each input and disturbance."
+        )
+    scaled, judged = _weights(noise)[:, None] * measured, primary if rule == "exact" else np.eye(k)
+
+    def value(rows: Sequence[int]) -> float:
+        if rank_deficient(scaled[list(rows)]):
+            return np.inf
+        return float(np.linalg.norm(judged @ np.linalg.pinv(scaled[list(rows)]), 2) ** 2)
+
+    rows = scaled @ np.linalg.inv(np.vstack([null_space(judged).T, judged]))
+    problem = Problem(rows, np.zeros((0, k)), len(judged), False, value)
+    ranked = best_subsets(
+        problem, k if size is None else check_count("size", size, k), top, (), time_limit, None
+    )
+    results = []
+    for subset in map(list, ranked):
+        found = indirect_control(
+            *np.hsplit(primary, [nu]), *np.hsplit(measured[subset], [nu]), Wn=noise[subset]
+        )
+        results.append(replace(found, indices=tuple(subset)))
+    return Ranked(results, ranked.complete, ranked.nodes)

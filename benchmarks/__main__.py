@@ -6,7 +6,7 @@ import sys
 from importlib import import_module, metadata
 from pathlib import Path
 
-NAMES = ("sweeps", "dense", "mixed", "accuracy", "certification", "tuning", "scaling")
+NAMES = ("sweeps", "dense", "mixed", "accuracy", "certification", "tuning", "scaling", "selection", "records")
 
 
 def processor():

@@ -17,7 +17,7 @@ from robust.models.system import StateSpace
 from robust.models.transfer import TransferMatrix
 
 MAX_FILTER_ORDER = 8
-ACCURACY = 1e-6
+ACCURACY = 1e-3  # the analysis is of the controller as built, so this bears on its quality, not on validity
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,4 +96,8 @@ def stable_inverse(G: TransferMatrix, lag: float) -> Inverse:
             f"No stable inverse of G could be built with a filter of order {MAX_FILTER_ORDER} or less. "
             'Simplify the model, or use controller type "pi" or "pid".'
         )
+    # Integral action needs G(0)·Q(0) = I to the last digit, which is more than was asked of the rest.
+    system = StateSpace(
+        system.realization.scaled(np.eye(len(orders)), np.linalg.inv((G(0) @ system(0)).real))
+    )
     return Inverse(system, G0, orders, lag, zeros)

@@ -180,11 +180,12 @@ def _tidied(rows: Iterator[Row]) -> Iterator[Row]:
 def _header_position(sample: list[Row]) -> tuple[int, int]:
     """Which row is the header, and how many columns lie empty to the table's left."""
     width = Counter(len(cells) for _, cells in reversed(sample)).most_common(1)[0][0]
-    for k, (_, cells) in enumerate(sample):
+    # A header as wide as the rows is best. A narrower one is taken last, for the error that it leads to.
+    for least, (k, (_, cells)) in itertools.product((width, 2), enumerate(sample)):
         left = min(next(i for i, cell in enumerate(row) if cell) for _, row in sample[k:])
         names = cells[left + 1 :]
         is_text = not any(map(looks_numeric, names)) and bool(names) and not cells[left].endswith(":")
-        if len(cells) >= width and is_text and 2 * sum(map(bool, names)) > len(names):
+        if len(cells) >= least and is_text and 2 * sum(map(bool, names)) > len(names):
             return k, left
     return -1, 0
 

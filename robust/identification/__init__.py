@@ -5,8 +5,9 @@ from robust.identification.fit import fit_model
 from robust.identification.pid import PidSettings, itae_pid, search_gain
 from robust.identification.record import Record
 from robust.identification.recursive import RecursiveLeastSquares
+from robust.identification.relative import relative_error
 from robust.identification.self_tuning import SelfTuningPid, place_poles, prbs
-from robust.identification.weights import fit_weight, gain_delay_weight, relative_error
+from robust.identification.weights import fit_weight, gain_delay_weight
 
 __all__ = [
     "PidSettings",

@@ -122,15 +122,21 @@ def _shapes(tests: Sequence[Test], inputs: Sequence[str], order: int, interval: 
     delays = np.concatenate(
         [interval * np.arange(6), np.geomspace(6 * interval, max(duration / 2, 7 * interval), 44)]
     )
-    best, shapes = None, dict[str, Shape]()
+    # Alone, an input would use a long delay to explain another's step. So first fit all at once from no delay.
+    starts = [
+        dict.fromkeys(inputs, np.array([np.log(lag), interval, 0.1][: order + 1])) for lag in lags[[3, 7]]
+    ]
+    shapes = min((rough.refine(start, interval, duration) for start in starts), key=rough.error)
+    best = rough.error(shapes)
     for _ in range(3):  # with the others refined, an input's grid may show a better basin
         for name in inputs:
             others = {key: shape for key, shape in shapes.items() if key != name}
             dampings = [[]] if order == 1 else [[np.log(0.35)], [np.log(1.1)]]
             options = [rough.search(name, others, lags, delays, extra) for extra in dampings]
-            options += [shapes[name]] if name in shapes else []
-            shapes[name] = min(options, key=lambda option: rough.error(others | {name: option}))
-        if best is not None and rough.error(shapes) >= best * (1 - 1e-6):
+            shapes[name] = min(
+                [shapes[name], *options], key=lambda option: rough.error(others | {name: option})
+            )
+        if rough.error(shapes) >= best * (1 - 1e-6):
             break
         shapes = rough.refine(shapes, interval, duration)
         best = rough.error(shapes)

@@ -45,7 +45,7 @@ class SelfTuningPid:
 
     The model y(t) + a1 y(t − 1) + a2 y(t − 2) = b0 u(t − 1) is estimated on differences, so offsets do not
     matter. It learns only while something outside the loop excites it, because feedback on noise alone teaches
-    the inverse of the controller. Settings change only when b0 is clearly not zero.
+    the inverse of the controller. Settings change only when b0 is clearly not zero, and has the first model's sign.
 
     Parameters
     ----------
@@ -97,6 +97,7 @@ class SelfTuningPid:
         self.output, self.adapting = float(output), False
         self._limits, self._max_move, self._dead_zone = limits, max_move, dead_zone
         self._min_b0 = (1e-9 if model is None else 0.02 * abs(model[-1])) if min_b0 is None else min_b0
+        self._sign = 0.0 if model is None else math.copysign(1, model[-1])
         self._prbs, self._offset, self._count, self._learnt = prbs(511).tolist(), 0.0, 0, 0
         self._excited, self._variance, self._setpoint = 0, 0.0, math.nan
         self._errors, self._measured, self._move = [math.nan] * len(t), [math.nan] * len(t), 0.0
@@ -132,7 +133,8 @@ class SelfTuningPid:
         )
         model = self.estimator.estimate.tolist()
         doubt = 3 * math.sqrt(self._variance * self.estimator.covariance[-1, -1])
-        if abs(model[-1]) > max(self._min_b0, doubt) and (any(self.s) or self._learnt >= WARM_UP):
+        size = self._sign * model[-1] if self._sign else abs(model[-1])
+        if size > max(self._min_b0, doubt) and (any(self.s) or self._learnt >= WARM_UP):
             self.s = place_poles(model, self.t)
 
     def step(self, setpoint: float, measurement: float) -> float:

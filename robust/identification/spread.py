@@ -9,7 +9,8 @@ import numpy as np
 from robust.errors import RobustError, check_number
 from robust.identification.fit import Fit, fit_model, moved_inputs
 from robust.identification.record import Record
-from robust.identification.weights import WeightFit, cover, gain_delay_error, relative_error, search_range
+from robust.identification.relative import gain_delay_error, relative_error, ripple_limit, search_range
+from robust.identification.weights import WeightFit, cover
 from robust.models.grid import distinct, log_grid
 from robust.models.transfer import TransferMatrix
 
@@ -89,7 +90,11 @@ def _weight(
         return np.vstack([spread, gain_delay_error(gain, delay, omega)])
 
     return cover(
-        errors, distinct(grid, log_grid(0.01 / delay, 100 / delay) if delay else grid), order, longest
+        errors,
+        distinct(grid, log_grid(0.01 / delay, 100 / delay) if delay else grid),
+        order,
+        longest,
+        ripple_limit(nominal, models) if exact else None,
     )
 
 

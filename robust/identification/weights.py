@@ -14,7 +14,8 @@ import numpy as np
 
 from robust.analysis.peak import search_peak
 from robust.analysis.source import checked_omega
-from robust.errors import RobustError, check_choice, check_count, check_number
+from robust.errors import RobustError, check_count, check_number
+from robust.identification.relative import gain_delay_error, relative_error, ripple_limit, search_range
 from robust.models.convert import as_system, sample_time
 from robust.models.grid import distinct, log_grid
 from robust.models.transfer import TransferMatrix, is_control
@@ -63,45 +64,6 @@ class WeightFit:
         ax.loglog(self.omega, size, color=COLORS[0], label="weight")
         ax.set_ylim(size.min() / 30, 2 * size.max())
         return finish(ax, f"Frequency ω (rad/{time_unit})", "Magnitude (dimensionless)")
-
-
-def _response(model: Any, omega: np.ndarray) -> np.ndarray:
-    if is_control(model, "FrequencyResponseData"):
-        if not np.array_equal(model.omega, omega):
-            raise RobustError("All frequency data must be on the same frequencies.")
-        model = model.frdata if hasattr(model, "frdata") else model.fresp
-    if not isinstance(model, np.ndarray) or model.ndim not in (1, 3):
-        if sample_time(model):
-            raise RobustError(
-                "Weights are fitted in continuous time. Give a discrete model as frequency data."
-            )
-        return as_system(model).response(omega)
-    if model.shape[-1] != len(omega) or not np.isfinite(model).all():
-        raise RobustError("A frequency response must be finite, and shaped (outputs, inputs, len(omega)).")
-    return model.transpose(2, 0, 1) if model.ndim == 3 else model[:, None, None]
-
-
-def relative_error(nominal: Any, models: Sequence[Any], omega: Any, at: str = "outputs") -> np.ndarray:
-    """For each model and frequency, the least σ̄(E) with model = (I + E)·nominal, or nominal·(I + E) at "inputs".
-
-    Each may be a system, frequency data, or an array (outputs, inputs, frequencies).
-    """
-    check_choice("place for the error", at, ("outputs", "inputs"))
-    omega = checked_omega(omega)
-    G, *others = (_response(model, omega) for model in (nominal, *models))
-    if not others or any(other.shape != G.shape for other in others):
-        raise RobustError("Give at least one model beside the nominal one, all of the same shape.")
-    differences = np.array(others) - G
-    if not np.isfinite(differences).all():
-        raise RobustError("A model has a pole at one of these frequencies.")
-    if at == "inputs":
-        G, differences = G.swapaxes(-1, -2), differences.swapaxes(-1, -2)
-    E = differences @ np.linalg.pinv(G)
-    if (np.abs(E @ G - differences).max(axis=(0, 2, 3)) > 1e-6 * np.abs(G).max(axis=(1, 2))).any():
-        raise RobustError(
-            f"No multiplicative error at the {at} turns the nominal model into these: its rank is too low."
-        )
-    return np.linalg.norm(E, 2, axis=(2, 3))
 
 
 def _envelope(errors: np.ndarray) -> np.ndarray:
@@ -156,13 +118,25 @@ def _left_factor(coefficients: np.ndarray) -> list[float]:
     return [float(f"{value:.5g}") for value in polynomial / polynomial[-1]]
 
 
-def cover(errors: Errors, omega: np.ndarray, order: int, delay: float | None) -> WeightFit:
-    """With a `delay`, which may be 0, the errors can be evaluated between the frequencies as well."""
+def cover(
+    errors: Errors,
+    omega: np.ndarray,
+    order: int,
+    delay: float | None,
+    ripple: tuple[np.ndarray, float] | None = None,
+) -> WeightFit:
+    """With a `delay`, which may be 0, the errors can be evaluated between the frequencies as well.
+
+    `ripple` is what `ripple_limit` returns.
+    """
     if check_count("order", order, low=0) > MAX_ORDER:
         raise RobustError(f"A weight's order is at most {MAX_ORDER}.")
 
+    resolved, beyond = ripple or (omega[:0], 0.0)
+    omega = distinct(omega, resolved[(resolved > omega[0]) & (resolved < omega[-1])])
+
     def worst(at: np.ndarray) -> np.ndarray:
-        return errors(at).max(axis=0)
+        return np.maximum(errors(at).max(axis=0), beyond * (at >= resolved.max(initial=0)))
 
     grid = omega if delay is None else search_peak(worst, omega, delay, 1e-3)[0].omega
     largest = worst(grid)
@@ -188,12 +162,6 @@ def cover(errors: Errors, omega: np.ndarray, order: int, delay: float | None) ->
     return WeightFit(weight, grid, errors(grid), float((size / envelope).max()), float(typical))
 
 
-def search_range(systems: Sequence[Any]) -> tuple[np.ndarray, float]:
-    """Frequencies that span these models, and the longest delay among them."""
-    models = [as_system(system) for system in systems]
-    return distinct(*(model.grid for model in models)), max(model.delay for model in models) + models[0].delay
-
-
 def fit_weight(
     nominal: Any, models: Sequence[Any], omega: Any = None, *, order: int = 2, at: str = "outputs"
 ) -> WeightFit:
@@ -207,18 +175,19 @@ def fit_weight(
     sampled = bool(stored) or any(isinstance(model, np.ndarray) and model.ndim in (1, 3) for model in given)
     if sampled and omega is None and not stored:
         raise RobustError("Frequency responses given as arrays need omega.")
-    grid, delay = (stored[0].omega if stored else omega, None) if sampled else search_range(given)
+    if sampled:
+        grid, delay, ripple = stored[0].omega if stored else omega, None, None
+    else:
+        if sample_time(*given):
+            raise RobustError(
+                "Weights are fitted in continuous time. Give a discrete model as frequency data."
+            )
+        given = [as_system(model) for model in given]
+        (grid, delay), ripple = search_range(given), ripple_limit(given[0], given[1:], at)
     grid = checked_omega(grid if omega is None else omega)
     if len(grid) < 3 or not (grid[0] > 0 and np.isfinite(grid[-1]) and (np.diff(grid) > 0).all()):
         raise RobustError("omega must be at least three rising, positive, finite frequencies.")
-    if not sampled:
-        given = [model if sample_time(model) else as_system(model) for model in given]
-    return cover(lambda w: relative_error(given[0], given[1:], w, at), grid, order, delay)
-
-
-def gain_delay_error(gain_error: float, delay_error: float, omega: np.ndarray) -> np.ndarray:
-    """The largest |k·exp(−jωθ) − 1| over |k − 1| ≤ gain_error and |θ| ≤ delay_error."""
-    return np.abs((1 + gain_error) * np.exp(1j * np.minimum(omega * delay_error, np.pi)) - 1)
+    return cover(lambda w: relative_error(given[0], given[1:], w, at), grid, order, delay, ripple)
 
 
 def gain_delay_weight(gain_error: float, delay_error: float, *, order: int = 1) -> WeightFit:

@@ -41,6 +41,17 @@ def _reduced(
     num = (np.poly(Ar - np.outer(br, cr) / hankel[0]) - den) * hankel[0]
     # Truncation misses the steady-state gain by a hair, which an ill-conditioned plant would magnify.
     num[-1] = -c @ np.linalg.solve(A, b) * den[-1]
+    # Leading coefficients that are truncation error alone would put zeros far beyond the dynamics.
+    s = 1j * np.outer(np.abs(np.linalg.eigvals(Ar)), [0.3, 1, 3, 10]).ravel()
+    for k in range(1, order):
+        if (
+            np.abs(np.polyval(num[: k + 1], s) * s ** (order - k) / np.polyval(den, s)).max()
+            > tolerance * hankel[0]
+        ):
+            break
+    else:
+        k = order
+    num[:k] = 0
     return (num + d * den) / den[-1], den / den[-1]
 
 

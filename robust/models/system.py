@@ -118,7 +118,7 @@ class System(ABC):
         size, mean = np.abs(values).max(axis=0), values.mean(axis=0)
         residues = sum(np.abs(np.tensordot(_CIRCLE**k, values, 1)) for k in (1, 2, 3, 4)) / len(_CIRCLE)
         # Entries that cancel to nothing are all rounding, and must not pass for poles.
-        noise = 1e-9 * np.sqrt(np.outer(size.max(axis=1), size.max(axis=0))) + 1e-11 * size.max()
+        noise = 1e-6 * np.sqrt(np.outer(size.max(axis=1), size.max(axis=0))) + 1e-11 * size.max()
         return np.where(
             residues > 1e-5 * size + noise, np.inf, np.where(np.abs(mean) < 1e-11 * size, 0, mean)
         )

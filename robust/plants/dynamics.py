@@ -47,7 +47,9 @@ class Dynamics:
             by_values(lambda moved: self.signals(start, moved).pick(wanted), values, names),
         )
 
-    def integrate(self, state: np.ndarray, values: Mapping[str, float], times: np.ndarray) -> np.ndarray:
+    def integrate(
+        self, state: np.ndarray, values: Mapping[str, float], times: np.ndarray, rtol: float = 1e-10
+    ) -> np.ndarray:
         """The states at `times` from now, the last of which is the end, with the inputs held."""
         streams, shape, holdups = self.rest.stages.streams(values), state.shape, self.rest.stages.holdups
 
@@ -63,8 +65,8 @@ class Dynamics:
             t_eval=times,
             events=emptied,
             jac=lambda _, flat: by_states(lambda batch: self.rate(batch, streams), flat.reshape(shape)),
-            rtol=1e-7,
-            atol=1e-10,
+            rtol=rtol,
+            atol=1e-3 * rtol,
         )
         if solution.status != 0:
             raise RobustError(
@@ -92,7 +94,7 @@ class ColumnPlant:
         rest = self._dynamics.rest
         values = {**rest.given, **{name: rest[name] + change for name, change in inputs.items()}}
         try:
-            self._state = self._dynamics.integrate(self._state, values, np.array([step]))[0]
+            self._state = self._dynamics.integrate(self._state, values, np.array([step]), 1e-7)[0]
         except RobustError:
             return dict.fromkeys(self._names, np.nan)
         self._times.append(self._times[-1] + step)

@@ -26,7 +26,6 @@ from robust.errors import RobustError, check_count, check_number
 BATCH = 128
 SLACK = 1e-11  # added to every whitened Q, so that rounding can only prune less
 TIE = 1e-9
-HOPELESS = 1e11  # times the value of all rows together: a subset this bad counts as singular
 
 Progress = Callable[[float], None]
 T = TypeVar("T")
@@ -62,14 +61,13 @@ class _Search:
         self.base = prior.T @ prior + SLACK * np.eye(len(R))
         self.outer = (self.z[:, :, None] * self.z[:, None, :]).reshape(len(self.z), -1)
         self.R, self.C = R[-m:, -m:], np.linalg.inv(R[-m:, -m:]) @ np.eye(m, len(R), len(R) - m)
-        self.ceiling = HOPELESS * np.sum(self.C**2)
         self.best: list[tuple[float, tuple[int, ...], float]] = []
         self.seen: set[tuple[int, ...]] = set()
 
     @property
     def bound(self) -> float:
         full = len(self.best) == self.top
-        return max(self.best[-1][2] * (1 + 10 * TIE), 1e-300) if full else self.ceiling
+        return max(self.best[-1][2] * (1 + 10 * TIE), 1e-300) if full else 1e300
 
     def offer(self, mask: np.ndarray) -> None:
         subset = tuple(np.flatnonzero(mask).tolist())
@@ -94,7 +92,7 @@ class _Search:
         for _ in range(len(mask) - self.size):
             solved = np.linalg.solve(self.information(mask[None])[0], self.z.T)
             cost = ((self.C @ solved) ** 2).sum(axis=0) / np.maximum(
-                1 - (self.z.T * solved).sum(axis=0), 1e-300
+                1 - (self.z.T * solved).sum(axis=0), 1e-30
             )
             mask[np.where(mask & ~required, cost, np.inf).argmin()] = False
         for _ in range(5 * self.size):

@@ -1,0 +1,94 @@
+"""How far a set of models lies from the nominal one, over frequency."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from robust.analysis.source import checked_omega
+from robust.errors import RobustError, check_choice
+from robust.models.convert import as_system, sample_time
+from robust.models.grid import OUTER, distinct
+from robust.models.system import System
+from robust.models.transfer import is_control
+
+MAX_RESOLVED = 4000  # frequencies that follow the delays' ripple
+
+
+def _response(model: Any, omega: np.ndarray) -> np.ndarray:
+    if is_control(model, "FrequencyResponseData"):
+        if not np.array_equal(model.omega, omega):
+            raise RobustError("All frequency data must be on the same frequencies.")
+        model = model.frdata if hasattr(model, "frdata") else model.fresp
+    if not isinstance(model, np.ndarray) or model.ndim not in (1, 3):
+        if sample_time(model):
+            raise RobustError(
+                "Weights are fitted in continuous time. Give a discrete model as frequency data."
+            )
+        return as_system(model).response(omega)
+    if model.shape[-1] != len(omega) or not np.isfinite(model).all():
+        raise RobustError("A frequency response must be finite, and shaped (outputs, inputs, len(omega)).")
+    return model.transpose(2, 0, 1) if model.ndim == 3 else model[:, None, None]
+
+
+def _differences(
+    nominal: Any, models: Sequence[Any], omega: np.ndarray, at: str
+) -> tuple[np.ndarray, np.ndarray]:
+    G, *others = (_response(model, omega) for model in (nominal, *models))
+    if not others or any(other.shape != G.shape for other in others):
+        raise RobustError("Give at least one model beside the nominal one, all of the same shape.")
+    differences = np.array(others) - G
+    if not np.isfinite(differences).all():
+        raise RobustError("A model has a pole at one of these frequencies.")
+    if at == "inputs":
+        G, differences = G.swapaxes(-1, -2), differences.swapaxes(-1, -2)
+    return G, differences
+
+
+def relative_error(nominal: Any, models: Sequence[Any], omega: Any, at: str = "outputs") -> np.ndarray:
+    """For each model and frequency, the least σ̄(E) with model = (I + E)·nominal, or nominal·(I + E) at "inputs".
+
+    Each may be a system, frequency data, or an array (outputs, inputs, frequencies).
+    """
+    check_choice("place for the error", at, ("outputs", "inputs"))
+    omega = checked_omega(omega)
+    G, differences = _differences(nominal, models, omega, at)
+    E = differences @ np.linalg.pinv(G)
+    if (np.abs(E @ G - differences).max(axis=(0, 2, 3)) > 1e-6 * np.abs(G).max(axis=(1, 2))).any():
+        raise RobustError(
+            f"No multiplicative error at the {at} turns the nominal model into these: its rank is too low."
+        )
+    return np.linalg.norm(E, 2, axis=(2, 3))
+
+
+def search_range(systems: Sequence[System]) -> tuple[np.ndarray, float]:
+    """Frequencies that span the models, the first of them nominal, and the delay that sets their ripple."""
+    delay = max(system.delay for system in systems) + systems[0].delay
+    return distinct(*(system.grid for system in systems)), delay
+
+
+def ripple_limit(nominal: System, models: Sequence[System], at: str = "outputs") -> tuple[np.ndarray, float]:
+    """Frequencies that resolve the ripple of several delays, and a bound on the error beyond them.
+
+    With unrelated delays the phases meet in every combination sooner or later, and no search would find the
+    worst. So far up, each entry of the difference and of the inverse is taken at its own largest.
+    """
+    grid, delay = search_range([nominal, *models])
+    if not delay or nominal.shape == (1, 1):
+        return grid[:0], 0.0
+    far = grid[-1] * np.random.default_rng(0).uniform(0.1, 1, 2000)
+    G, differences = _differences(nominal, models, far, at)
+    inverse, size = np.linalg.pinv(G), np.linalg.norm(G, axis=(1, 2), keepdims=True) + 1e-300
+    errors = np.linalg.norm(differences @ inverse, axis=(2, 3))
+    if (np.ptp(errors, axis=1) <= 1e-3 * errors.max(axis=1)).all():
+        return grid[:0], 0.0
+    bound = np.linalg.norm(
+        np.abs(differences / size).max(axis=1) @ np.abs(inverse * size).max(axis=0), 2, axis=(1, 2)
+    )
+    count = int(np.clip(30 * grid[-1] / OUTER * delay, 1, MAX_RESOLVED))
+    return np.arange(1, count + 1) / delay, 1.02 * float(bound.max())
+
+
+def gain_delay_error(gain_error: float, delay_error: float, omega: np.ndarray) -> np.ndarray:
+    """The largest |k·exp(−jωθ) − 1| over |k − 1| ≤ gain_error and |θ| ≤ delay_error."""
+    return np.abs((1 + gain_error) * np.exp(1j * np.minimum(omega * delay_error, np.pi)) - 1)

@@ -1,0 +1,87 @@
+import csv
+import errno
+import html
+import json
+import os
+import re
+
+import pytest
+
+import robust
+from robust.report.output import write_whole
+from tests.conftest import EXAMPLE
+
+NAMES = {"T1": "<b>T1</b>", "T2": "=1+1", "T3": "$x_$", "T4": "[red]", "T5": "../T1", "T6": "Füllstand"}
+
+
+@pytest.fixture
+def awkward(study_file):
+    text = EXAMPLE.read_text().replace("Methanol-water column", "<script>$\\\\frac$")
+    text = (
+        text[: text.index("candidates")]
+        + '[[scenarios]]\nname = "../$y_$"\nduration = 50\nsetpoints = { yD = [[0, 1]] }'
+    )
+    for old, new in NAMES.items():
+        text = re.sub(rf'(?<=\[model\.){old}(?=\])|"{old}"', lambda _, new=new: json.dumps(new), text)
+    return study_file(text=text)
+
+
+def test_names_stay_plain_text_and_never_decide_a_path(cli, awkward, tmp_path):
+    out = tmp_path / "deep" / "out"
+    status, printed, _ = cli("simulate", awkward, "--top", 9, "--out", out)
+    page = (out / "report.html").read_text(encoding="utf-8")
+    labels = {row["measurements"] for row in csv.DictReader((out / "ranking.csv").open(encoding="utf-8-sig"))}
+    assert status == 0
+    for name in NAMES.values():
+        assert name in printed
+        assert html.escape(name) in page
+        assert name in labels or (name[0] == "=" and "'" + name in labels)
+    assert not re.search('<b>|<script|https?:|src="(?!data:)', page)
+    written = [path.relative_to(out) for path in tmp_path.rglob("*") if path.is_file() and path != awkward]
+    assert all(re.fullmatch(r"[a-z]+(-[0-9a-f]+)?\.[a-z]+", str(path)) for path in written)
+    for part in (
+        "Best: feedback only",
+        "Rejected",
+        "IMC filter",
+        "Responses",
+        "1.09 exp(-5s)",
+        robust.__version__,
+    ):
+        assert part in page
+
+
+def test_names_in_plots_and_notebooks(awkward):
+    ranking = robust.screen(robust.load_study(awkward), exclude=["T7", "T8"])
+    ax = ranking.plot()
+    ax.figure.canvas.draw()
+    assert r"\$x_\$" in [label.get_text() for label in ax.get_yticklabels()]
+    best = ranking[0]
+    margin = robust.stability_margin(best.N[:2, :2], best.blocks[:1])
+    for result in (ranking, ranking[1], best.study.model, robust.simulate(best), margin, margin.mu):
+        assert "<table>" in result._repr_html_()
+        assert not re.search("<b>|<script", result._repr_html_())
+
+
+@pytest.mark.parametrize(
+    ("failure", "seen"),
+    [(OSError(errno.ENOSPC, "No space left"), robust.RobustError), (KeyboardInterrupt(), KeyboardInterrupt)],
+)
+def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path, monkeypatch, failure, seen):
+    write_whole(tmp_path / "report.html", "earlier")
+
+    def fail(_):
+        raise failure
+
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(seen):
+        write_whole(tmp_path / "report.html", "later")
+    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("report.html", "earlier")]
+
+
+def test_init_then_screen(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert cli("init")[0] == 0
+    assert "Best: T1" in cli("screen", "study.toml")[1]
+    assert cli("analyze", "study.toml", "--kc=0.4,-0.2", "--ti=12,13", "--out", "one")[0] == 0
+    assert "reverse acting" in (tmp_path / "one" / "report.html").read_text(encoding="utf-8")
+    assert cli("init")[::2] == (2, "Error: study.toml exists already. Move it, or choose another place.\n")

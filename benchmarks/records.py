@@ -27,7 +27,8 @@ def report(path, count):
     memory, size = tracemalloc.get_traced_memory()[1], path.stat().st_size
     tracemalloc.stop()
     print(
-        f"{count:9,} rows, {size / 1e6:.0f} MB: {seconds:.1f} s, {seconds / bare:.0f} times the reader; memory {memory / size:.1f} times the file"
+        f"{count:9,} rows, {size / 1e6:.0f} MB: {seconds:.1f} s, {seconds / bare:.0f} times the reader; "
+        f"memory {memory / size:.1f} times the file"
     )
 
 

@@ -37,7 +37,8 @@ def report(count, size):
     seconds, found = timed(lambda: model.best_subsets(size), 1)
     ratio = enumeration_seconds(model, size) / seconds
     print(
-        f"{size} of {count}: {found.nodes:6,} nodes for {math.comb(count, size):.1e} subsets, {seconds:.2f} s, {ratio:,.0f} times enumeration"
+        f"{size} of {count}: {found.nodes:6,} nodes for {math.comb(count, size):.1e} subsets, "
+        f"{seconds:.2f} s, {ratio:,.0f} times enumeration"
     )
 
 

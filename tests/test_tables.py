@@ -225,3 +225,28 @@ def test_any_file_gives_a_value_or_a_clear_error(tmp_path_factory, content):
         except RobustError as error:
             outcome = str(error)
         assert "any.csv" in outcome or outcome.startswith("TransferMatrix")
+
+
+@pytest.mark.parametrize(("name", "encoding"), [("Уровень", "cp1251"), ("液位", "gbk")])
+def test_other_code_pages_are_named_not_guessed(tmp_path, monkeypatch, name, encoding):
+    path = saved(tmp_path / "model.csv", [["", "u"], [name, "2"]], encoding=encoding)
+    with pytest.raises(RobustError, match=r"line 2 is not UTF-8.*ROBUST_ENCODING"):
+        load_model(path)
+    monkeypatch.setenv("ROBUST_ENCODING", encoding)
+    assert load_model(path).outputs == (name,)
+
+
+def test_remarks_and_column_order_do_not_matter(tmp_path):
+    rows = [
+        [*row[1:], row[0] or "Output", "Remarks" if k == 0 else "checked"] for k, row in enumerate(MATRIX)
+    ]
+    assert load_model(saved(tmp_path / "model.csv", rows)) == MODEL
+    rows = [[*row, "Remarks" if k == 0 else "checked"] for k, row in enumerate(record_rows(str))]
+    assert list(load_record(saved(tmp_path / "test.csv", rows)).signals) == ["u"]
+
+
+def test_spreadsheet_date_numbers_need_a_unit(tmp_path):
+    rows = [[str(45364 + k / 24), "1"] for k in range(12)]
+    with pytest.raises(RobustError, match="date numbers"):
+        load_record(saved(tmp_path / "test.csv", [["time", "u"], *rows]))
+    assert load_record(saved(tmp_path / "test.csv", [["time (d)", "u"], *rows])).interval == pytest.approx(60)

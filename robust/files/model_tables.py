@@ -8,7 +8,7 @@ import numpy as np
 from robust.errors import RobustError, suggest
 from robust.files.numbers import looks_numeric
 from robust.files.stamps import seconds_in
-from robust.files.table import Table, match_name, read_table, without_unit
+from robust.files.table import NOTES, Table, match_name, read_table, without_unit
 from robust.models.parser import parse
 from robust.models.terms import Element, single
 from robust.models.transfer import TransferMatrix
@@ -30,7 +30,7 @@ ROLES = {
     ),
     "second time constant": ("second time constant", "tau2", "time constant 2"),
     "delay": ("delay", "dead time", "dead-time", "deadtime", "time delay", "theta", "θ"),
-    "notes": ("notes", "note", "comment", "comments", "description", "unit", "units", ""),
+    "notes": (*NOTES, ""),
 }
 
 
@@ -125,11 +125,13 @@ def read_model(
         elements[key] = element
 
     roles = _roles(table, time_unit)
-    columns = (
-        {}
-        if roles
-        else {k: input_(name, table.header_row, k) for k, name in enumerate(table.header) if k and name}
-    )
+    heads = [without_unit(name)[0] for name in table.header]
+    label = next((k for k, head in enumerate(heads) if head in ("output", "signal", "name")), 0)
+    skipped = {label} | {
+        k for k, head in enumerate(heads) if head in NOTES and table.header[k] not in (inputs or ())
+    }
+    entries = [] if roles else [k for k in range(len(heads)) if k not in skipped]
+    columns = {k: input_(table.header[k], table.header_row, k) for k in entries if table.header[k]}
     for row, cells in table.rows:
         if roles:
             to, source = roles["output"], roles["input"]
@@ -140,16 +142,13 @@ def read_model(
                 to,
             )
             continue
-        name = output(cells[0], row, 0)
-        for k, cell in enumerate(cells):
-            if k and (cell or k in columns):
-                source_name = columns.get(k) or input_("", table.header_row, k)
-                store(
-                    (name, source_name),
-                    _typed(table, cell, row, k) if cell not in ("", "-", "–", "—") else (),
-                    row,
-                    k,
-                )
+        name = output(cells[label], row, label)
+        if not any(cells[k] for k in entries):
+            raise table.error(row, label, f"{name[:40]!r} has no entries. Write 0 if it is meant to be zero.")
+        for k in entries:
+            if cells[k] or k in columns:
+                element = () if cells[k] in ("", "-", "–", "—") else _typed(table, cells[k], row, k)
+                store((name, columns.get(k) or input_("", table.header_row, k)), element, row, k)
     table.finish()
     if not elements:
         raise RobustError(f"{table.name}: there are no rows under the column names.")

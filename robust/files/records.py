@@ -9,7 +9,7 @@ import numpy as np
 from robust.errors import RobustError, check_choice, suggest
 from robust.files.numbers import looks_numeric
 from robust.files.stamps import read_stamp, seconds_in
-from robust.files.table import Table, match_name, read_table, without_unit
+from robust.files.table import NOTES, Table, match_name, read_table, without_unit
 from robust.identification.record import Record
 
 # What spreadsheets and historians write where a value is missing.
@@ -29,7 +29,7 @@ def _time_columns(header: list[str]) -> list[int]:
 def _wanted(table: Table, signals: Sequence[str] | None, clock: list[int]) -> dict[str, int]:
     available = {name: k for k, name in enumerate(table.header) if name and k not in clock}
     if signals is None:
-        return available
+        return {name: k for name, k in available.items() if without_unit(name)[0] not in NOTES}
     found = {name: match_name(name, list(available)) for name in signals}
     if not any(found.values()):
         raise RobustError(
@@ -107,6 +107,9 @@ def load_record(
     time, source, target = np.frombuffer(times), 1.0 if stamped else seconds_in(unit), seconds_in(time_unit)
     if stamped:
         time = _one_reading(table, time.reshape(-1, 2), np.frombuffer(rows, np.int64), clock[0], dates)
+    elif source is None and (30_000 < time.min() <= time.max() < 70_000 or time.min() > 1e9):
+        advice = "these look like date numbers. Give their unit in the header, as in time (d) or time (s)."
+        raise table.error(rows[0], clock[0], advice)
     if source is not None:
         if target is None:
             raise RobustError(

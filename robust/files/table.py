@@ -20,6 +20,7 @@ from robust.files.text import checked_path, read_text
 MAX_BYTES = 1_000_000_000
 MAX_COLUMNS = 2000
 SAMPLE = 60  # rows that decide the separator and the header
+NOTES = ("notes", "note", "comment", "comments", "remark", "remarks", "description", "unit", "units")
 
 Row = tuple[int, list[str]]  # numbered as in an editor or a spreadsheet
 

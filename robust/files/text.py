@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import os
+import re
 import warnings
 from pathlib import Path
 
@@ -56,6 +57,23 @@ def _encoding(data: bytes) -> str:
     return "utf-8"
 
 
+def _from_code_page(data: bytes, where: str) -> str:
+    """Western text has its accented letters one or two at a time. Anything else is not guessed at."""
+    stated = os.environ.get("ROBUST_ENCODING")
+    # The second pattern is valid UTF-8, which shows a damaged file rather than another encoding.
+    western = not re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|\x00", data)
+    try:
+        if stated or western:
+            text = data.decode(stated or "cp1252")
+            if not stated:
+                message = f"{where}, so it was read as Windows-1252. If names look wrong, save it as UTF-8."
+                warnings.warn(message, GuessWarning, stacklevel=3)
+            return text
+    except (UnicodeDecodeError, LookupError):
+        where += f" or {stated or 'Windows-1252'}"
+    raise RobustError(f"{where}. Save it as UTF-8, or name its code page, as in ROBUST_ENCODING=cp1251.")
+
+
 def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
     """The file's text, with plain line ends."""
     file = checked_path(path, max_bytes)
@@ -67,16 +85,8 @@ def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        try:
-            text = data.decode("cp1252" if encoding == "utf-8" else encoding)
-        except UnicodeDecodeError:
-            raise RobustError(f"{file}: line {line} is not valid text. Save the file as UTF-8.") from None
-        if "\0" not in text:
-            message = (
-                f"{file}: line {line} is not UTF-8; read as Windows-1252. If names look wrong, save as UTF-8."
-            )
-            warnings.warn(message, GuessWarning, stacklevel=2)
+        where = f"{file}: line {len(data[: error.start + 1].splitlines())} is not {encoding.upper()}"
+        text = _from_code_page(data, where)
     if "\0" in text:
         raise RobustError(f"{file}: this is not a text file.")
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")

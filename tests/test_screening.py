@@ -1,5 +1,6 @@
 import json
 import os
+import shutil
 import signal
 import subprocess
 import sys
@@ -12,7 +13,7 @@ import robust
 from benchmarks.problems import generated_study
 from robust import RobustError, load_study, screen
 from robust.design import workers
-from tests.conftest import EXAMPLE, strict_json
+from tests.conftest import EXAMPLE, ROOT, strict_json
 
 SOME = {"all_subsets": True, "max_size": 2, "exclude": ["T1", "T2"]}
 FLAGS = ["--all-subsets", "--max-size", "2", "--exclude", "T1,T2", "--json"]
@@ -148,3 +149,10 @@ def test_a_stopped_run_loses_nothing(tmp_path, serial, cli, stop, jobs):
     assert 6 <= finished < len(serial)
     assert f"Reused {finished} saved" in errors
     assert (status, strict_json(out)) == (0, serial.to_dict())
+
+
+def test_results_saved_in_format_1_are_still_reused(tmp_path):
+    shutil.copytree(ROOT / "tests" / "saved" / "format-1", tmp_path, dirs_exist_ok=True)
+    result = screen(load_study(tmp_path / "study.toml"), out=tmp_path)
+    assert result.reused == len(result) == 5
+    assert robust.mu(result[0].N, result[0].blocks).peak == pytest.approx(result[0].mu_rp, rel=1e-5)

@@ -227,7 +227,7 @@ def test_any_file_gives_a_value_or_a_clear_error(tmp_path_factory, content):
         assert "any.csv" in outcome or outcome.startswith("TransferMatrix")
 
 
-@pytest.mark.parametrize(("name", "encoding"), [("Уровень", "cp1251"), ("液位", "gbk")])
+@pytest.mark.parametrize(("name", "encoding"), [("Уровень", "cp1251"), ("温度计", "gbk")])
 def test_other_code_pages_are_named_not_guessed(tmp_path, monkeypatch, name, encoding):
     path = saved(tmp_path / "model.csv", [["", "u"], [name, "2"]], encoding=encoding)
     with pytest.raises(RobustError, match=r"line 2 is not UTF-8.*ROBUST_ENCODING"):

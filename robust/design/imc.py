@@ -22,6 +22,8 @@ def inverse_of(study: Study) -> Inverse:
 
 
 class Imc(Family):
+    _remembered: tuple[Responses | None, np.ndarray, np.ndarray] = None, np.zeros(0), np.zeros(0)
+
     @cached_property
     def _inverse(self) -> Inverse:
         return inverse_of(self.sensors.study)
@@ -74,12 +76,14 @@ class Imc(Family):
 
     def response(self, parameters: Parameters, at: Responses, shaping: np.ndarray) -> np.ndarray:
         inverse, s = self._inverse, 1j * at.omega[:, None]
-        P = inverse.system._at(s[:, 0])
+        if self._remembered[0] is not at:  # the tuner asks again and again at the same frequencies
+            P = inverse.system._at(s[:, 0])
+            self._remembered = at, P, (at.G if self.causal else inverse.G0._at(s[:, 0])) @ P
+        _, P, GP = self._remembered
         f = ((inverse.lag * s + 1) / (parameters["eps"][:, None, :] * s + 1)) ** inverse.orders
-        model = at.G if self.causal else inverse.G0._at(s[:, 0])
         eye = np.eye(len(inverse.orders))
         # Q (I − G Q)⁻¹ with Q = P f.
-        C = P @ np.linalg.inv(eye / f[:, :, None, :] - model @ P)
+        C = P @ np.linalg.inv(eye / f[:, :, None, :] - GP)
         return (eye - shaping * at.FGs) @ C if self.causal else C
 
     def notes(self) -> list[str]:

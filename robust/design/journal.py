@@ -3,7 +3,6 @@
 The file is JSON Lines: a header with the format and the study's fingerprint, then one candidate a line.
 """
 
-import hashlib
 import json
 from collections.abc import Iterator
 from pathlib import Path
@@ -11,15 +10,13 @@ from pathlib import Path
 from robust.design.candidate import Candidate
 from robust.design.study import Study
 from robust.errors import RobustError
-from robust.version import __version__
 
 FORMAT = 1
 
 
 class Journal:
     def __init__(self, folder: Path, study: Study) -> None:
-        # Another release may compute a better answer, so its results are kept apart too.
-        key = hashlib.sha256(f"{study.fingerprint} {__version__}".encode()).hexdigest()
+        key = study.fingerprint
         self.study, self.header = study, {"format": FORMAT, "fingerprint": key}
         self.path = folder / f"candidates-{key[:16]}.jsonl"
 

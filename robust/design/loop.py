@@ -112,4 +112,6 @@ class Loop:
             return np.inf
         results = self.robust_performance, self.robust_stability, self.nominal_performance
         grid = np.unique(np.concatenate([result._sweep.omega for result in results if result]))
+        # Far below the dynamics nothing changes any more, and those frequencies would all be solved exactly.
+        grid = grid[(grid == 0) | (grid >= 10 * self._model.grid[1])]
         return search_gain(self._model, structure, grid, self.method, resolved=True)[0].peak

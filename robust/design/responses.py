@@ -76,6 +76,8 @@ class Responses:
     Wp: np.ndarray
 
     def __getitem__(self, which: Any) -> "Responses":
+        if isinstance(which, slice) and which == slice(None):
+            return self
         return replace(self, **{f.name: getattr(self, f.name)[which] for f in fields(self)[1:]})
 
     def joined(self, other: "Responses") -> "Responses":

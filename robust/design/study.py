@@ -1,8 +1,10 @@
 """A study: the plant, its uncertainty, what counts as good performance, and what to try."""
 
 import hashlib
+import json
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any, TypeVar
 
 from robust.design.scenario import Scenario
@@ -91,12 +93,27 @@ class Study:
     def G(self) -> TransferMatrix:
         return self.once("G", lambda: self.model[self.outputs, self.inputs])
 
-    @property
+    @cached_property
     def fingerprint(self) -> str:
-        """Changes with everything that a candidate's result depends on, and with nothing else."""
-        ignored = ("name", "candidates", "scenarios", "selection", "_cache")
-        content = [getattr(self, f.name) for f in fields(self) if f.name not in ignored]
-        return self.once("fingerprint", lambda: hashlib.sha256(repr(content).encode()).hexdigest())
+        """Changes with everything that a candidate's result depends on, and with nothing else.
+
+        Saved results are found by it, so it must stay the same in later releases. That is why settings at
+        their defaults are left out.
+        """
+        weights = {name: (given.weight, given.diagonal) for name, given in self.uncertainty.items()}
+        weights |= {"performance": (self.performance_weight, False)}
+        weights |= {"disturbances": (self.disturbance_weight, False)} if self.disturbance_weight else {}
+        defaults = vars(ControllerSettings())
+        content = {
+            "signals": [self.inputs, self.disturbances, self.outputs, self.measurements, self.time_unit],
+            "model": [self.model.outputs, self.model.inputs, self.model.elements],
+            "weights": {name: [weight.elements, diagonal] for name, (weight, diagonal) in weights.items()},
+            "feedforward": [self.design_for, sorted(self.design_for_sets.items()), self.tuned_feedforward],
+            "controller": {
+                key: value for key, value in vars(self.controller).items() if value != defaults[key]
+            },
+        }
+        return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
 
     def designed_for(self, measurements: Names) -> Names:
         return self.design_for_sets.get(tuple(sorted(measurements)), self.design_for)

@@ -21,6 +21,7 @@ from robust.ssv.upper import upper_bounds
 
 STEP = 1e-5  # for the derivative of N by a parameter; μ's derivative by N is exact
 TRUST = 1.2
+ROUGH, FINE = 1e-3, 2e-5  # tolerances: while comparing starts, and for the best
 RS_LIMIT = 0.999
 AGREEMENT = 2e-4  # between the peak over the active frequencies and the peak over all
 MAX_ROUNDS = 25
@@ -112,13 +113,14 @@ class _Tuner:
             N.reshape(-1, *N.shape[2:]), self.at.structure, "fast", rtol, targets
         ).value.reshape(N.shape[:2])
 
-    def points(self, xs: np.ndarray, which: slice = slice(None), rtol: float = 1e-6) -> list[_Point]:
+    def points(
+        self, xs: np.ndarray, which: slice = slice(None), rtol: float = 1e-6, expected: float = 0.0
+    ) -> list[_Point]:
         N = self._N(xs, self.at[which])
         N = np.where(np.isfinite(N), N, 1e50)
-        # Only the upper part of each curve matters, and a few frequencies show where that begins.
-        floor = np.minimum(
-            0.7 * self._curves(N[:, 2::7], 1e-2, 0.0).max(axis=1, keepdims=True), 0.99 * RS_LIMIT
-        )
+        # Only the upper part of each curve matters. A few frequencies show where that begins.
+        rough = expected or self._curves(N[:, 2::7], 1e-2, 0.0).max(axis=1, keepdims=True)
+        floor = np.minimum(0.7 * rough, 0.99 * RS_LIMIT)
         rp = np.maximum(self._curves(N, rtol, floor), floor)
         rs = np.zeros_like(rp)
         # RS cannot exceed RP, so it only needs a look where RP is not already below the limit.
@@ -131,13 +133,18 @@ class _Tuner:
     def _linearized(N: np.ndarray, structure: Structure) -> tuple[np.ndarray, np.ndarray]:
         """log μ of N[0] and its gradient. At the best scalings, their own change has no first-order effect."""
         p, q = structure.shape
-        bounds = upper_bounds(N[0, :, :p, :q], structure, rtol=1e-7, dual=True)
+        bounds = upper_bounds(N[0, :, :p, :q], structure, dual=True)
         A, value = bounds.scale(N[:, :, :p, :q]), np.maximum(bounds.value, 1e-100)
         slopes = np.einsum("kij,nkij->kn", (A[0] @ bounds.dual).conj(), A[1:] - A[0]).real
         return np.log(value), slopes / (STEP * value[:, None] ** 2)
 
-    def _sqp(self, point: _Point, active: np.ndarray, radius: float, guarded: bool) -> np.ndarray:
-        """Minimize t subject to log μ ≤ t at the active frequencies. μ is RS while that is violated."""
+    def _sqp(
+        self, point: _Point, active: np.ndarray, radius: float, guarded: bool, tol: float
+    ) -> tuple[np.ndarray, float]:
+        """Minimize t subject to log μ ≤ t at the active frequencies. μ is RS while that is violated.
+
+        Returns the step's end, and the peak of RP that is expected there, or 0.
+        """
         at, n, remembered = self.at[active], len(point.x), {}
         restoring = point.rs.max() > 1.05 * RS_LIMIT
         goal = self.inner if restoring and self.inner else self.at.structure
@@ -173,10 +180,11 @@ class _Tuner:
                 "fun": lambda z: constraints(z)[0],
                 "jac": lambda z: constraints(z)[1],
             },
-            options={"maxiter": 15 + 8 * n, "ftol": 2e-5},
+            options={"maxiter": 15 + 8 * n, "ftol": tol},
         )
         x = result.x[:n] if np.isfinite(result.x).all() else point.x
-        return np.where(x < low + 1e-6, low, np.where(x > high - 1e-6, high, x))
+        expected = 0.0 if restoring or not result.success else float(np.exp(result.x[n]))
+        return np.where(x < low + 1e-6, low, np.where(x > high - 1e-6, high, x)), expected
 
     def _active(self, point: _Point) -> np.ndarray:
         """The local maxima that are not far below the peak, with their neighbours."""
@@ -197,19 +205,27 @@ class _Tuner:
         return True
 
     def descend(
-        self, x: np.ndarray, careful: bool, known: Sequence[_Point] = (), radius: float = TRUST
+        self,
+        x: np.ndarray,
+        careful: bool,
+        known: Sequence[_Point] = (),
+        radius: float = TRUST,
+        tol: float = FINE,
     ) -> _Point:
         """Each accepted step lowers the merit on the whole grid and, if `careful`, keeps the loop stable."""
         point = self.points(x[None])[0]
         active, guarded = self._active(point), point.rp.max() >= RS_LIMIT
         for _ in range(MAX_ROUNDS):
-            trial = self.points(self._sqp(point, active, radius, guarded)[None])[0]
+            end, expected = self._sqp(point, active, radius, guarded, tol)
+            trial = self.points(end[None], expected=expected)[0]
             moved = np.abs(trial.x - point.x).max()
-            complete = all(curve[active].max() >= curve.max() / (1 + 1e-5) for curve in (trial.rp, trial.rs))
+            complete = all(
+                curve[active].max() >= curve.max() / (1 + tol / 2) for curve in (trial.rp, trial.rs)
+            )
             active |= self._active(trial)
             if trial.merit < point.merit and (not careful or self.stable(trial.x)):
                 restored = point.rs.max() > 1.05 * RS_LIMIT >= trial.rs.max()
-                stalled = np.allclose(trial.merit, point.merit, rtol=1e-5, atol=0)
+                stalled = np.allclose(trial.merit, point.merit, rtol=tol / 2, atol=0)
                 point = trial
                 if complete and not restored and (moved < 0.99 * radius or stalled):
                     break
@@ -218,7 +234,7 @@ class _Tuner:
                 ):
                     break
             elif complete:
-                if moved < 1e-2 or np.allclose(trial.merit, point.merit, rtol=1e-5, atol=0):
+                if moved < 1e-2 or np.allclose(trial.merit, point.merit, rtol=tol / 2, atol=0):
                     break
                 radius = moved / 3
         return point
@@ -285,7 +301,7 @@ def tune_family(
     space = Space(ranges)
     tuner, results = _Tuner(family, space, method), list[_Point]()
     for x in tuner.starts([space.encode(start) for start in starts], careful):
-        results.append(tuner.descend(x, careful, results))
+        results.append(tuner.descend(x, careful, results, tol=FINE if careful else ROUGH))
     if not results:
         raise Rejected("unstable", "No setting that was tried makes the nominal closed loop stable.")
     results.sort(key=lambda point: point.merit)
@@ -293,7 +309,8 @@ def tune_family(
     # The grid may have flattered the best; then the next that it rated better than the truth gets its turn.
     for point in results[1:]:
         best = min(loop.robust_performance.peak for loop, _ in confirmed)
-        if point.rp.max() < 0.999 * best and np.abs(point.x - results[0].x).max() > 0.2:
+        apart = np.abs(point.x - results[0].x).max() > 0.2 and point.rp.max() < 0.999 * best
+        if apart and tuner.points(point.x[None])[0].rp.max() < 0.999 * best:
             point = tuner.polish(point.x, careful)
             confirmed += [tuner.confirm(point, careful)] if point.rp.max() < 0.999 * best else []
     loop, x = min(

@@ -1,6 +1,7 @@
 """Simulations, shortlists and studies as tables."""
 
 import math
+import re
 from collections.abc import Iterable, Sequence
 
 from robust.design.shortlist import Shortlist
@@ -53,6 +54,10 @@ def shortlist_tables(shortlist: Shortlist) -> list[Table]:
     ]
 
 
+def _shortened(text: str) -> str:
+    return re.sub(r"[0-9]+\.[0-9]{7,}(?:e[-+][0-9]+)?", lambda number: f"{float(number[0]):.7g}", text)
+
+
 def study_tables(study: Study, measurements: Sequence[str]) -> list[Table]:
     """The inputs to the analysis, with the models of these measurements."""
     rows = [*study.outputs, *(name for name in study.measurements if name in measurements)]
@@ -64,7 +69,7 @@ def study_tables(study: Study, measurements: Sequence[str]) -> list[Table]:
         names: dict[str, list[str]] = {}
         for name, (text,) in zip(column.outputs, column.to_text(), strict=True):
             names.setdefault(text, []).extend([name] * (name in rows or name in study.disturbances))
-        return [[what, ", ".join(signals), text] for text, signals in names.items() if signals]
+        return [[what, ", ".join(signals), _shortened(text)] for text, signals in names.items() if signals]
 
     weights = [
         line
@@ -84,7 +89,10 @@ def study_tables(study: Study, measurements: Sequence[str]) -> list[Table]:
         "Designed for": ", ".join(study.design_for) or "-",
         **{f"Bounds on {name}": f"{low:g} to {high:g}" for name, (low, high) in controller.bounds.items()},
     }
-    model = [[name, *texts] for name, texts in zip(rows, study.model[rows, :].to_text(), strict=True)]
+    model = [
+        [name, *map(_shortened, texts)]
+        for name, texts in zip(rows, study.model[rows, :].to_text(), strict=True)
+    ]
     return [
         text_table("Settings", ["Setting", "Value"], [list(pair) for pair in settings.items()]),
         text_table("Weights", ["Weight", "Signals", "Transfer function"], weights),

@@ -28,6 +28,12 @@ def group_by_parts(M: np.ndarray, structure: Structure) -> Iterator[tuple[np.nda
     """Yield the indices of the matrices that split alike, and how they split."""
     m, table = len(structure), structure.table
     nonzero = M != 0
+    always = np.logical_or.reduceat(
+        np.logical_or.reduceat(nonzero.all(axis=0), table[:, 1], 0), table[:, 3], 1
+    )
+    if len(parts := _parts_of(always.tobytes(), m)) == 1:
+        yield np.arange(len(M)), parts
+        return
     # Along a sweep the zeros rarely move, so only look at the matrices where they do.
     starts = [0, *(np.flatnonzero((nonzero[1:] != nonzero[:-1]).any(axis=(1, 2))) + 1).tolist()]
     patterns = np.logical_or.reduceat(np.logical_or.reduceat(nonzero[starts], table[:, 1], 1), table[:, 3], 2)

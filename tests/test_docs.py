@@ -1,0 +1,54 @@
+"""The docs' code and the examples run, and print what the docs say."""
+
+import importlib
+import re
+import runpy
+import sys
+
+import pytest
+
+import robust
+from tests.conftest import ROOT
+
+PAGES = [path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))]
+SHOWN = {
+    "column_a_design.py": ["robust performance holds", "feedback only, Feed composition step"],
+    "column_a_table.py": ["T12 T30       0.53", "T19 L         1.22"],
+    "distillation_mu.py": ["5.7818", "45.074"],
+    "identify_column.py": ["Best: "],
+    "methanol_water_nonlinear.py": ["Disturbances at {'yD': 93, 'xB': 6}"],
+    "packed_column.py": ["self-tuning, t1 = -0.7             0.364"],
+    "petlyuk_table.py": ["cLC1, cLC2  0.01, 0.02", "T5,5, T2,3, T4,2, T2,1", "infeasible in"],
+    "wood_berry.py": ["Kc = 0.375"],
+    "zhang_tables.py": ["F4    0.377 (0.71)"],
+}
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def test_page(page, tmp_path, monkeypatch, capsys):
+    text, namespace = page.read_text(encoding="utf-8"), {}
+    for target in re.findall(r"\]\(([^)#]+)", text):
+        assert (page.parent / target).exists()
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "examples").symlink_to(ROOT / "examples")
+    for code, shown in re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL):
+        exec(code, namespace)
+        assert shown in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+def test_example(script, tmp_path, monkeypatch, capfd):
+    monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path)])
+    runpy.run_path(str(script), run_name="__main__")
+    printed = capfd.readouterr().out
+    assert all(text in printed for text in SHOWN[script.name])
+    assert "diverged" not in printed
+
+
+@pytest.mark.parametrize("package", ["robust", "robust.selection", "robust.plants", "robust.identification"])
+def test_every_public_name_is_documented(package):
+    module, page = importlib.import_module(package), (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    for name in module.__all__:
+        assert getattr(module, name).__doc__
+        assert re.search(rf"[`.]{name}\b", page)
+    assert robust.__version__ == importlib.metadata.version("robust-mu")

@@ -12,6 +12,7 @@ POINTS_PER_RIPPLE = 6
 WINDOW = 120  # points given to one grid interval; over more ripples than that, the envelope is what varies
 FLOOR = 0.48
 MAX_ROUNDS = 50
+PATIENCE = 20  # rounds without a rise, by when every bracket has shrunk a millionfold
 MAX_MAXIMA = 200  # refined in one round, the most promising first
 
 
@@ -74,7 +75,7 @@ def _resolve_ripple(samples: Samples, delay: float) -> None:
         samples.add(np.concatenate(fill))
 
 
-def _next_points(samples: Samples, rtol: float, first: bool) -> np.ndarray:
+def _next_points(samples: Samples, rtol: float, first: bool, most: int) -> np.ndarray:
     finite = np.isfinite(samples.omega)
     omega, values, peak = samples.omega[finite], samples.values[finite], samples.peak
     if len(omega) < 3:
@@ -96,7 +97,7 @@ def _next_points(samples: Samples, rtol: float, first: bool) -> np.ndarray:
     drop = np.maximum(rise * left, fall * right)
     open_ = (gain > tolerance) & (drop > 0.3 * tolerance) & (left + right > 1e-11 * omega[k])
     open_ &= first | (values[k] + 3 * gain >= peak)
-    chosen = np.flatnonzero(open_)[np.argsort(-(values[k] + gain)[open_])[:MAX_MAXIMA]]
+    chosen = np.flatnonzero(open_)[np.argsort(-(values[k] + gain)[open_])[:most]]
     centre, left, right, rise, fall = (x[chosen] for x in (omega[k], left, right, rise, fall))
     vertex = centre - left / 2 + (left + right) / 2 * rise / (rise + fall)
     close = np.minimum(left, right) / 20
@@ -106,9 +107,18 @@ def _next_points(samples: Samples, rtol: float, first: bool) -> np.ndarray:
 
 def refine(samples: Samples, rtol: float) -> bool:
     """Returns whether every maximum that could be the peak has settled to `rtol`."""
+    idle = 0
     for round_ in range(MAX_ROUNDS):
-        if not 0 < samples.peak < np.inf or not samples.add(_next_points(samples, rtol, round_ == 0)):
+        before = samples.peak
+        # On a real μ's spike the bound is all solver noise, whose maxima would multiply without raising it.
+        most = MAX_MAXIMA if idle < 6 else 5
+        if (
+            not 0 < before < np.inf
+            or idle == PATIENCE
+            or not samples.add(_next_points(samples, rtol, round_ == 0, most))
+        ):
             return True
+        idle = 0 if samples.peak > before * (1 + rtol) else idle + 1
     return False
 
 

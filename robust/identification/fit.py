@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -79,7 +80,7 @@ class Fit:
                 ax,
                 f"Time ({time_unit})" * (k == len(names) - 1),
                 f"{name}\n(as logged)",
-                data.name[-70:] * (k == 0),
+                Path(data.name).name * (k == 0),
                 legend=k == 0,
             )
         return figure

@@ -8,7 +8,7 @@ import numpy as np
 from robust.analysis.source import checked_omega
 from robust.errors import RobustError, check_choice
 from robust.models.convert import as_system, sample_time
-from robust.models.grid import OUTER, distinct
+from robust.models.grid import distinct
 from robust.models.system import System
 from robust.models.transfer import is_control
 
@@ -85,7 +85,7 @@ def ripple_limit(nominal: System, models: Sequence[System], at: str = "outputs")
     bound = np.linalg.norm(
         np.abs(differences / size).max(axis=1) @ np.abs(inverse * size).max(axis=0), 2, axis=(1, 2)
     )
-    count = int(np.clip(30 * grid[-1] / OUTER * delay, 1, MAX_RESOLVED))
+    count = int(np.clip(0.3 * grid[-1] * delay, 1, MAX_RESOLVED))
     return np.arange(1, count + 1) / delay, 1.02 * float(bound.max())
 
 

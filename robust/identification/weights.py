@@ -106,7 +106,7 @@ def _polynomials(omega: np.ndarray, target: np.ndarray, order: int) -> tuple[np.
             num, den = np.maximum(n.value, 1e-9) / units[0], np.maximum(d.value, 1e-9) / units[1]
             ratio = powers @ num / (powers @ den) / target**2
             if ratio.max() / ratio.min() < high:
-                best, high, scale = (num, den), ratio.max() / ratio.min(), powers @ den
+                best, high, scale = (num, den), ratio.max() / ratio.min(), powers @ den / den[0]
         low = gamma if high > gamma else low
     return best[0] / centre ** (2 * np.arange(order + 1)), best[1] / centre ** (2 * np.arange(order + 1))
 

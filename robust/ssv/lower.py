@@ -26,6 +26,8 @@ def lower_bounds(
     # D commutes with Δ, so the well-scaled matrix has the same destabilizing perturbations as M.
     unit = np.where(upper.value > 1e-290, upper.value, 1.0)[:, None, None]
     A = np.ascontiguousarray(upper.scale(M) / unit, complex)
+    # Where G has brought the upper bound down to rounding, μ is zero and there is no Δ to find.
+    A[np.abs(A).max(axis=(1, 2)) > 1e14] = 0
     lower, delta = np.zeros(len(M)), np.zeros((len(M), q, p), complex)
     duals = np.ascontiguousarray(upper.dual)
     lower_sweep(

@@ -23,7 +23,7 @@ WEIGHT = '\nG = "0.2 (4.5s + 1) / (0.8s + 1)"'
         ('"1.09 exp(-5s) / (5.51s + 1)"', "nan", "model.yD.L: .*not finite"),
         ('"1.09 exp(-5s) / (5.51s + 1)"', "true", "model.yD.L: expected a number or text"),
         ('"1.09 exp(-5s) / (5.51s + 1)"', '"s + 1"', "model.yD.L: .*more zeros than poles"),
-        (WEIGHT, "\nG = [1, 2, 3]", "uncertainty.G: there are 2 outputs but 3 weights"),
+        (WEIGHT, "\nG = [1, 2, 3]", "uncertainty.G: the list of weights has 3, but that of outputs has 2"),
         (WEIGHT, "\nG = { yD = 1 }", "uncertainty.G: 'xB' has no weight"),
         (WEIGHT, '\nG = { weight = 1, block = "diag" }', "uncertainty.G.block: .*Did you mean 'diagonal'"),
         (WEIGHT, '\nG = "1/s"', "uncertainty.G: .*must be stable"),

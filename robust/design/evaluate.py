@@ -20,6 +20,8 @@ from robust.ssv.upper import METHODS
 
 Measurements = Sequence[str] | str | None
 
+NO_FEEDFORWARD = "Without measurements there is no feed-forward, so fraction, lead and lag have no effect."
+
 
 def _sensors(study: Study, measurements: Measurements, method: str) -> Sensors:
     check_study(study)
@@ -34,6 +36,7 @@ def _described(sensors: Sensors, family: Family | None, parameters: Parameters |
     custom = family if isinstance(family, Custom) else None
     candidate = Candidate(sensors.study, list(sensors.names), parameters=listed, _family=custom)
     try:
+        F = sensors.F
         other, relative = sensors.steady_measures(
             listed["fraction"][0] if listed and "fraction" in listed else 1.0
         )
@@ -41,7 +44,7 @@ def _described(sensors: Sensors, family: Family | None, parameters: Parameters |
         return candidate
     return replace(
         candidate,
-        feedforward=sensors.F,
+        feedforward=F,
         other_disturbance_gain=other,
         rga=relative,
         sensing_time=sensors.sensing_time(),
@@ -78,7 +81,7 @@ def _measured(loop: Loop, notes: Sequence[str] = ()) -> Candidate:
         guarantee="certified" if all(result.guarantee == "certified" for result in results) else "sampled",
         converged=all(result.converged for result in results),
         feedforward_gain_peak=sensors.peak_gain(loop.inner),
-        notes=[*notes, *loop.family.notes()],
+        notes=[*notes, *sensors.notes(), *loop.family.notes()],
     )
 
 
@@ -141,8 +144,9 @@ def analyze(
     )
     if isinstance(family, Imc):
         inverse_of(study)
+    idle = not sensors.names and "fraction" in values
     try:
-        return _measured(Loop(family, values, method))
+        return _measured(Loop(family, values, method), [NO_FEEDFORWARD] * idle)
     except Rejected as why:
         return _rejected(sensors, family, values, why)
 
@@ -194,7 +198,19 @@ def _tuned(family: Family, method: str) -> Candidate:
             else names[-1]
         )
         notes.append(f"{which} ended at its {side} bound, {loop.parameters[name][k]:.4g}.")
-    return replace(_measured(loop, notes), at_bounds=names)
+    tuned = replace(_measured(loop, notes), at_bounds=names)
+    if isinstance(family, Pid) and family.derivative and "td" not in study.controller.bounds and not shaped:
+        return _or_without_derivative(tuned, family, starts[1:], method)
+    return tuned
+
+
+def _or_without_derivative(tuned: Candidate, family: Pid, pi: list[Parameters], method: str) -> Candidate:
+    """However small td is, its filter multiplies the gain at high frequency, so td = 0 is a separate case."""
+    for settings in pi:
+        loop = Loop(family, settings | {"td": np.zeros_like(settings["td"])}, method)
+        if tuned.mu_rp is not None and loop.robust_performance.peak < tuned.mu_rp:
+            return _measured(loop, ["Derivative action does not help here, so td is 0."])
+    return tuned
 
 
 def _optimum(simpler: Family, rest: Parameters) -> list[Parameters]:
@@ -238,7 +254,8 @@ def tune(
     if controller is not None or start is not None or bounds is not None:
         if not callable(controller) or not isinstance(start, Mapping) or not start:
             raise RobustError(
-                "To tune your own controller, give a function as `controller` and a dict as `start`."
+                "To tune your own controller, give a function as `controller` and a dict as `start`. "
+                "Bounds for the study's controller go in its [controller] table."
             )
         if reserved := set(start) & set(SHAPING):
             raise RobustError(

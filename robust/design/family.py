@@ -1,5 +1,6 @@
 """What the tuner needs to know of a kind of controller, and the kind that a user's function defines."""
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -103,6 +104,12 @@ class Custom(Family):
     ) -> None:
         super().__init__(sensors)
         self.build, self.start, self.bounds = build, start, bounds
+        try:
+            inspect.signature(build).bind(**start)
+        except TypeError as error:
+            raise RobustError(f"The names in start do not fit the controller's function: {error}.") from None
+        except ValueError:
+            pass  # some built-in callables have no signature
 
     def on(self, sensors: Sensors) -> Family:
         return Custom(sensors, self.build, self.start, self.bounds)

@@ -121,17 +121,27 @@ class Sensors:
 
     def check_inner(self, loop: Network) -> None:
         """The loop through F and Gs must be stable alone: it is what runs when the feedback is switched off."""
-        if not self.names or not self.plant.stability():
-            return  # an unstable plant needs its feedback, so only the whole loop can be judged
+        if not self.names:
+            return
         instant = loop.parts[1].direct @ self.F @ self.pick_measurements @ self.plant.direct
         if np.linalg.eigvals(instant).real.max() > 1 - 1e-9:
             stability = Stability(
                 False, "has an instantaneous gain of 1 or more, and with any lag it runs away"
             )
+        elif self._needs_feedback:
+            return
         else:
             stability = loop.stability()
         if not stability:
-            raise Rejected("unstable", f"The loop through F and Gs is not stable: it {stability.reason}.")
+            raise Rejected("unstable", f"The loop through F and Gs {stability.reason}.")
+
+    @property
+    def _needs_feedback(self) -> bool:
+        return bool(self.study.once("needs feedback", lambda: not self.study.G.stability()))
+
+    def notes(self) -> list[str]:
+        alone = "G is not stable, so the feed-forward is judged only together with the feedback."
+        return [alone] * bool(self.names and self._needs_feedback)
 
     def peak_gain(self, loop: Network) -> float:
         """sup σ̄[(I − F Gs)⁻¹ F], which says how much F magnifies errors in the sensors' models."""

@@ -62,6 +62,22 @@ def diagonal(column: TransferMatrix) -> TransferMatrix:
     )
 
 
+def _integrators(study: Study, Gd: TransferMatrix) -> int:
+    """How many times the weighted disturbance is integrated, from the slope far below all dynamics."""
+    weight = study.disturbance_weight
+    models = [Gd] if weight is None else [Gd, weight]
+    if not any((model.roots == 0).any() for model in models):
+        return 0
+    omega = min(model.grid[0] for model in models) * np.array([1e-3, 1e-2])
+    gains = Gd.response(omega) * (1 if weight is None else weight.response(omega).swapaxes(1, 2))
+    lower, higher = np.abs(gains).max(axis=(1, 2))
+    return max(round(np.log10(lower / higher)), 0) if higher else 0
+
+
+def _scalar(size: int, numerator: np.ndarray, denominator: np.ndarray) -> TransferMatrix:
+    return diagonal(TransferMatrix.from_polynomials([[numerator]] * size, [[denominator]] * size))
+
+
 def interconnection(
     sensors: Sensors, controller: System, shaping: System
 ) -> tuple[Network, tuple[Block, ...]]:
@@ -79,17 +95,25 @@ def interconnection(
         inputs[f"w{name}"] = [f"w_{name}[{signal}]" for signal in channel.signals]
         seen: Feed = {"plant" if channel.in_loop else "Gd": pick}
         outputs.append(([f"z_{name}[{signal}]" for signal in channel.signals], seen))
+    source, error = "d", "Wp"
+    if channels and (count := _integrators(study, Gd)):
+        # Δ would see an unbounded signal although μ is finite. A scalar commutes with Δp, so the
+        # integrators move from d to the error, where the loop cancels them, and μ stays as it is.
+        pure, lagged = np.poly([0.0] * count), np.poly([-100 * study.G.grid[0]] * count)
+        source, error = "washed", "restored"
+        parts[source] = _scalar(len(Gd.inputs), pure, lagged), {"d": 1.0}
+        parts[error] = _scalar(len(study.outputs), lagged, pure), {"Wp": 1.0}
     if study.disturbance_weight is not None:
-        parts["Wd"] = diagonal(study.disturbance_weight), {"d": 1.0}
+        parts["Wd"] = diagonal(study.disturbance_weight), {source: 1.0}
     parts |= {
-        "Gd": (Gd, {"Wd" if "Wd" in parts else "d": 1.0}),
+        "Gd": (Gd, {"Wd" if "Wd" in parts else source: 1.0}),
         "plant": (sensors.plant, {"ff": 1.0, "C": -1.0}),
         "ff": (shaping, Fys),
         "C": (controller, y),
         "Wp": (diagonal(study.performance_weight), y),
     }
     inputs["d"] = [f"d[{name}]" for name in Gd.inputs]
-    outputs.append(([f"e[{name}]" for name in study.outputs], {"Wp": 1.0}))
+    outputs.append(([f"e[{name}]" for name in study.outputs], {error: 1.0}))
     blocks = [block for channel in channels for block in channel.blocks()]
     return connect(parts, inputs, outputs), (*blocks, Full(len(Gd.inputs), len(study.outputs)))
 

@@ -50,6 +50,10 @@ class Screening(Sequence[Candidate]):
         return len(self.candidates)
 
     def __getitem__(self, index: Any) -> Any:
+        if isinstance(index, str):
+            raise RobustError(
+                f"A screening is indexed by rank. To find {index!r}, look at each candidate's `measurements`."
+            )
         return self.candidates[index]
 
     @property

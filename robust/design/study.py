@@ -151,3 +151,6 @@ class Rejected(Exception):
     def __init__(self, status: str, reason: str) -> None:
         super().__init__(status, reason)
         self.status, self.reason = status, reason
+
+    def __str__(self) -> str:
+        return self.reason

@@ -52,7 +52,7 @@ def weight(key: str, value: Any, signals: Names, kind: str) -> TransferMatrix:
     elif isinstance(value, list):
         if len(value) != len(signals):
             raise RobustError(
-                f"{key}: there are {len(signals)} {kind} but {len(value)} weights. Give one each."
+                f"{key}: the list of weights has {len(value)}, but that of {kind} has {len(signals)}. Give one each."
             )
         entries = [element(f"{key}[{i}]", entry) for i, entry in enumerate(value)]
     else:

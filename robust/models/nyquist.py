@@ -19,6 +19,7 @@ MAX_DECADES = 14  # searched beyond the open-loop dynamics
 LARGEST_CHANGE = 0.6  # of log χ between neighbouring frequencies
 
 _MARGINAL = stability_of_poles(np.zeros(1, complex))
+_UNCOUNTED = Stability(False, "cannot be shown stable: its unstable poles could not be counted")
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,8 @@ def _tail_start(envelope: Callable[[np.ndarray], np.ndarray], omega: np.ndarray)
     if not radius < 1 - 1e-9:
         return None
     omega = np.concatenate([omega, omega[-1] * 10 ** np.arange(0.5, MAX_DECADES, 0.5)])
-    gains = envelope(omega)
+    with np.errstate(invalid="ignore"):  # on an undamped pole the gain is not small, and NaN says so too
+        gains = envelope(omega)
     # For E ≥ 0, ρ(E) < c exactly when (cI − E) x = 1 has a positive solution.
     # c is irrational so that round model numbers cannot make this singular.
     slack = (1 - (1 - radius) / np.sqrt(30)) * np.eye(gains.shape[1]) - gains
@@ -104,7 +106,9 @@ def trace_loop(parts: Sequence[Part], wiring: np.ndarray) -> Trace:
         coarse = np.convolve(coarse, [1, 1, 1])[1:-1] > 0
         if not coarse.any():
             break
-        if (np.diff(omega)[coarse] < 1e-11 * omega[1:][coarse]).any() or len(omega) > 2 * MAX_POINTS:
+        if len(omega) > 2 * MAX_POINTS:
+            return Trace(_UNCOUNTED, distinct(*landmarks))
+        if (np.diff(omega)[coarse] < 1e-11 * omega[1:][coarse]).any():
             return Trace(_MARGINAL, distinct(*landmarks))
         at = np.flatnonzero(coarse)
         middles = (omega[at] + omega[at + 1]) / 2
@@ -118,7 +122,7 @@ def trace_loop(parts: Sequence[Part], wiring: np.ndarray) -> Trace:
     rest = np.angle(np.linalg.eigvals(difference(end))).sum() + np.angle(factors(end)).sum()
     count = (rest - changes.imag.sum()) / np.pi
     if abs(count - round(count)) > 0.1 or round(count) < 0:
-        stability = Stability(False, "cannot be shown stable: its unstable poles could not be counted")
+        stability = _UNCOUNTED
     else:
         stability = stability_of_poles(np.ones(round(count), complex))
     return Trace(stability, distinct(*landmarks))

@@ -144,7 +144,10 @@ class System(ABC):
 
     def __call__(self, s: ArrayLike) -> np.ndarray:
         """Evaluate at complex `s`: a matrix, or an array (outputs, inputs, points) as in python-control."""
-        points = np.atleast_1d(np.asarray(s, complex)).ravel()
+        try:
+            points = np.atleast_1d(np.asarray(s, complex)).ravel()
+        except (TypeError, ValueError):
+            raise RobustError(f"s must be a complex number or an array of them, not {s!r}.") from None
         values = np.empty((len(points), *self.shape), complex)
         axis = (points.real == 0) & (points.imag >= 0)
         values[axis], values[~axis] = self.response(points[axis].imag), self._at(points[~axis])

@@ -45,10 +45,28 @@ def _controller(loop: Loop, feedback: bool) -> System:
     )
 
 
+def _shortest_time(loop: Loop) -> float:
+    return float(min([time_scales(loop.family.sensors.study)[0], *loop.parameters.get("eps", [])]))
+
+
+def _cautions(loop: Loop, scenario: Scenario, step: float) -> list[str]:
+    """What the run may have missed."""
+    notes, shortest = [], _shortest_time(loop)
+    if step > shortest / 3:
+        notes.append(
+            f"The step, {step:.4g}, is long beside the loop's shortest time constant or delay, {shortest:.4g}. "
+            "The response may be too smooth, and may hide an instability."
+        )
+    for name, signal in {**scenario.disturbances, **scenario.setpoints}.items():
+        if not callable(signal) and any(time >= scenario.duration for time, _ in signal):
+            notes.append(f"A step in {name} comes too late for the run, which ends at {scenario.duration:g}.")
+    return notes
+
+
 def _grid(loop: Loop, scenario: Scenario, linear: bool) -> tuple[float, int, int | None]:
     """The step, the number of steps, and the steps in a sample."""
-    times = [time_scales(loop.family.sensors.study)[0], *loop.parameters.get("eps", [])]
-    step = scenario.step or min(scenario.duration / 1000, max(min(times) / 10, scenario.duration / 200_000))
+    shortest = _shortest_time(loop)
+    step = scenario.step or min(scenario.duration / 1000, max(shortest / 10, scenario.duration / 200_000))
     period = scenario.sample_time or scenario.duration
     every = math.ceil(period / step - 1e-9)
     step = period / every
@@ -195,6 +213,7 @@ def simulate(
         notes.append(
             "The analysis is for continuous control of the linear model; sampling adds half a sample's delay."
         )
+    notes += _cautions(loop, scenario, step)
     if scenario.limits and isinstance(loop.family, Custom):
         notes.append("A controller of your own has no anti-windup.")
 

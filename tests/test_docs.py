@@ -10,7 +10,7 @@ import pytest
 import robust
 from tests.conftest import ROOT
 
-PAGES = [path for path in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SHOWN = {
     "column_a_design.py": ["robust performance holds", "feedback only, Feed composition step"],
     "column_a_table.py": ["T12 T30       0.53", "T19 L         1.22"],

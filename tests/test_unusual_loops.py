@@ -59,12 +59,15 @@ def test_feedforward_on_an_integrating_plant_is_singular(loop):
 def test_the_feedforward_loop_is_checked_beside_unstable_parts(loop):
     weights = "[uncertainty]\nG = 0.01"
     instant = analyze(loop("1/(5s-1)", "1/(s+1)", weights, "-2", "1"), "T", kc=-5, ti=10)
-    assert instant.status == "unstable" and "instantaneous" in instant.reason
+    assert instant.status == "unstable"
+    assert "instantaneous" in instant.reason
     # F = −2, so that F and Gs alone have their poles at s² − 0.01s + 2 = 0.
     alone = analyze(loop("1/(s+1)", "1/(s+1)", weights, "0.5/(s^2-0.01s+1)", "1"), "T", kc=1, ti=10)
-    assert alone.status == "unstable" and "F and Gs" in alone.reason
+    assert alone.status == "unstable"
+    assert "F and Gs" in alone.reason
     together = analyze(loop("1/(5s-1)", "1/(s+1)", weights), "T", kc=5, ti=10)
-    assert together.status == "ok" and "only together" in together.notes[0]
+    assert together.status == "ok"
+    assert "only together" in together.notes[0]
 
 
 def test_pid_is_never_worse_than_pi(loop):

@@ -9,7 +9,7 @@ demo: .venv/installed
 # The kernels are compiled first, so that the test workers do not each compile them.
 test: .venv/installed-dev
 	$(BIN)/python -c "import robust; robust.mu([[1, 2], [3, 4]], [[1, 1], [1, 1]])"
-	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -56,14 +56,46 @@ def _attach_to(parent: int) -> None:
     threading.Thread(target=watch, daemon=True).start()
 
 
+@contextmanager
+def _deaf_to_interrupts() -> Iterator[None]:
+    """Workers inherit this, which covers their start-up, before `_attach_to` can run."""
+    handler = signal.getsignal(signal.SIGINT)
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, handler)
+
+
+@contextmanager
+def _quiet_abort() -> Iterator[None]:
+    """On an abort, loky's manager thread may look up a task that it has just dropped. No work is lost."""
+    previous = threading.excepthook
+
+    def hook(failure: Any) -> None:
+        if failure.exc_type is not KeyError or getattr(failure.thread, "name", "") != "ExecutorManagerThread":
+            previous(failure)
+
+    threading.excepthook = hook
+    try:
+        yield
+    finally:
+        threading.excepthook = previous
+
+
 def _on_joblib(study: Study, jobs: int, sets: Iterable[Names]) -> Generator[Record, None, None]:
     from joblib import Parallel, delayed, parallel_config
 
     with parallel_config("loky", inner_max_num_threads=1, initializer=_attach_to, initargs=(os.getpid(),)):
         # One candidate a task, so that each is saved as soon as it is done.
         pool = Parallel(jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="4 * n_jobs")
-        results = pool(delayed(_tune_remotely)(study, names) for names in sets)
-    yield from results
+        with _deaf_to_interrupts():
+            results = pool(delayed(_tune_remotely)(study, names) for names in sets)
+    with _quiet_abort():
+        yield from results
 
 
 def _on_dask(study: Study, client: Any, sets: Iterable[Names]) -> Generator[Record, None, None]:

@@ -11,6 +11,7 @@ import robust
 from tests.conftest import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SLOW = {"column_a_design.py", "methanol_water_nonlinear.py", "petlyuk_table.py"}
 SHOWN = {
     "column_a_design.py": ["robust performance holds", "feedback only, Feed composition step"],
     "column_a_table.py": ["T12 T30       0.53", "T19 L         1.22"],
@@ -36,7 +37,13 @@ def test_page(page, tmp_path, monkeypatch, capsys):
         assert shown in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "script",
+    [
+        pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.name in SLOW))
+        for path in sorted((ROOT / "examples").glob("*.py"))
+    ],
+)
 def test_example(script, tmp_path, monkeypatch, capfd):
     monkeypatch.setattr(sys, "argv", [str(script), str(tmp_path)])
     runpy.run_path(str(script), run_name="__main__")

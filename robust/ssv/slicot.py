@@ -1,5 +1,6 @@
 """method="slicot": scalings from SLICOT's AB13MD."""
 
+import atexit
 from functools import cache
 from typing import Any
 
@@ -27,6 +28,10 @@ def _helper() -> Any:
     from joblib.externals.loky import ProcessPoolExecutor
 
     return ProcessPoolExecutor(1, timeout=20)
+
+
+# Left to the interpreter's teardown, the executor's finalizer would find its own module gone.
+atexit.register(_helper.cache_clear)
 
 
 def within_time(function: Any, *arguments: Any, seconds: float) -> Any:

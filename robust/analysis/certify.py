@@ -177,9 +177,9 @@ class _Covering:
                     break
                 self.insert(np.array([middle]))
                 continue
-            if (tests_left := self.tests_left) == 0:
+            if self.tests_left == 0:
                 break
-            self.tests_left = tests_left - 1
+            self.tests_left -= 1
             omega = inequality.suspects(self.system)
             excess = inequality.excess(omega, self.system.response(omega))
             if (excess < 0).all():

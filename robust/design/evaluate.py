@@ -178,16 +178,15 @@ def _tuned(family: Family, method: str) -> Candidate:
     # The causal IMC leaves the nominal poles where they are, whatever its filter.
     careful = shaped or not (isinstance(family, Imc) and family.causal)
     starts: list[Parameters] = [] if isinstance(family, Imc) else [{}]
+    pi: list[Parameters] = []
     if isinstance(family, Pid) and family.derivative and not shaped:
-        starts += _optimum(
-            Pid(sensors, derivative=False), {"td": np.minimum(ranges["td"].low, ranges["td"].high)}
-        )
+        pi = _optimum(Pid(sensors, derivative=False), {"td": ranges["td"].low})
     if shaped:
         ranges |= _shaping_ranges(study)
         # Starting from feedback alone is what makes the result never worse than that.
         alone = family.on(Sensors(study, ()))
         starts += _optimum(alone, {"fraction": ranges["fraction"].low})
-    loop, at_bounds = tune_family(family, ranges, starts, careful, method)
+    loop, at_bounds = tune_family(family, ranges, starts + pi, careful, method)
 
     names, notes = [], []
     for name, k, side in at_bounds:
@@ -199,17 +198,11 @@ def _tuned(family: Family, method: str) -> Candidate:
         )
         notes.append(f"{which} ended at its {side} bound, {loop.parameters[name][k]:.4g}.")
     tuned = replace(_measured(loop, notes), at_bounds=names)
-    if isinstance(family, Pid) and family.derivative and "td" not in study.controller.bounds and not shaped:
-        return _or_without_derivative(tuned, family, starts[1:], method)
-    return tuned
-
-
-def _or_without_derivative(tuned: Candidate, family: Pid, pi: list[Parameters], method: str) -> Candidate:
-    """However small td is, its filter multiplies the gain at high frequency, so td = 0 is a separate case."""
-    for settings in pi:
-        loop = Loop(family, settings | {"td": np.zeros_like(settings["td"])}, method)
-        if tuned.mu_rp is not None and loop.robust_performance.peak < tuned.mu_rp:
-            return _measured(loop, ["Derivative action does not help here, so td is 0."])
+    # However small td is, its filter multiplies the gain at high frequency, so td = 0 is a separate case.
+    if pi and "td" not in study.controller.bounds:
+        plain = Loop(family, pi[0] | {"td": np.zeros_like(pi[0]["td"])}, method)
+        if plain.robust_performance.peak < loop.robust_performance.peak:
+            return _measured(plain, ["Derivative action does not help here, so td is 0."])
     return tuned
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robust.analysis.peak import search_peak
 from robust.design.study import Names, Rejected, Study
@@ -12,7 +13,7 @@ from robust.models.gains import rank_deficient, rga
 from robust.models.grid import distinct
 from robust.models.network import Feed, Network, connect
 from robust.models.system import Stability, System
-from robust.models.transfer import TransferMatrix
+from robust.models.transfer import TransferMatrix, diagonal_of
 
 
 def static_feedforward(G: np.ndarray, Gs: np.ndarray, Gd1: np.ndarray, Gd2: np.ndarray) -> np.ndarray:
@@ -53,9 +54,13 @@ def check_plant(study: Study) -> None:
             )
 
 
+def scalar_filter(size: int, numerator: ArrayLike, denominator: ArrayLike) -> TransferMatrix:
+    """The same transfer function on each of `size` signals."""
+    return diagonal_of([TransferMatrix.from_polynomials([[numerator]], [[denominator]])] * size)
+
+
 def lead_lag(size: int, fraction: float = 1.0, lead: float = 0.0, lag: float = 0.0) -> TransferMatrix:
-    element = TransferMatrix.from_polynomials([[[fraction * lead, fraction]]], [[[lag, 1.0]]])
-    return TransferMatrix([[element if i == j else 0 for j in range(size)] for i in range(size)])
+    return scalar_filter(size, [fraction * lead, fraction], [lag, 1.0])
 
 
 @dataclass(frozen=True, eq=False)

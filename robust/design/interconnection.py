@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.design.feedforward import Sensors
+from robust.design.feedforward import Sensors, scalar_filter
 from robust.design.study import UNCERTAIN_MODELS, Names, Study
 from robust.models.network import Feed, Network, connect
 from robust.models.system import System
-from robust.models.transfer import TransferMatrix
+from robust.models.transfer import TransferMatrix, diagonal_of
 from robust.ssv.blocks import Block, Full
 
 
@@ -55,11 +55,16 @@ def disturbance_model(study: Study, rows: Names) -> TransferMatrix:
     return TransferMatrix(np.eye(len(rows), len(study.outputs)), study.outputs, rows)
 
 
-def diagonal(column: TransferMatrix) -> TransferMatrix:
-    size = column.shape[0]
-    return TransferMatrix(
-        [[column.elements[i][0] if i == j else () for j in range(size)] for i in range(size)]
+def weighted_response(study: Study, Gd: TransferMatrix, omega: np.ndarray) -> np.ndarray:
+    """Gd·Wd at each frequency."""
+    weight = study.disturbance_weight
+    return (
+        Gd.response(omega) if weight is None else Gd.response(omega) * weight.response(omega).swapaxes(1, 2)
     )
+
+
+def diagonal(column: TransferMatrix) -> TransferMatrix:
+    return diagonal_of([row[0] for row in column.elements])
 
 
 def _integrators(study: Study, Gd: TransferMatrix) -> int:
@@ -69,13 +74,8 @@ def _integrators(study: Study, Gd: TransferMatrix) -> int:
     if not any((model.roots == 0).any() for model in models):
         return 0
     omega = min(model.grid[0] for model in models) * np.array([1e-3, 1e-2])
-    gains = Gd.response(omega) * (1 if weight is None else weight.response(omega).swapaxes(1, 2))
-    lower, higher = np.abs(gains).max(axis=(1, 2))
+    lower, higher = np.abs(weighted_response(study, Gd, omega)).max(axis=(1, 2))
     return max(round(np.log10(lower / higher)), 0) if higher else 0
-
-
-def _scalar(size: int, numerator: np.ndarray, denominator: np.ndarray) -> TransferMatrix:
-    return diagonal(TransferMatrix.from_polynomials([[numerator]] * size, [[denominator]] * size))
 
 
 def interconnection(
@@ -101,8 +101,8 @@ def interconnection(
         # integrators move from d to the error, where the loop cancels them, and μ stays as it is.
         pure, lagged = np.poly([0.0] * count), np.poly([-100 * study.G.grid[0]] * count)
         source, error = "washed", "restored"
-        parts[source] = _scalar(len(Gd.inputs), pure, lagged), {"d": 1.0}
-        parts[error] = _scalar(len(study.outputs), lagged, pure), {"Wp": 1.0}
+        parts[source] = scalar_filter(len(Gd.inputs), pure, lagged), {"d": 1.0}
+        parts[error] = scalar_filter(len(study.outputs), lagged, pure), {"Wp": 1.0}
     if study.disturbance_weight is not None:
         parts["Wd"] = diagonal(study.disturbance_weight), {source: 1.0}
     parts |= {

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from robust.design.feedforward import Sensors
-from robust.design.interconnection import channels_of, disturbance_model
+from robust.design.interconnection import channels_of, disturbance_model, weighted_response
 from robust.design.study import Study
 from robust.models.grid import distinct, log_grid
 from robust.ssv.blocks import Full, Structure, structure_of
@@ -46,12 +46,9 @@ def tuning_grid(study: Study) -> np.ndarray:
 
 
 def _study_responses(study: Study, omega: np.ndarray) -> dict[str, np.ndarray]:
-    Gd = disturbance_model(study, study.model.outputs).response(omega)
-    if study.disturbance_weight is not None:
-        Gd = Gd * study.disturbance_weight.response(omega).swapaxes(1, 2)
     return {
         "u": study.once("from inputs", lambda: study.model[:, study.inputs]).response(omega),
-        "d": Gd,
+        "d": weighted_response(study, disturbance_model(study, study.model.outputs), omega),
         "Wp": study.performance_weight.response(omega),
         **{name: given.weight.response(omega)[:, :, 0] for name, given in study.uncertainty.items()},
     }

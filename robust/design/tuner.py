@@ -105,7 +105,8 @@ class _Tuner:
             s = 1j * at.omega
             shaping = values["fraction"] * (values["lead"] * s + 1) / (values["lag"] * s + 1)
         shaping = shaping[:, :, None, None]
-        return at.N(self.family.response(values, at, shaping), shaping)
+        N = at.N(self.family.response(values, at, shaping), shaping)
+        return np.where(np.isfinite(N), N, 1e50)
 
     def _curves(self, N: np.ndarray, rtol: float, enough: np.ndarray | float) -> np.ndarray:
         targets = np.broadcast_to(enough, N.shape[:2]).ravel()
@@ -117,7 +118,6 @@ class _Tuner:
         self, xs: np.ndarray, which: slice = slice(None), rtol: float = 1e-6, expected: float = 0.0
     ) -> list[_Point]:
         N = self._N(xs, self.at[which])
-        N = np.where(np.isfinite(N), N, 1e50)
         # Only the upper part of each curve matters. A few frequencies show where that begins.
         rough = expected or self._curves(N[:, 2::7], 1e-2, 0.0).max(axis=1, keepdims=True)
         floor = np.minimum(0.7 * rough, 0.99 * RS_LIMIT)
@@ -152,7 +152,6 @@ class _Tuner:
         def constraints(z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             if (key := z[:n].tobytes()) not in remembered:
                 N = self._N(z[:n] + STEP * np.eye(n + 1, n, k=-1), at)
-                N = np.where(np.isfinite(N), N, 1e50)
                 guards = [self.inner] if self.inner and guarded and not restoring else []
                 remembered[key] = [self._linearized(N, structure) for structure in (goal, *guards)]
             rows = [

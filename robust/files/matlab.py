@@ -2,14 +2,13 @@
 
 import os
 import warnings
-import zipfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from robust.errors import RobustError, missing_extra, suggest
-from robust.files.text import checked_path
+from robust.files.text import check_unpacked_size, checked_path
 from robust.models.convert import to_control
 from robust.models.network import connect
 from robust.models.realization import Realization
@@ -28,9 +27,7 @@ def _export_advice(name: str) -> str:
 
 
 def _npz(file: Path) -> dict[str, Any]:
-    with zipfile.ZipFile(file) as archive:
-        if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-            raise RobustError(f"{file}: unpacked, it is over the limit of {MAX_BYTES // 10**6} MB.")
+    check_unpacked_size(file, MAX_BYTES)
     with np.load(file, allow_pickle=False) as arrays:
         return dict(arrays)
 

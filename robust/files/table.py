@@ -7,7 +7,6 @@ import itertools
 import os
 import re
 import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,7 +14,7 @@ from pathlib import Path
 
 from robust.errors import RobustError, missing_extra, suggest
 from robust.files.numbers import Numbers, looks_numeric
-from robust.files.text import checked_path, read_text
+from robust.files.text import check_unpacked_size, checked_path, read_text
 
 MAX_BYTES = 1_000_000_000
 MAX_COLUMNS = 2000
@@ -128,9 +127,7 @@ def _sheet_rows(file: Path, sheet: str) -> Iterator[Row]:
     except ImportError:
         raise missing_extra(f"Reading {file}", "excel") from None
     try:
-        with zipfile.ZipFile(file) as archive:
-            if sum(entry.file_size for entry in archive.infolist()) > MAX_BYTES:
-                raise RobustError(f"{file}: unpacked, it is over the limit of {MAX_BYTES // 10**6} MB.")
+        check_unpacked_size(file, MAX_BYTES)
         with warnings.catch_warnings(
             action="ignore"
         ):  # about styles and extensions, which do not matter here

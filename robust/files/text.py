@@ -5,6 +5,7 @@ import difflib
 import os
 import re
 import warnings
+import zipfile
 from pathlib import Path
 
 from robust.errors import RobustError
@@ -45,6 +46,12 @@ def checked_path(path: str | os.PathLike[str], max_bytes: int) -> Path:
             f"{file}: at {size / 1e6:.0f} MB, it is over the limit of {max_bytes / 1e6:.0f} MB."
         )
     return file
+
+
+def check_unpacked_size(file: Path, max_bytes: int) -> None:
+    with zipfile.ZipFile(file) as archive:
+        if sum(entry.file_size for entry in archive.infolist()) > max_bytes:
+            raise RobustError(f"{file}: unpacked, it is over the limit of {max_bytes // 10**6} MB.")
 
 
 def _encoding(data: bytes) -> str:

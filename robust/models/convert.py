@@ -9,7 +9,7 @@ from robust.models.modes import without_hidden
 from robust.models.network import connect
 from robust.models.realization import Realization, mobius
 from robust.models.system import StateSpace, System
-from robust.models.transfer import TransferMatrix, is_control
+from robust.models.transfer import TransferMatrix, diagonal_of, is_control
 
 
 def sample_time(*models: Any) -> float | None:
@@ -71,7 +71,7 @@ def as_weight(weight: Any, size: int, what: str, dt: float | None = None) -> Sys
         )
     channels = channels * (size // len(channels))
     if all(isinstance(channel, TransferMatrix) for channel in channels):
-        return TransferMatrix([[channels[i] if i == j else 0 for j in range(size)] for i in range(size)])
+        return diagonal_of(channels)
     eye = np.eye(size)
     return connect(
         {str(i): (channel, {"in": eye[[i]]}) for i, channel in enumerate(channels)},

@@ -296,3 +296,9 @@ class TransferMatrix(Part):
         taps = np.eye(q + len(delayed))[[j for j, _ in delayed]]
         C = np.vstack([m.C, np.zeros((len(delayed), len(m.A)))])
         return Realization(m.A, m.B, C, np.vstack([m.D, taps]), np.array([delay for _, delay in delayed]))
+
+
+def diagonal_of(entries: Sequence[Any]) -> TransferMatrix:
+    return TransferMatrix(
+        [[entry if i == j else () for j in range(len(entries))] for i, entry in enumerate(entries)]
+    )

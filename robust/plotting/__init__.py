@@ -18,6 +18,10 @@ def plain(text: str) -> str:
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
+def shortened(label: str) -> str:
+    return label if len(label) < 36 else label[:33] + "..."
+
+
 def figure_or_new(figure: Figure | None, height: float = 4) -> Figure:
     if figure is not None:
         return figure
@@ -91,9 +95,7 @@ def ranking_axes(
         stability, range(len(rows)), "d", color=COLORS[4], markeredgecolor="white", label="robust stability"
     )
     ax.axvline(1, color=GREY, linewidth=0.8)
-    ax.set_yticks(
-        range(len(rows)), [plain(label if len(label) < 36 else label[:33] + "...") for label, *_ in rows]
-    )
+    ax.set_yticks(range(len(rows)), [plain(shortened(label)) for label, *_ in rows])
     ax.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, 1.2 * longest))
     finish(
         ax,

@@ -42,7 +42,7 @@ class Simulation:
 
     def plot(self, figure: "Figure | None" = None, others: Sequence["Simulation"] = ()) -> "Figure":
         """Outputs above inputs, with `others` of the same scenario for comparison."""
-        from robust.plotting import COLORS, GREY, figure_or_new, finish, plain
+        from robust.plotting import COLORS, GREY, figure_or_new, finish, plain, shortened
 
         study, names = self.candidate.study, [*self.outputs, *self.inputs]
         figure = figure_or_new(figure, 1 + 1.6 * len(names))
@@ -54,7 +54,7 @@ class Simulation:
                 label = run.candidate.label
                 style = {"color": COLORS[labels.index(label) % len(COLORS)], "linewidth": 1.1}
                 values = (run.outputs if is_output else run.inputs)[name]
-                key = (label if len(label) < 36 else label[:33] + "...") + " (diverged)" * run.diverged
+                key = shortened(label) + " (diverged)" * run.diverged
                 (lines[key],) = ax.plot(run.time, values, scaley=not run.diverged or run is self, **style)
             if is_output and name in self.scenario.setpoints:
                 ax.plot(self.time, self.setpoints[name], "--", color=GREY, linewidth=0.8)

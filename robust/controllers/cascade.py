@@ -29,6 +29,11 @@ def placement(inner: Pid, inputs: tuple[str, ...]) -> np.ndarray:
     return np.eye(len(inputs))[:, [inputs.index(name) for name in inner.paired.G.inputs]]
 
 
+def outer_loops(feedback: Family) -> Family:
+    """Those that hold the controlled outputs: all, unless it is a cascade."""
+    return feedback.outer if isinstance(feedback, Cascade) else feedback
+
+
 @dataclass(frozen=True, eq=False)
 class Cascade(Family):
     """`outer` sees the plant with `inner` closed at `inner_start`."""

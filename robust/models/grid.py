@@ -29,11 +29,16 @@ def sample_ripple(samples: int) -> np.ndarray:
     return np.tan(np.pi / 2 * (np.arange(count) + 0.5) / max(count, 1))
 
 
+def off_poles(omega: np.ndarray, poles: np.ndarray, distance: float) -> np.ndarray:
+    """With each point that is within this relative distance of an undamped pole moved to just above it."""
+    for pole in poles:
+        omega = np.where(np.abs(omega - pole) < distance * pole, pole * (1 + distance), omega)
+    return omega
+
+
 def following_turns(grid: np.ndarray, poles: np.ndarray) -> np.ndarray:
     """With more points where many poles together turn the phase as a delay does, which no single one shows."""
     poles = poles[np.isfinite(poles) & (poles.real != 0)]
-    if len(poles) <= MANY_POLES:
-        return grid
     all_pass_phase = 2 * np.arctan((grid[:, None] - poles.imag) / np.abs(poles.real)).sum(axis=1)
     pieces = np.ceil(np.diff(all_pass_phase) * POINTS_PER_RIPPLE / (2 * np.pi)).astype(int)
     return distinct(

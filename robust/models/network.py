@@ -1,6 +1,7 @@
 """Systems wired together. The parts are kept, so delays stay exact and no cancellation hides a pole."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -16,7 +17,7 @@ from robust.models.grid import distinct
 from robust.models.judge import confirms_stable, located_poles
 from robust.models.limits import Series, asymptote
 from robust.models.loop import Trace
-from robust.models.part import Part
+from robust.models.part import Part, grid_of
 from robust.models.realization import Realization, appended
 from robust.models.signal_flow import SignalFlow, Stage, flow_in_balls, stages_of
 from robust.models.stability import (
@@ -71,13 +72,20 @@ class Network(System):
     def traces(self) -> list[Trace]:
         return [stage.trace for stage in self.stages if stage.loop]
 
+    @cached_property
+    def _well_posed_traces(self) -> list[Trace]:
+        """An improper inverse has a response, and so needs a grid, although its loop cannot be judged."""
+        traces = []
+        for stage in self.stages:
+            if stage.loop:
+                with suppress(RobustError):
+                    traces.append(stage.trace)
+        return traces
+
     @property
     def sharp_ripple(self) -> bool:
         """Whether delays make peaks so narrow that a sample beside one says nothing of its height."""
-        try:
-            return any(trace.sharp_ripple for trace in self.traces)
-        except RobustError:  # an improper inverse has a response, although its loop is ill-posed
-            return False
+        return any(trace.sharp_ripple for trace in self._well_posed_traces)
 
     @property
     def outside_parts(self) -> list[Part]:
@@ -127,7 +135,7 @@ class Network(System):
     @cached_property
     def _closed_poles(self) -> np.ndarray:
         """Of the loops that have a polynomial."""
-        found = [trace.poles for trace in self.traces if trace.poles is not None]
+        found = [trace.poles for trace in self._well_posed_traces if trace.poles is not None]
         poles = np.concatenate([np.zeros(0, complex), *found])
         return poles[np.isfinite(poles)]
 
@@ -155,14 +163,8 @@ class Network(System):
 
     @cached_property
     def grid(self) -> np.ndarray:
-        return distinct(self._grid_for(self.roots), *(trace.landmarks for trace in self.traces))
-
-    @cached_property
-    def typical_grid(self) -> np.ndarray:
-        try:
-            return self.grid
-        except RobustError:  # an improper inverse has a response, although its loop is ill-posed
-            return self._grid_for(np.concatenate([part.roots for part in self.parts]))
+        landmarks = (trace.landmarks for trace in self._well_posed_traces)
+        return distinct(grid_of(self.parts, self._closed_poles), *landmarks)
 
     @cached_property
     def origin_series(self) -> Series | None:

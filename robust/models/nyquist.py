@@ -12,19 +12,10 @@ import numpy as np
 
 from robust.errors import RobustError
 from robust.models.delayed_gain import DelayedGain
-from robust.models.grid import (
-    MANY_POLES,
-    OUTER,
-    POINTS_PER_RIPPLE,
-    distinct,
-    following_turns,
-    grid_for,
-    log_grid,
-    sample_ripple,
-)
+from robust.models.grid import OUTER, POINTS_PER_RIPPLE, distinct, log_grid
 from robust.models.limits import asymptote
 from robust.models.loop import Loop, Trace
-from robust.models.part import LIGHT_DAMPING
+from robust.models.part import LIGHT_DAMPING, grid_of
 from robust.models.realization import ILL_POSED
 from robust.models.root_search import has_unstable_root, starts_in_ripple
 from robust.models.stability import (
@@ -83,16 +74,7 @@ class Characteristic:
 
     @cached_property
     def grid(self) -> np.ndarray:
-        roots = np.concatenate([part.roots for part in self.loop.parts])
-        if self.loop.discrete:
-            samples = sum(part.samples for part in self.loop.parts)
-            grid = distinct(grid_for(np.append(roots, -1.0), 2.0 * samples), sample_ripple(samples))
-        else:
-            grid = grid_for(roots, self.loop.delay)
-        # A large matrix of simple lags has many poles, but no path meets more than a few.
-        if sum(part.entry_order for part in self.loop.parts) <= MANY_POLES:
-            return grid
-        return following_turns(grid, np.concatenate([part.poles for part in self.loop.parts]))
+        return grid_of(self.loop.parts)
 
     @cached_property
     def rate(self) -> float:

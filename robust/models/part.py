@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from flint import fmpq_poly
 
+from robust.models.grid import MANY_POLES, distinct, following_turns, grid_for, sample_ripple
 from robust.models.stability import IMPROPER, Stability, stability_of_poles
 from robust.models.system import System
 from robust.models.table import Placed
@@ -18,6 +19,20 @@ LIGHT_DAMPING = 1e-6  # |Re p| / |p| under which a stable pole is counted as car
 def near_or_beyond_axis(poles: np.ndarray, blur: float = 0.0) -> np.ndarray:
     size = np.abs(poles)
     return (poles.real >= -LIGHT_DAMPING * size) | (size <= blur)
+
+
+def grid_of(parts: Sequence["Part"], *other_roots: np.ndarray) -> np.ndarray:
+    """For these parts, however they are wired."""
+    roots = np.concatenate([*other_roots, *(part.roots for part in parts)])
+    if any(part.dt for part in parts):
+        samples = sum(part.samples for part in parts)
+        grid = distinct(grid_for(np.append(roots, -1.0), 2.0 * samples), sample_ripple(samples))
+    else:
+        grid = grid_for(roots, sum(part.delay for part in parts))
+    # A large matrix of simple lags has many poles, but no path meets more than a few.
+    if sum(part.entry_order for part in parts) <= MANY_POLES:
+        return grid
+    return following_turns(grid, np.concatenate([part.poles for part in parts]))
 
 
 class Part(System):
@@ -33,6 +48,10 @@ class Part(System):
     def entry_poles(self) -> np.ndarray:
         """Enough for any one entry."""
         return self.poles
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        return grid_of([self])
 
     @property
     def entry_order(self) -> int:

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from robust.errors import RobustError, check_count, suggest
 from robust.models.enclosure import Asymptote, Enclosure, beside
 from robust.models.exact import EPS, to_full_accuracy
-from robust.models.grid import OUTER, distinct, following_turns, grid_for, sample_ripple
+from robust.models.grid import OUTER
 from robust.models.limits import CIRCLE, Series, asymptote, series
 from robust.models.operators import Operators
 from robust.models.realization import Realization
@@ -125,16 +125,10 @@ class System(Operators, ABC):
         """The same for a discrete system's delays."""
         return 0
 
-    @cached_property
+    @property
+    @abstractmethod
     def grid(self) -> np.ndarray:
         """Positive frequencies that span the dynamics and resolve every resonance."""
-        return self._grid_for(self.roots)
-
-    def _grid_for(self, roots: np.ndarray) -> np.ndarray:
-        if self.dt is None:
-            return following_turns(grid_for(roots, self.delay), roots)
-        grid = distinct(grid_for(np.append(roots, -1.0), 2.0 * self.samples), sample_ripple(self.samples))
-        return following_turns(grid, roots)
 
     def precisely(self, s: complex) -> np.ndarray:
         """The value at one point, as exact as floats can hold it. Infinite on a pole."""
@@ -145,14 +139,10 @@ class System(Operators, ABC):
             value = to_full_accuracy(lambda: self.in_balls(acb(s) * (1 + arb(2) ** -70)))
         return np.full(self.shape, np.inf + 0j) if value is None else value
 
-    @property
-    def typical_grid(self) -> np.ndarray:
-        return self.grid
-
     @cached_property
     def _determined_sizes(self) -> np.ndarray:
         """Each entry's median size where floats determine it; 0 if they never do."""
-        omega = self.typical_grid[:: 1 + len(self.typical_grid) // TYPICAL_POINTS]
+        omega = self.grid[:: 1 + len(self.grid) // TYPICAL_POINTS]
         with np.errstate(all="ignore"):
             value, error = self.in_floats(1j * omega)
         determined = error < RESPONSE_RTOL * np.abs(value)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robust.controllers.cascade import outer_loops
 from robust.controllers.pid import Pid
 from robust.errors import RobustError, check_choice, check_count
 from robust.models.stepper import Stepper
@@ -50,8 +51,7 @@ def _shortest_time(candidate: Candidate) -> float:
 
 def _shortest_kick(candidate: Candidate, scenario: Scenario) -> float:
     """How long a derivative's answer to a step lasts. A sampled controller spreads it over the sample."""
-    feedback = candidate.family.feedback
-    pid = getattr(feedback, "outer", feedback)
+    pid = outer_loops(candidate.family.feedback)
     if scenario.sample_time or not isinstance(pid, Pid):
         return np.inf
     times = (pid.series or candidate.values).get("td", np.zeros(0))

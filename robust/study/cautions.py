@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from robust.controllers.cascade import outer_loops
 from robust.controllers.pairing import slow_gain
 from robust.controllers.pid import Pid
 from robust.models.gains import input_sizes, rank_deficient, rga
@@ -80,8 +81,7 @@ def _mostly_derivative(terms: PlantTerms) -> list[str]:
 
 def _dead_time(terms: PlantTerms, output: int) -> float:
     """Of the paired element, or else the longest that reaches this output."""
-    feedback, G = terms.family.feedback, terms.family.sensors.study.G
-    feedback = getattr(feedback, "outer", feedback)
+    feedback, G = outer_loops(terms.family.feedback), terms.family.sensors.study.G
     row = G[output, feedback.paired.columns[output] if isinstance(feedback, Pid) else slice(None)]
     return max(row.delays, default=0.0)
 

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from robust.analysis.closed_loop import ClosedLoop
+from robust.models.grid import off_poles
 from robust.ssv.blocks import REAL, Full, structure_of
 from robust.tuning.measures import RTOL, Measure, WorstGain
 from robust.tuning.problem import Problem, Setting
@@ -106,9 +107,7 @@ class Landscape:
 
     def _off_poles(self, omega: np.ndarray) -> np.ndarray:
         """The closed loop is finite at an undamped pole of the plant, but the open one is not."""
-        for pole in self._systems[0].axis_poles:
-            omega = np.where(np.abs(omega - pole) < OFF_POLE * pole, pole * (1 + OFF_POLE), omega)
-        return omega
+        return off_poles(omega, self._systems[0].axis_poles, OFF_POLE)
 
     def _open_responses(self, omega: np.ndarray) -> list[np.ndarray]:
         return [system.enclose(1j * omega).value for system in self._systems]

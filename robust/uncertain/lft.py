@@ -12,7 +12,7 @@ from robust.errors import RobustError
 from robust.models.diagram import Diagram
 from robust.models.enclosure import Enclosure, beside
 from robust.models.exact import rational
-from robust.models.grid import OUTER
+from robust.models.grid import OUTER, off_poles
 from robust.models.network import Network, diagram_of
 from robust.models.polynomials import Symbol
 from robust.models.realization import block_diag
@@ -136,10 +136,9 @@ def sample_points(network: Network) -> np.ndarray:
 
 def _axis_points(network: Network) -> np.ndarray:
     """Across every resonance, of the parts and of their loops."""
-    omega = np.append(network.typical_grid, network.typical_grid[-1] * BEYOND_GRID)
-    for pole in network.roots.imag[(network.roots.real == 0) & (network.roots.imag > 0)]:
-        omega = np.append(omega[np.abs(omega - pole) > OFF_POLE * pole], pole * (1 + OFF_POLE))
-    return 1j * omega
+    undamped = network.roots.imag[(network.roots.real == 0) & (network.roots.imag > 0)]
+    omega = np.concatenate([network.grid, undamped, network.grid[-1] * BEYOND_GRID])
+    return 1j * off_poles(omega, undamped, OFF_POLE)
 
 
 def _blocks(unknown: Unknown, count: int) -> list[Block]:

@@ -105,11 +105,8 @@ class MuResult(Named):
 
     @cached_property
     def scalings(self) -> Scalings:
-        left, right, g = self._sweep.upper.scalings()
-        if self._model and (balance := self._model.balance):
-            factors = np.abs(balance.of_blocks(self._sweep.omega))
-            left = left * factors[:, balance.structure.row_block, None]
-            right = right * factors[:, balance.structure.col_block, None]
+        sweep, balance = self._sweep, self._model and self._model.balance
+        left, right, g = balance.undone(sweep.upper, sweep.omega) if balance else sweep.upper.scalings()
         if self.omega is None:
             return Scalings(left[0], right[0], g[0])
         return Scalings(*(np.moveaxis(x[: len(self.omega)], 0, -1) for x in (left, right, g)))

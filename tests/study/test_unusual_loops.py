@@ -46,6 +46,28 @@ def test_an_integrating_disturbance_has_a_finite_mu(loop, model, G, Gd, Wp, Wd):
     assert found.worst_case_gain == pytest.approx(worst.max(), rel=1e-3)
 
 
+@pytest.mark.parametrize(("plant_lag", "load_lag"), [(0, 1), (1, 0)])
+def test_a_level_whose_range_is_in_its_load_too_has_a_finite_mu(loop, plant_lag, load_lag):
+    """One copy of k sees the load's integrator and the other does not, so each needs its own power of s."""
+    lag = ["", "(k s + 1)"]
+    rest = "[parameters]\nk = [0.16, 0.24]\n[performance]\nweight = 0.5\ninputs = 0.1"
+    study = loop(f"k exp(-s) / (s {lag[plant_lag]})", f"k / (s {lag[load_lag]})", rest)
+    k, s = np.linspace(0.16, 0.24, 9)[:, None], S[::20]
+    C = 1.5 * (1 + 1 / (12 * s))
+    y = k / (s * (k * s + 1) ** load_lag) / (1 + C * k * np.exp(-s) / (s * (k * s + 1) ** plant_lag))
+    found = analyze(study, kc=1.5, ti=12)
+    assert found.guarantee == "certified"
+    assert found.worst_case_gain == pytest.approx(np.hypot(0.5 * abs(y), 0.1 * abs(C * y)).max(), rel=1e-3)
+
+    result = robust.mu(found.N, found.blocks)
+    assert result.verify()
+    at = int(result.upper.argmax())
+    left, right, g = (stack[..., at] for stack in result.scalings)
+    A = left @ found.N(1j * result.omega[at]) @ np.linalg.inv(right)
+    form = A.conj().T @ A + 1j * (g @ A - (g @ A).conj().T)
+    assert np.sqrt(np.linalg.eigvalsh(form)[-1]) == pytest.approx(result.upper[at], rel=1e-4)
+
+
 def test_an_integrator_that_is_not_cancelled_is_still_infeasible(loop):
     study = loop("1/(5s+1)", "1/s", '[uncertainty]\nG = 0.1\n[performance]\nweight = "1/s"')
     assert analyze(study, kc=2, ti=10).status == "infeasible"

@@ -128,6 +128,13 @@ def test_a_hidden_loop_keeps_its_parameter():
     assert robust.stability_margin(S[0, 0]).upper == pytest.approx(0.5)
 
 
+def test_a_repeat_is_dropped_beside_an_improper_inverse():
+    G = system("k / (s + 1)^2", [Parameter("k", 2, percent=10)])
+    S = (1 / G) * system("1 / (s + 1)^3") + (1 / G) * system("1 / (s + 2)^3")
+    assert S.lft()[1] == [RealScalar(1), Full(1)]
+    assert robust.worst_case_gain(S).upper == pytest.approx((1 + 1 / 8) / 1.8, rel=1e-4)
+
+
 def test_integrators_are_not_duplicated():
     G = system([["a/s"], ["c/s"]], [a, c])
     assert robust.stability_margin(feedback(G, [[1, 1]])).lower == pytest.approx(2.5 / 1.15, rel=1e-5)

@@ -44,9 +44,9 @@ def _balanced(diagram: Diagram, balance: Balance) -> Diagram:
         return Diagram.of_part(part, part.inputs, part.outputs)
 
     parts = {
-        "columns": (factors(balance.structure.col_block, -1), {"outside": 1.0}),
+        "columns": (factors(balance.copies.col_block, -1), {"outside": 1.0}),
         "M": (diagram, {"columns": 1.0}),
-        "rows": (factors(balance.structure.row_block, 1), {"M": 1.0}),
+        "rows": (factors(balance.copies.row_block, 1), {"M": 1.0}),
     }
     return drawn(parts, {"outside": diagram.inputs}, [(diagram.outputs, {"rows": 1.0})])
 

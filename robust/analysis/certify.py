@@ -130,14 +130,14 @@ class _Covering:
         M, error = self.model.enclose(omega)
         # An entry that is 0 only to within rounding must not invite unbounded scalings.
         M = np.where(M == 0, error, M)
-        best = upper_bounds(M, self.structure, rtol=SCALING_RTOL).value
+        best = upper_bounds(M, self.structure, rtol=SCALING_RTOL, centred=True).value
         if best.max() >= self.level:
             raise _Stuck(float(omega[best.argmax()]))
         enough = best + SHORT_OF_BEST * (self.level - best)
-        bounds = upper_bounds(M, self.structure, rtol=SCALING_RTOL, enough=enough)
+        bounds = upper_bounds(M, self.structure, rtol=SCALING_RTOL, enough=enough, centred=True)
         steep = np.flatnonzero(np.abs(bounds.g).max(axis=1) > STEEP * self.level)
         barely = np.maximum(best[steep], self.level * (1 - 10 * SCALING_RTOL))
-        bounds[steep] = upper_bounds(M[steep], self.structure, rtol=SCALING_RTOL, enough=barely)
+        bounds[steep] = upper_bounds(M[steep], self.structure, rtol=SCALING_RTOL, enough=barely, centred=True)
         scalings = bounds.scalings()
         for k, at in enumerate(omega):
             node = _Node(float(at), M[k], error[k], Scalings(*(x[k] for x in scalings)))

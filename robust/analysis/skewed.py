@@ -70,12 +70,13 @@ def skewed_upper(
         )
         low = bounds.value <= 1
         best[active[low]], proof[active[low]], active = enough, bounds[low], active[~low]
+    start = None
     for _ in range(MAX_ROUNDS):
         if len(active) == 0:
             break
         tried = gain[active]
         bounds = upper_bounds(
-            N[active] * column_gains(structure, tried)[:, None, :], structure, method, rtol / 10
+            N[active] * column_gains(structure, tried)[:, None, :], structure, method, rtol / 10, start=start
         )
         proved = _gain_proved(N[active], bounds)
         better = proved < best[active]
@@ -85,7 +86,8 @@ def skewed_upper(
             best[active] <= np.maximum(enough, 1e-12 * size[active])
         )
         gain[active] = np.where(bounded, best[active], 10 * tried * np.maximum(bounds.value, 1))
-        active = active[~done & (gain[active] < 1e100)]
+        going = ~done & (gain[active] < 1e100)
+        active, start = active[going], bounds[going]
     proof.converged[active] = False
     return best, proof
 

@@ -13,7 +13,8 @@ import numpy as np
 
 from robust.analysis.model import Model
 from robust.models.grid import POINTS_PER_RIPPLE
-from robust.ssv.blocks import REAL, Structure
+from robust.ssv.blocks import REAL, Place, Structure
+from robust.ssv.scalings import block_sizes
 
 MAX_CORNERS = 16
 MAX_CROSSINGS = 24  # beside those that could be the highest: near a lower one, complex blocks may add more
@@ -85,9 +86,19 @@ def _highest(most: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
     return chosen[np.argsort(-most[chosen], kind="stable")[:count]]
 
 
+def _in_real_loops(M: np.ndarray, structure: Structure) -> list[Place]:
+    """The real blocks that feed a real block and are fed by one. The others, like a load's gain, move no eigenvalue."""
+    real = np.array([place.kind == REAL for place in structure])
+    feeds = block_sizes(M, structure).any(axis=0) & real & real[:, None]
+    return list(itertools.compress(structure, feeds.any(axis=0) & feeds.any(axis=1)))
+
+
 def real_spikes(model: Model, structure: Structure) -> dict[float, np.ndarray]:
     """Crossings between the points of the model's grid: a destabilizing Δ for each frequency."""
-    places = [place for place in structure if place.kind == REAL]
+    omega = model.grid[np.isfinite(model.grid) & (model.grid > 0)]
+    places = _in_real_loops(model.response(omega), structure)
+    if not places:
+        return {}
     rows, cols = np.r_[tuple(p.rows for p in places)], np.r_[tuple(p.cols for p in places)]
     directions = np.repeat(_directions(len(places)), [p.rows.stop - p.rows.start for p in places], axis=1)
     budget = max(MAX_EIGENPROBLEMS // len(directions), 4 * MAX_CROSSINGS)
@@ -105,7 +116,6 @@ def real_spikes(model: Model, structure: Structure) -> dict[float, np.ndarray]:
             direction, i = np.unravel_index(np.abs(real[k]).argmax(), real[k].shape)
             found.append((abs(real[k, direction, i]), float(at[k]), real[k, direction, i], int(direction)))
 
-    omega = model.grid[np.isfinite(model.grid) & (model.grid > 0)]
     values = eigenvalues(omega)
     intervals, sure = _Intervals(omega[:-1], omega[1:], values[:-1], values[1:]), 0.0
     for _ in range(MAX_LEVELS):

@@ -105,7 +105,9 @@ class _Search:
             self.offer(centre.astype(complex))
         closed = self.M if singular else np.linalg.solve(loop, self.M)
         shifted = (widths[:, None] * closed)[None]
-        upper = upper_bounds(shifted, self.structure, self.method, BOX_RTOL, enough=ENOUGH, dual=True)
+        upper = upper_bounds(
+            shifted, self.structure, self.method, BOX_RTOL, enough=ENOUGH, dual=True, centred=True
+        )
         value = np.inf if singular else float(upper.value[0])
         if search and CLEAR <= value < np.inf:
             found, delta = lower_bounds(shifted, upper, SEARCH_RTOL, starts=SEARCH_STARTS)

@@ -14,6 +14,7 @@ from robust.ssv.blocks import FULL, REAL, Structure
 
 RIGHT, LEFT, GAIN, OTHER = 0, 1, 2, 3  # roles: λX on the inputs, −X on the outputs, −jG, the rest
 VARIABLE, ROW, COLUMN, ROLE = range(4)  # columns of `Terms.positions`
+REAL_BLOCK, REAL_ROW, REAL_COLUMN = range(3)  # columns of `single_reals`
 
 Entry = tuple[int, int, complex]  # row, column, value
 Term = tuple[int, int, int, complex]  # row, column, role, value
@@ -83,6 +84,18 @@ def terms_of(structure: Structure) -> Terms:
         side - p - q,
         np.array(scalars, np.int64),
     )
+
+
+@lru_cache(maxsize=512)
+def single_reals(structure: Structure) -> np.ndarray:
+    """A row for each real block, if all are of size 1 and the others are full, with at least one. Otherwise none."""
+    found = [
+        (b, place.rows.start, place.cols.start)
+        for b, (place, block) in enumerate(zip(structure, structure.blocks, strict=True))
+        if place.kind == REAL and block.rows == 1
+    ]
+    full = sum(place.kind == FULL for place in structure)
+    return np.array(found if 0 < full == len(structure) - len(found) else [], np.int64).reshape(-1, 3)
 
 
 @lru_cache(maxsize=512)

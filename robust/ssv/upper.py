@@ -10,7 +10,7 @@ from robust.ssv.lowrank import compress
 from robust.ssv.reducible import bound_by_parts, group_by_parts
 from robust.ssv.scalings import UpperBounds
 from robust.ssv.slicot import check_slicot_can
-from robust.ssv.terms import nodes_of, terms_of
+from robust.ssv.terms import nodes_of, single_reals, terms_of
 
 METHODS = ("fast", "lmi", "slicot")
 
@@ -25,6 +25,7 @@ ANY_RTOL = 1e3  # met by the first scalings tried
 WORTH_COMPRESSING = 2000  # entries in a stack; for fewer, the attempt costs more than it can save
 
 _NO_DUALS = np.zeros((0, 0, 0), complex)
+_NO_REALS = np.zeros((0, 3), np.int64)
 
 
 @cache
@@ -42,28 +43,41 @@ def _sweep(
     enough: np.ndarray,
     dual: bool,
     start: UpperBounds | None = None,
+    centred: bool = False,
 ) -> UpperBounds:
     bounds = UpperBounds.blank(structure, len(M), dual)
     if start is not None:
-        bounds.d[:] = start.d
+        bounds.value[:], bounds.d[:], bounds.g[:] = start.value, start.d, start.g
+    real = _NO_REALS if centred else single_reals(structure)
     row_node, col_node = nodes_of(structure)
     duals = bounds.dual if dual else _NO_DUALS
     results = (bounds.value, bounds.converged, bounds.d, bounds.g, duals)
     tol = SOLVER_SHARE * rtol
     _kernel()(
-        M, structure.table, row_node, col_node, terms_of(structure), structure.all_full, tol, enough, results
+        M,
+        structure.table,
+        row_node,
+        col_node,
+        real,
+        terms_of(structure),
+        structure.all_full,
+        tol,
+        enough,
+        results,
     )
     return bounds
 
 
-def _fast(M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool) -> UpperBounds:
+def _fast(
+    M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool, centred: bool
+) -> UpperBounds:
     if M.dtype != complex or not M.flags.carray:
         M = np.array(M, complex, order="C")
     if not structure.all_full:
         enough = np.maximum(enough, VANISHED * np.abs(M).max(axis=(1, 2)))
     compressed = compress(M, structure) if M.size >= WORTH_COMPRESSING else None
     if compressed is None:
-        return _sweep(M, structure, rtol, enough, dual)
+        return _sweep(M, structure, rtol, enough, dual, centred=centred)
     small = _sweep(compressed.M, compressed.structure, rtol, enough, dual)
     bounds, error = compressed.restore(small)
     spoilt = np.flatnonzero(error > COMPRESSION_SHARE * rtol * bounds.value)
@@ -73,10 +87,16 @@ def _fast(M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, 
 
 
 def _irreducible(
-    M: np.ndarray, structure: Structure, method: str, rtol: float, enough: np.ndarray, dual: bool
+    M: np.ndarray,
+    structure: Structure,
+    method: str,
+    rtol: float,
+    enough: np.ndarray,
+    dual: bool,
+    centred: bool,
 ) -> UpperBounds:
     if method == "fast":
-        return _fast(M, structure, rtol, enough, dual)
+        return _fast(M, structure, rtol, enough, dual, centred)
     from robust.ssv.peers import peer_bounds
 
     return peer_bounds(M, structure, method, rtol, dual)
@@ -100,10 +120,12 @@ def upper_bounds(
     enough: float | np.ndarray = 0.0,
     dual: bool = False,
     start: UpperBounds | None = None,
+    centred: bool = False,
 ) -> UpperBounds:
     """Bound μ of each M[k] from above. The solver may stop as soon as a bound is at most `enough`.
 
-    `start` holds the bounds of matrices that were nearly the same.
+    `start` holds the bounds of matrices that were nearly the same. `centred` asks for real blocks' scalings from the
+    interior-point method alone. That is slower, but they keep their distance from failing, as a proof needs.
     """
     if method == "slicot":
         check_slicot_can(structure)
@@ -112,15 +134,15 @@ def upper_bounds(
     dense = len(structure) == 1 or np.count_nonzero(M) == M.size
     groups = [] if dense else list(group_by_parts(M, structure))
     if all(len(parts) == 1 for _, parts in groups):
-        if start is not None and structure.all_full and method == "fast":
+        if start is not None and method == "fast" and (structure.all_full or len(single_reals(structure))):
             return _sweep(np.array(M, complex, order="C"), structure, rtol, targets, dual, start)
-        return _irreducible(M, structure, method, rtol, targets, dual)
+        return _irreducible(M, structure, method, rtol, targets, dual, centred)
 
     bounds = UpperBounds.blank(structure, len(M), dual)
     for which, parts in groups:
 
         def solve(stack: np.ndarray, part: Structure, enough: np.ndarray = targets[which]) -> UpperBounds:
-            return _irreducible(stack, part, method, rtol, enough, dual)
+            return _irreducible(stack, part, method, rtol, enough, dual, centred)
 
         if len(parts) == 1:
             bounds[which] = solve(M[which], structure)

@@ -106,7 +106,7 @@ def scalings_for(
     reach = M.reach
     typical = np.where(np.abs(M.centre) < reach, reach * TILT, M.centre)
     rtol = float(np.clip(SOLVER_SHARE * slack, TIGHTEST, ROUGHEST))
-    return upper_bounds(typical, structure, rtol=rtol, enough=enough, dual=dual)
+    return upper_bounds(typical, structure, rtol=rtol, enough=enough, dual=dual, centred=True)
 
 
 def _without_doubtful_gains(bounds: UpperBounds, M: Taylor) -> UpperBounds:

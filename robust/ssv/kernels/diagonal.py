@@ -3,8 +3,9 @@
 import math
 
 from robust.compiled.jit import inner
-from robust.compiled.linalg import TINY, Array, times
+from robust.compiled.linalg import TINY, Array, abs2, times
 
+ROUNDING = 4.4e-16  # of an entry of GA, relative to it: twice the machine epsilon
 MAX_SWEEPS = 60
 SETTLED = 0.05  # relative change of every scaling in a sweep; the result is only a start
 DIAGONAL_SHARE = 1e-3  # of a block's own weight, counted in both its row and its column
@@ -31,6 +32,20 @@ def scale(M: Array, row_node: Array, col_node: Array, x: Array, d: Array, A: Arr
         for j in range(M.shape[1]):
             A[i, j] = times(inverse, A[i, j])
     return size
+
+
+@inner
+def add_gain(A: Array, row: int, col: int, gain: complex, H: Array) -> None:
+    """Add j(GA − AᴴGᴴ) for one entry G[col, row] to H's lower triangle, with room for G magnifying A's rounding."""
+    for j in range(A.shape[1]):
+        term = 1j * gain * A[row, j]
+        if j <= col:
+            H[col, j] += term
+        if j >= col:
+            H[j, col] += term.conjugate()
+        slack = ROUNDING * math.sqrt(abs2(term))
+        H[col, col] += slack
+        H[j, j] += slack
 
 
 @inner

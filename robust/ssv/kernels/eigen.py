@@ -110,6 +110,17 @@ def prove_largest(H: Array, estimate: float, L: Array) -> float:
 
 
 @inner
+def rayleigh_quotient(L: Array, bound: float, v: Array) -> float:
+    """vᴴHv for a unit vector, from the factor of bound·I − H."""
+    for j in range(len(v)):
+        total = 0j
+        for i in range(j, len(v)):
+            total += L[i, j].conjugate() * v[i]
+        bound -= abs2(total)
+    return bound
+
+
+@inner
 def top_vector(L: Array, v: Array) -> None:
     """Inverse iteration with the factor from `prove_largest`."""
     # The numbers are arbitrary: a start without a pattern is unlikely to be orthogonal to the answer.

@@ -21,12 +21,12 @@ from robust.compiled.linalg import (
     vector,
 )
 from robust.ssv.blocks import COL_START, FULL, KIND, PACKED_START, ROW_START, ROW_STOP
+from robust.ssv.kernels.diagonal import add_gain
 from robust.ssv.kernels.eigen import estimate_largest, prove_largest
 from robust.ssv.kernels.interior import ZERO, add_terms, interior_point
 from robust.ssv.terms import GAIN, LEFT, RIGHT, Terms
 
 MAX_ROUNDS = 4
-ROUNDING = 4.4e-16  # of an entry of GA, relative to it: twice the machine epsilon
 FIRST_LAMBDA = 1.3  # safely feasible, as A is scaled to σ̄(A) = 1
 EXTREME_SPREAD = 1e5  # mean square of D⁻¹, beyond which a round's accuracy is in doubt
 
@@ -40,15 +40,7 @@ def _bound_at(A: Array, G: Array, known: float) -> float:
     for i in range(q):
         for k in range(p):
             if abs2(G[i, k]) > 0.0:
-                for j in range(q):
-                    term = 1j * G[i, k] * A[k, j]
-                    if j <= i:
-                        H[i, j] += term
-                    if j >= i:
-                        H[j, i] += term.conjugate()
-                    slack = ROUNDING * math.sqrt(abs2(term))
-                    H[i, i] += slack
-                    H[j, j] += slack
+                add_gain(A, k, i, G[i, k], H)
     return prove_largest(H, min(known, estimate_largest(H, L, vector(q))), L)
 
 

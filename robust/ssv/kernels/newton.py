@@ -70,41 +70,56 @@ def newton_workspace(p: int, q: int, m: int) -> NewtonWorkspace:
 
 
 @inner
-def _newton_step(row_node: Array, col_node: Array, lam: float, work: NewtonWorkspace) -> float:
-    """Fill in the gradient and the Newton step at the point just evaluated; return the squared decrement."""
-    A, L, C = work.A, work.L, work.C
-    u, v, share = work.u, work.v, work.share
-    hessian, gradient, step = work.hessian, work.gradient, work.step
-    m, q = C.shape
+def block_turns(
+    row_node: Array, col_node: Array, lam: float, work: NewtonWorkspace, turns: Array, gradient: Array
+) -> None:
+    """For each block's scaling, fill in the slope of log σ̄ and a row of how it turns v. Also fills u and `share`."""
+    A, u, v, share = work.A, work.u, work.v, work.share
     apply(A, v, u)
-    for b in range(m):
+    for b in range(len(share)):
         gradient[b] = share[b] = 0.0
-        for j in range(q):
-            C[b, j] = 0.0
+        for j in range(len(v)):
+            turns[b, j] = 0.0
     for i in range(len(u)):
         b = row_node[i]
         gradient[b] += abs2(u[i]) / lam
-        for j in range(q):
-            C[b, j] += A[i, j].conjugate() * u[i]
-    for j in range(q):
+        for j in range(len(v)):
+            turns[b, j] += A[i, j].conjugate() * u[i]
+    for j in range(len(v)):
         b = col_node[j]
         share[b] += abs2(v[j])
         gradient[b] -= abs2(v[j])
-        C[b, j] -= times(lam, v[j])
-    # Row b of C is how block b's scaling turns v. The last block's scaling stays fixed.
-    for b in range(m - 1):
+        turns[b, j] -= times(lam, v[j])
+
+
+@inner
+def turn_products(L: Array, v: Array, factor: float, turns: Array, out: Array) -> None:
+    """The curvature that the other eigenvalues give: `factor` · Re(aᴴ (λI − H)⁺ b), on the lower triangle."""
+    for a in range(len(out)):
         along = 0j
-        for j in range(q):
-            along += v[j].conjugate() * C[b, j]
-        for j in range(q):
-            C[b, j] -= along * v[j]
-        forward(L, C[b])
+        for j in range(len(v)):
+            along += v[j].conjugate() * turns[a, j]
+        for j in range(len(v)):
+            turns[a, j] -= along * v[j]
+        forward(L, turns[a])
+        for b in range(a + 1):
+            total = 0.0
+            for j in range(len(v)):
+                total += turns[a, j].real * turns[b, j].real + turns[a, j].imag * turns[b, j].imag
+            out[a, b] = factor * total
+
+
+@inner
+def _newton_step(row_node: Array, col_node: Array, lam: float, work: NewtonWorkspace) -> float:
+    """Fill in the gradient and the Newton step at the point just evaluated; return the squared decrement."""
+    hessian, gradient, step, share = work.hessian, work.gradient, work.step, work.share
+    m = len(share)
+    block_turns(row_node, col_node, lam, work, work.C, gradient)
+    turn_products(work.L, work.v, 4.0 / lam, work.C, hessian)
+    for b in range(m - 1):  # the last block's scaling stays fixed
         for c in range(b + 1):
-            turn = 0.0
-            for j in range(q):
-                turn += C[b, j].real * C[c, j].real + C[b, j].imag * C[c, j].imag
             gb, gc = gradient[b], gradient[c]
-            hessian[b, c] = 4.0 * turn / lam - 2.0 * (gb * share[c] + gc * share[b] + gb * gc)
+            hessian[b, c] -= 2.0 * (gb * share[c] + gc * share[b] + gb * gc)
         hessian[b, b] += 2.0 * gradient[b] + RIDGE
         step[b] = -gradient[b]
     step[m - 1] = 0.0

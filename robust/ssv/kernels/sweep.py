@@ -9,8 +9,9 @@ from robust.compiled.linalg import TINY, Array, abs2, gram, matrix, reals, times
 from robust.ssv.kernels.diagonal import balance, scale, scaling_limit
 from robust.ssv.kernels.eigen import estimate_largest, prove_largest
 from robust.ssv.kernels.general import general_bound
+from robust.ssv.kernels.mixed import mixed_newton, mixed_workspace
 from robust.ssv.kernels.newton import newton, newton_workspace
-from robust.ssv.terms import Terms
+from robust.ssv.terms import REAL_BLOCK, Terms
 
 NEIGHBOURLY = 0.3  # the most that a neighbour's squared entries change, as a relative sum of squares
 NO_NEIGHBOUR = -1.0  # in place of a trend
@@ -18,6 +19,7 @@ NO_NEIGHBOUR = -1.0  # in place of a trend
 MAX_TREND = 1.5  # relative to the last move
 MAX_DRIFT = 1.0  # of that move
 MAX_UNTRIED_STEP = 0.1  # of the Newton step that was left over
+FAR_OFF = 3.0  # times a neighbour's bound: a start from its D and G that gives more is worse than none
 
 
 @inner
@@ -66,12 +68,76 @@ def _norms(M: Array, upper: Array) -> None:
             upper[k] = 0.0
 
 
+@inner
+def _outer(v: Array, out: Array) -> None:
+    for i in range(len(v)):
+        for j in range(len(v)):
+            out[i, j] = v[i] * v[j].conjugate()
+
+
+@allocating
+def _mixed_sweep(
+    M: Array,
+    table: Array,
+    row_node: Array,
+    col_node: Array,
+    real: Array,
+    terms: Terms,
+    tol: float,
+    enough: Array,
+    results: tuple,
+) -> None:
+    """For `single_reals`. Newton's method starts from given scalings, or a neighbour's, or else from balancing."""
+    upper, converged, d, g, duals = results
+    count, p, q = M.shape
+    m = len(table)
+    full, work = newton_workspace(p, q, m), mixed_workspace(q, m + len(real))
+    x, factors, prescale = reals(m + len(real)), reals(m), reals(q)
+    weights, unwanted_dual = np.zeros((m, m), np.float64), matrix(q, q)
+    limit = scaling_limit(m, m)
+    for k in range(count):
+        source = k if d[k, 0].real > 0.0 else k - 1
+        value, done = math.inf, False
+        if source >= 0:
+            for b in range(m):
+                x[b] = math.log(d[source, b].real)
+            for e in range(len(real)):
+                x[m + e] = g[source, real[e, REAL_BLOCK]].real
+            ceiling = FAR_OFF * upper[source]
+            value, done = mixed_newton(M[k], row_node, col_node, real, x, tol, enough[k], ceiling, full, work)
+        if value == math.inf:
+            balance(M[k], row_node, col_node, weights, x[:m], limit)
+            for e in range(len(real)):
+                x[m + e] = 0.0
+            value, done = mixed_newton(
+                M[k], row_node, col_node, real, x, tol, enough[k], math.inf, full, work
+            )
+        dual = duals[k] if len(duals) else unwanted_dual
+        if done:
+            for b in range(m):
+                d[k, b] = math.exp(x[b])
+            for e in range(len(real)):
+                g[k, real[e, REAL_BLOCK]] = x[m + e]
+            if len(duals):
+                _outer(full.v, dual)
+        else:
+            balance(M[k], row_node, col_node, weights, x[:m], limit)
+            size = scale(M[k], row_node, col_node, x[:m], factors, full.A)
+            for j in range(q):
+                prescale[j] = factors[col_node[j]]
+            value, done = general_bound(
+                full.A, size, prescale, table, terms, tol, enough[k], d[k], g[k], dual
+            )
+        upper[k], converged[k] = value, done
+
+
 @entry
 def upper_sweep(
     M: Array,
     table: Array,
     row_node: Array,
     col_node: Array,
+    real: Array,
     terms: Terms,
     all_full: bool,
     tol: float,
@@ -80,8 +146,11 @@ def upper_sweep(
 ) -> None:
     """Fill `results`: bounds, convergence flags, packed D and G, and dual matrices unless that is empty.
 
-    With full blocks, a D that is given is the start.
+    With full blocks, or with any `real`, scalings that are given are the start.
     """
+    if len(real):
+        _mixed_sweep(M, table, row_node, col_node, real, terms, tol, enough, results)
+        return
     upper, converged, d, g, duals = results
     count, p, q = M.shape
     m = row_node[p - 1] + 1
@@ -126,9 +195,7 @@ def upper_sweep(
                 earlier[b] = last[b]
                 last[b] = x[b] + min(max(step[b], -MAX_UNTRIED_STEP), MAX_UNTRIED_STEP)
             if len(duals):
-                for i in range(q):
-                    for j in range(q):
-                        duals[k, i, j] = v[i] * v[j].conjugate()
+                _outer(v, duals[k])
         else:
             size = scale(Mk, row_node, col_node, x, factors, A)
             for j in range(q):

@@ -1,0 +1,47 @@
+"""Newton's method for real numbers beside full blocks, against a closed form and the interior-point method."""
+
+import numpy as np
+import pytest
+
+from benchmarks.problems import random_system
+from robust import Full, RealScalar, mu
+from robust.ssv.blocks import structure_of
+from robust.ssv.upper import upper_bounds
+
+OMEGA = np.logspace(-2, 2, 60)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_one_real_and_one_complex_number_by_brute_force(seed):
+    """With these two blocks the D,G bound is μ, so at 1/μ the worst real δ just lets the other destabilize."""
+    M = random_system(np.random.default_rng(seed), 6, 2)(1j * OMEGA)
+    result = mu(M, [RealScalar(1), Full(1)], OMEGA, lower=False)
+    assert result.converged
+    assert result.verify()
+
+    def worst_gain(level):
+        delta = np.linspace(-1, 1, 20_001)[:, None] / level
+        return np.abs(M[1, 1] + M[1, 0] * M[0, 1] * delta / (1 - M[0, 0] * delta)).max(axis=0) / level
+
+    assert (worst_gain(result.upper) <= 1 + 1e-9).all()
+    assert (worst_gain(0.999 * result.upper) > 1).all()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_it_agrees_with_the_interior_point_method_from_any_start(seed):
+    rng = np.random.default_rng(seed)
+    blocks = [RealScalar(1)] * rng.integers(1, 4) + [Full(*rng.integers(1, 3, 2)) for _ in range(2)]
+    structure = structure_of([blocks[k] for k in rng.permutation(len(blocks))])
+    ends = rng.normal(size=(2, *structure.shape, 2)) @ [1, 1j]
+    M = (ends[0] + np.linspace(0, 1, 20)[:, None, None] * ends[1]) * 10 ** rng.uniform(-30, 30)
+    right = upper_bounds(M, structure, centred=True)
+    for start in (None, right, right[::-1]):
+        found = upper_bounds(M, structure, start=start)
+        assert found.value == pytest.approx(right.value, rel=1e-5, abs=0)
+        assert (found.evaluate(M) <= found.value * (1 + 1e-5)).all()
+
+
+@pytest.mark.parametrize("noise", [0, 1e-17, 1e-14])
+def test_rounding_in_an_imaginary_part_hides_no_real_mu(noise):
+    stack = np.array([[[2 + 1j * part, 0.1], [0.1, 0.1]] for part in (0.1, 1e-3, 1e-6, noise)])
+    assert upper_bounds(stack, structure_of([RealScalar(1), Full(1)])).value[-1] >= 1.999

@@ -102,6 +102,12 @@ class Stepper:
     def free(self) -> np.ndarray:
         return self._pending[self._lines]
 
+    @property
+    def next_gain(self) -> np.ndarray:
+        """From this step's inputs, through the states, to the next step's outputs."""
+        from_states = self._from_inputs[self._state]
+        return self._from_past[self._lines, : len(from_states)] @ from_states
+
     def advance(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Take the step. Returns the outputs' lines over it, and their values at its end."""
         values = self._pending + self._from_inputs @ inputs

@@ -80,10 +80,16 @@ class Digital(ABC):
 class BySamples(Digital):
     """Its stepper takes a whole sample at a time, and its last inputs are what the limits took off its moves."""
 
+    @cached_property
+    def _unwound_share(self) -> np.ndarray:
+        """With a tracking time under a sample, all of the excess would take off more than itself, and chatter."""
+        effects = np.abs(np.diag(self.stepper.next_gain[:, -len(self.flat) :]))
+        return 1 / np.maximum(effects, 1)
+
     def moves(self, reading: np.ndarray, steps: int) -> np.ndarray:
         wanted = self._free_mean(reading)
         u = np.clip(wanted, *np.repeat(self.limits, 2, axis=0).T)
-        self.stepper.advance(np.concatenate([reading, wanted - u]))
+        self.stepper.advance(np.concatenate([reading, self._unwound_share * (wanted - u)]))
         return u
 
 

@@ -200,6 +200,13 @@ def test_limits_hold_and_nothing_winds_up(siso, tuning, sample_time):
     assert "no anti-windup" in bare.notes[0]
 
 
+@pytest.mark.parametrize("ti", [2, 0.4, 0.05])
+def test_a_sampled_pi_rests_at_its_limit_however_short_its_integral_time(siso, ti):
+    loop = analyze(siso("exp(-20s)/(2s+1)"), kc=0.02 * ti, ti=ti)
+    run = simulate(loop, Scenario(300, setpoints={"y": [(0, 1)]}, sample_time=1, limits={"u": (-0.8, 0.8)}))
+    assert run.travel["u"] == pytest.approx(0.8)
+
+
 def test_any_plant_behind_the_interface(siso):
     class Lag:
         def reset(self):

@@ -9,6 +9,7 @@ from flint import acb, acb_mat, fmpq, fmpq_poly, fmpz_poly
 
 from robust.models import integrators, sharing
 from robust.models.enclosure import Enclosure
+from robust.models.grid import turning_of
 from robust.models.modes import without_hidden
 from robust.models.part import Part, near_or_beyond_axis
 from robust.models.realization import Realization, appended, rational
@@ -192,9 +193,14 @@ class Fractions(Part):
             [np.full(longest, -1 + 0j), *(np.tile(f.roots, f.order) for f in self._factors)]
         )
 
-    @property
-    def entry_order(self) -> int:
-        return max(sum(len(term.den) - 1 for term in entry) for row in self.elements for entry in row)
+    @cached_property
+    def turning(self) -> float:
+        """Around a loop, a path may pass one entry of each row and each column."""
+        by_entry = np.zeros(self.shape)
+        for i, j, term in self.terms:
+            if len(term.den) > 1:
+                by_entry[i, j] = max(by_entry[i, j], turning_of(self._roots_of(term.exact.den)))
+        return float(min(by_entry.max(axis=0).sum(), by_entry.max(axis=1).sum()))
 
     @cached_property
     def modes(self) -> fmpq_poly:

@@ -7,7 +7,8 @@ POINTS_PER_RIPPLE = 6
 SPACING = 10 ** (1 / PER_DECADE) - 1
 INNER, OUTER = 20.0, 1e3  # the grid is dense to INNER times beyond the dynamics, and sparse to OUTER times
 SAME_FREQUENCY = 1e-13  # relative
-MANY_POLES = 24  # so many at one place turn the phase by over π between neighbours of the lattice
+MANY_POLES = 24  # so many real ones at one place turn the phase by over π between neighbours of the lattice
+MOST_TURNING = 6.0  # of one resonant pole, in real ones: from there it has points of its own
 UNDAMPED_WIDTH = 1e-4  # of its frequency: how closely a root on the axis is approached
 
 
@@ -36,11 +37,25 @@ def off_poles(omega: np.ndarray, poles: np.ndarray, distance: float) -> np.ndarr
     return omega
 
 
-def following_turns(grid: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    """With more points where many poles together turn the phase as a delay does, which no single one shows."""
-    poles = poles[np.isfinite(poles) & (poles.real != 0)]
+def _damped(poles: np.ndarray) -> np.ndarray:
+    return poles[np.isfinite(poles) & (poles.real != 0)]
+
+
+def turning_of(poles: np.ndarray) -> float:
+    """How many real poles could turn the phase as far between neighbours of a grid."""
+    poles = _damped(poles)
+    return float(np.minimum(np.abs(poles / poles.real), MOST_TURNING).sum())
+
+
+def following_turns(grid: np.ndarray, poles: np.ndarray, turning: float) -> np.ndarray:
+    """With more points where many poles together turn the phase as a delay does, which no single one shows.
+
+    `turning` is the most that those along one path amount to.
+    """
+    poles = _damped(poles)
     all_pass_phase = 2 * np.arctan((grid[:, None] - poles.imag) / np.abs(poles.real)).sum(axis=1)
-    pieces = np.ceil(np.diff(all_pass_phase) * POINTS_PER_RIPPLE / (2 * np.pi)).astype(int)
+    turns = np.minimum(np.diff(all_pass_phase), turning * SPACING)
+    pieces = np.ceil(turns * POINTS_PER_RIPPLE / (2 * np.pi)).astype(int)
     return distinct(
         grid, *(np.linspace(grid[k], grid[k + 1], pieces[k] + 1) for k in np.flatnonzero(pieces > 1))
     )

@@ -50,6 +50,11 @@ class Series:
     ignored: np.ndarray  # the sum of the sizes of the coefficients left out
 
     @property
+    def is_aliased(self) -> bool:
+        """Whether its terms have not died out, as when another pole lies near the circle."""
+        return bool((self.orders == POWERS[0]).any())
+
+    @property
     def asymptote(self) -> Asymptote:
         orders = np.clip(self.orders, POWERS[0], POWERS[-1])
         leading = np.take_along_axis(self.coefficients, (orders - POWERS[0])[None], axis=0)[0]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from flint import fmpq_poly
 
-from robust.models.grid import MANY_POLES, distinct, following_turns, grid_for, sample_ripple
+from robust.models.grid import MANY_POLES, distinct, following_turns, grid_for, sample_ripple, turning_of
 from robust.models.stability import IMPROPER, Stability, stability_of_poles
 from robust.models.system import System
 from robust.models.table import Placed
@@ -29,10 +29,10 @@ def grid_of(parts: Sequence["Part"], *other_roots: np.ndarray) -> np.ndarray:
         grid = distinct(grid_for(np.append(roots, -1.0), 2.0 * samples), sample_ripple(samples))
     else:
         grid = grid_for(roots, sum(part.delay for part in parts))
-    # A large matrix of simple lags has many poles, but no path meets more than a few.
-    if sum(part.entry_order for part in parts) <= MANY_POLES:
+    turning = sum(part.turning for part in parts)
+    if turning <= MANY_POLES:
         return grid
-    return following_turns(grid, np.concatenate([part.poles for part in parts]))
+    return following_turns(grid, np.concatenate([part.poles for part in parts]), turning)
 
 
 class Part(System):
@@ -53,10 +53,10 @@ class Part(System):
     def grid(self) -> np.ndarray:
         return grid_of([self])
 
-    @property
-    def entry_order(self) -> int:
-        """The most poles that one entry can have, apart from a sampled delay's."""
-        return len(self.poles)
+    @cached_property
+    def turning(self) -> float:
+        """`turning_of` the poles that one path can meet, apart from a sampled delay's."""
+        return turning_of(self.poles)
 
     @property
     @abstractmethod

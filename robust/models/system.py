@@ -27,6 +27,9 @@ SERIES_RTOL = 1e-7  # the same, on the circle from which a series is read
 NUDGED_POINTS = 4
 TYPICAL_POINTS = 24
 REACH = 0.05  # a series about a pole is read on a circle of this share of the distance to the next root
+SHRINKINGS = 8.0 ** -np.arange(
+    5
+)  # of that circle, since the poles of a loop with delays are not among the roots
 SAME_POLE = 1e-9  # relative distance within which a frequency is taken to be on a pole
 
 
@@ -178,7 +181,13 @@ class System(Operators, ABC):
 
     def series_about(self, omega: float, rtol: float = 0.0) -> Series:
         """About jω, where a pole may cancel."""
-        radius = REACH * self.room_around(omega)
+        for radius in REACH * self.room_around(omega) * SHRINKINGS:
+            found = self._series_within(omega, radius, rtol)
+            if not found.is_aliased:
+                break
+        return found
+
+    def _series_within(self, omega: float, radius: float, rtol: float) -> Series:
         points = 1j * omega + radius * CIRCLE
         with np.errstate(all="ignore"):
             rough = self.in_floats(points)

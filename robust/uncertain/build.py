@@ -127,14 +127,20 @@ def _known(parameters: Any) -> dict[str, Unknown]:
     return merged(listed)
 
 
+def _holds_names(text: str) -> bool:
+    """Even if they cancel."""
+    try:
+        parse_expression(text, {})
+    except RobustError:
+        return True
+    return False
+
+
 def _from_text(text: str, known: Mapping[str, Unknown]) -> Operand:
     expression = parse_expression(text, known)
     used = {name: known[name] for name in sorted(expression.names)}
-    if not used and not expression.names:
-        try:
-            return operand(text)
-        except RobustError:  # its names cancelled
-            pass
+    if not used and not _holds_names(text):
+        return operand(text)
     for unknown in used.values():
         if isinstance(unknown, GainBound) and (unknown.rows, unknown.cols) != (1, 1):
             raise RobustError(

@@ -180,6 +180,7 @@ def test_twenty_parameters_and_fifty_states():
             "'tau' is not one.*Did you mean 'Tau'",
         ),
         (lambda: system("k/s"), "'k' is not one of its parameters"),
+        (lambda: system("1/(s+1)^60/(s+2)^2"), "order is above the limit"),
         (lambda: system("D/s", [D]), "is a matrix"),
         (lambda: system("s", [Parameter("s", 1, 0, 2)]), "cannot stand in text"),
         (lambda: Parameter("k", 5, 1, 2), "hold its nominal"),

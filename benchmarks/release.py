@@ -14,7 +14,7 @@ from benchmarks.problems import generated_pi_study
 
 ROOT = Path(__file__).parent.parent
 FIRST_RELEASE = "cd863eb"
-ROUNDS, COMMAND_ROUNDS = 5, 3
+ROUNDS, COMMAND_ROUNDS = 5, 5
 # Times each line that it reads, so that two releases can take turns on a machine whose speed drifts.
 PROGRAM = """
 import sys, time, robust
@@ -26,6 +26,14 @@ for line in sys.stdin:
 STUDY = f"robust.load_study({str(EXAMPLE)!r})"
 SCREEN = f"robust.screen({STUDY})"
 UNPROVED = f"[robust.tune(s, x, certify=False) for s in [{STUDY}] for x in [(), *s.candidates]]"
+
+# The command has no such option.
+COMMAND_WITHOUT_PROOFS = """
+import robust.study.evaluate
+from robust.cli import main
+robust.study.evaluate.certified = lambda found: found
+main()
+"""
 
 
 @contextmanager
@@ -69,10 +77,10 @@ def compare_tunings(ours, theirs, folder):
     print(f"10×10 PI: {now:.1f} s for μ {mu:.5f}, {before / now:.1f} times as fast; it was {earlier_mu:.5f}")
 
 
-def whole_command(folder, environment=None):
+def whole_command(folder, environment=None, program=("-m", "robust")):
     """As `make demo` runs it, with the imports and the report."""
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, "-m", "robust", "screen", EXAMPLE, "--out", out]
+        command = [sys.executable, *program, "screen", EXAMPLE, "--out", out]
         options = {"cwd": folder, "env": environment, "check": True, "capture_output": True}
         return timed(lambda: subprocess.run(command, **options), 1)[0]
 
@@ -89,7 +97,12 @@ def run():
         with started_in(ROOT) as ours, started_in(folder) as theirs:
             compare_screens(ours, theirs)
             compare_tunings(ours, theirs, folder)
-        rounds = [(whole_command(ROOT), whole_command(folder)) for _ in range(COMMAND_ROUNDS)]
-    now, before = map(statistics.median, zip(*rounds, strict=True))
+        bare = "-c", COMMAND_WITHOUT_PROOFS
+        rounds = [
+            (whole_command(ROOT), whole_command(ROOT, program=bare), whole_command(folder))
+            for _ in range(COMMAND_ROUNDS)
+        ]
+    now, unproved, before = map(statistics.median, zip(*rounds, strict=True))
     print(f"The whole command: {now:.1f} s against {before:.1f} s, {now / before:.2f} of its time")
+    print(f"Without proofs it takes {unproved:.1f} s, so they make it {now / unproved:.2f} times as long")
     print(f"Its first run compiles for {first_run() - now:.0f} s")

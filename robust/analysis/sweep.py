@@ -1,6 +1,6 @@
 """Both bounds on μ over a set of frequencies: a given one, or one grown until it holds the peak."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ LEAST_LEVEL = 1e-100
 MIGRATION_STARTS = 8  # of the upper bound's maxima, and of the crossovers
 SHORTER_TAIL = 15  # times fewer of the endless ripples, where a proof or a later search covers the rest
 MET = 1e-4  # the relative gap under which no better lower bound is sought
+NO_PROOF = Proof()
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,7 +32,7 @@ class Sweep:
     lower: np.ndarray
     deltas: np.ndarray | None
     settled: bool = True  # the search for the peak met its tolerance
-    proof: Proof = field(default_factory=Proof)
+    proof: Proof = NO_PROOF
     endless: bool = False  # several delays ripple on for ever
 
 

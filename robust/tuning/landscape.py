@@ -142,8 +142,8 @@ class Landscape:
         """μ RS cannot exceed μ RP, so it then needs a look only where that is over its limit."""
         return self.has_robustness and self.problem.goals.objective == "mu"
 
-    def _goal_curves(self, N: np.ndarray, rtol: float, expected: float) -> np.ndarray:
-        floor = FLOOR * (expected or self.goal.heights(N))
+    def _goal_curves(self, N: np.ndarray, rtol: float, expected: float, share: float) -> np.ndarray:
+        floor = share * (expected or self.goal.heights(N))
         floor = np.where(np.isfinite(floor), floor, 0)
         if self.goal_bounds_robustness:
             floor = np.minimum(floor, CLEAR_OF_LIMIT * self.allowances[0])
@@ -154,9 +154,9 @@ class Landscape:
         return np.maximum(np.minimum(found, ceiling) / self.allowances[k], FLOOR)
 
     def points(
-        self, xs: np.ndarray, every: int = 1, rtol: float = RTOL, expected: float = 0.0
+        self, xs: np.ndarray, every: int = 1, rtol: float = RTOL, expected: float = 0.0, floor: float = FLOOR
     ) -> list[Point]:
-        """`expected` is the objective's peak, if that is roughly known.
+        """`expected` is the objective's peak, if that is roughly known. Below `floor` times that, its curve is flat.
 
         The cheap measures come first. Far beyond one limit the others do not matter, and the goal counts as infinite.
         """
@@ -174,7 +174,7 @@ class Landscape:
         if self.has_robustness and not self.goal_bounds_robustness and (which := hopeful()).any():
             loads[which, 0] = self._loads(0, N[self.limits[0].loop][which], rtol)
         if (which := hopeful()).any():
-            goal[which] = self._goal_curves(N[self.goal.loop][which], rtol, expected)
+            goal[which] = self._goal_curves(N[self.goal.loop][which], rtol, expected, floor)
         if self.goal_bounds_robustness and (high := which[:, None] & (goal >= self.allowances[0])).any():
             loads[:, 0][high] = self._loads(0, N[self.limits[0].loop][high], rtol, goal[high])
         return [Point(*row) for row in zip(xs, goal, loads, strict=True)]

@@ -232,3 +232,14 @@ def test_bad_input(arguments, options, message):
 def test_a_call_that_never_returns_is_stopped():
     assert within_time(time.sleep, 1000, seconds=0.5) is None
     assert within_time(abs, -2, seconds=60) == 2
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_nearly_real_repeated_block_has_scalings_that_prove_its_bound(seed):
+    """G is then huge, and D cancels digits of M."""
+    rng = np.random.default_rng(seed)
+    for imaginary in 10 ** rng.uniform(-10, -4, 50):
+        M = rng.normal(size=(3, 3)) * (1 + 1j * imaginary * rng.normal(size=(3, 3)))
+        M[1, :2] = M[0, 2] = M[2, 2] = 0
+        M[1, 2] *= imaginary ** rng.uniform(1, 2.5)
+        assert mu(M, [RealScalar(2), Full(1)], lower=False).verify()

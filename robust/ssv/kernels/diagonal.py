@@ -35,15 +35,18 @@ def scale(M: Array, row_node: Array, col_node: Array, x: Array, d: Array, A: Arr
 
 
 @inner
-def add_gain(A: Array, row: int, col: int, gain: complex, H: Array) -> None:
-    """Add j(GA − AᴴGᴴ) for one entry G[col, row] to H's lower triangle, with room for G magnifying A's rounding."""
+def add_gain(A: Array, sizes: Array, row: int, col: int, gain: complex, H: Array) -> None:
+    """Add j(GA − AᴴGᴴ) for one entry G[col, row] to H's lower triangle, with room for G magnifying A's rounding.
+
+    That rounding is relative to `sizes`: those of the terms whose sums A's entries are.
+    """
     for j in range(A.shape[1]):
         term = 1j * gain * A[row, j]
         if j <= col:
             H[col, j] += term
         if j >= col:
             H[j, col] += term.conjugate()
-        slack = ROUNDING * math.sqrt(abs2(term))
+        slack = ROUNDING * math.sqrt(abs2(gain * sizes[row, j]))
         H[col, col] += slack
         H[j, j] += slack
 

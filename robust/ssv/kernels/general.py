@@ -12,7 +12,6 @@ from robust.compiled.linalg import (
     gram,
     invert_lower,
     matrices,
-    matrix,
     multiply,
     real_dot,
     reals,
@@ -32,7 +31,7 @@ EXTREME_SPREAD = 1e5  # mean square of D⁻¹, beyond which a round's accuracy i
 
 
 @allocating
-def _bound_at(A: Array, G: Array, known: float) -> float:
+def _bound_at(A: Array, sizes: Array, G: Array, known: float) -> float:
     """λmax(AᴴA + j(GA − AᴴGᴴ)), proved from above, allowing for G magnifying the rounding in A."""
     p, q = A.shape
     H, L = matrices(variable(2), q, q)
@@ -40,7 +39,7 @@ def _bound_at(A: Array, G: Array, known: float) -> float:
     for i in range(q):
         for k in range(p):
             if abs2(G[i, k]) > 0.0:
-                add_gain(A, k, i, G[i, k], H)
+                add_gain(A, sizes, k, i, G[i, k], H)
     return prove_largest(H, min(known, estimate_largest(H, L, vector(q))), L)
 
 
@@ -58,6 +57,28 @@ def _upper_factor(terms: Terms, role: int, sign: float, x: Array, corner: int, D
     adjoint(L, D)
     adjoint(inverse, Di)
     return True
+
+
+@inner
+def _multiply_sizes(A: Array, B: Array, out: Array) -> None:
+    """|A|·|B|, entry by entry."""
+    clear(out)
+    for i in range(A.shape[0]):
+        for k in range(A.shape[1]):
+            if abs2(A[i, k]) > 0.0:
+                for j in range(B.shape[1]):
+                    out[i, j] += math.sqrt(abs2(A[i, k] * B[k, j]))
+
+
+@inner
+def _make_hermitian(table: Array, G: Array) -> None:
+    """Exactly, block by block: the theorem needs that, and a large G's rounding would count."""
+    for b in range(len(table)):
+        row, col = table[b, ROW_START], table[b, COL_START]
+        for i in range(0 if table[b, KIND] == FULL else table[b, ROW_STOP] - row):
+            for j in range(i + 1):
+                mean = times(0.5, G[col + i, row + j] + G[col + j, row + i].conjugate())
+                G[col + i, row + j], G[col + j, row + i] = mean, mean.conjugate()
 
 
 @inner
@@ -95,11 +116,12 @@ def general_bound(
     left, left_inverse = matrices(variable(2), p, p)
     right, inverse, total, first, second, Z = matrices(variable(6), q, q)
     G, wide = matrices(variable(2), q, p)
-    product = matrix(p, q)
+    product, sizes = matrices(variable(2), p, q)
+    scale_into(1.0, A, sizes)
     x = reals(len(terms.trace))
     for j in range(q):
         total[j, j] = prescale[j]
-    top = math.sqrt(_bound_at(A, G, math.inf))
+    top = math.sqrt(_bound_at(A, sizes, G, math.inf))
     best, converged = size * top, False
     _pack(table, total, G, size, d, g)
     if real_dot(A, A) == 0.0:
@@ -110,8 +132,9 @@ def general_bound(
     for round_ in range(MAX_ROUNDS):
         if round_:
             clear(G)
-            top = math.sqrt(_bound_at(A, G, math.inf))
+            top = math.sqrt(_bound_at(A, sizes, G, math.inf))
         scale_into(1.0 / top, A, A)
+        scale_into(1.0 / top, sizes, sizes)
         size *= top
         lam, settled = interior_point(A, FIRST_LAMBDA, terms, tol, (enough / size) ** 2, x, Z)
         if not (
@@ -121,13 +144,16 @@ def general_bound(
             break
         multiply(left, A, product)
         multiply(product, inverse, A)
+        _multiply_sizes(left, sizes, product)  # a repeated block's D may cancel them
+        _multiply_sizes(product, inverse, sizes)
         add_terms(terms, variable(GAIN), x, 1j, zero, q, G)
         adjoint(inverse, first)
         multiply(first, G, wide)
         multiply(wide, left_inverse, G)
+        _make_hermitian(table, G)
         multiply(right, total, first)
         scale_into(1.0, first, total)
-        value = size * math.sqrt(_bound_at(A, G, lam))
+        value = size * math.sqrt(_bound_at(A, sizes, G, lam))
         gain = 1.0 - value / best
         if value < best:
             best = value

@@ -222,7 +222,7 @@ def mixed_newton(
         size = scale(M, row_node, col_node, work.trial[:m], full.share, A)
         gram(A, H)
         for e in range(len(real)):
-            add_gain(A, real[e, REAL_ROW], real[e, REAL_COLUMN], complex(work.trial[m + e] / size), H)
+            add_gain(A, A, real[e, REAL_ROW], real[e, REAL_COLUMN], complex(work.trial[m + e] / size), H)
         suffices = 0.0 < enough < math.inf and lies_below(H, (CLEARLY * enough / size) ** 2, L)
         allowed = (wanted / size) ** 2 * (1.0 - SUFFICIENT_DECREASE * length * fall + NOISE * tol)
         if not (suffices or wanted == math.inf or lies_below(H, allowed, L)):

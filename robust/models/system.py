@@ -17,7 +17,7 @@ from robust.errors import RobustError, check_count, suggest
 from robust.models.enclosure import Asymptote, Enclosure, beside
 from robust.models.exact import EPS, to_full_accuracy
 from robust.models.grid import OUTER
-from robust.models.limits import CIRCLE, Series, asymptote, series
+from robust.models.limits import CIRCLE, NOISE_MARGIN, Series, asymptote, series
 from robust.models.operators import Operators
 from robust.models.realization import Realization
 from robust.models.stability import Stability
@@ -27,9 +27,9 @@ SERIES_RTOL = 1e-7  # the same, on the circle from which a series is read
 NUDGED_POINTS = 4
 TYPICAL_POINTS = 24
 REACH = 0.05  # a series about a pole is read on a circle of this share of the distance to the next root
-SHRINKINGS = 8.0 ** -np.arange(
-    5
-)  # of that circle, since the poles of a loop with delays are not among the roots
+# Of that circle, since the poles of a loop with delays are not among the roots.
+SHRINKINGS = 8.0 ** -np.arange(7)
+SMALLEST_CIRCLE = 1e-10  # of its centre's frequency, whose rounding misplaces its points
 SAME_POLE = 1e-9  # relative distance within which a frequency is taken to be on a pole
 
 
@@ -181,11 +181,14 @@ class System(Operators, ABC):
 
     def series_about(self, omega: float, rtol: float = 0.0) -> Series:
         """About jω, where a pole may cancel."""
-        for radius in REACH * self.room_around(omega) * SHRINKINGS:
-            found = self._series_within(omega, radius, rtol)
-            if not found.is_aliased:
-                break
-        return found
+        radii, tried = REACH * self.room_around(omega) * SHRINKINGS, []
+        for radius in radii[radii >= min(radii[0], SMALLEST_CIRCLE * omega)]:
+            found = self._series_within(omega, radius, rtol + EPS * omega / radius * NOISE_MARGIN)
+            # A loop's pole well inside the circle looks like one at its centre. The grid shows those near 0.
+            if (found.orders >= 0).all() or (omega == 0 and not found.is_aliased):
+                return found
+            tried.append(found)
+        return max(tried, key=lambda found: found.orders.min())
 
     def _series_within(self, omega: float, radius: float, rtol: float) -> Series:
         points = 1j * omega + radius * CIRCLE

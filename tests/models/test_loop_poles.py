@@ -1,4 +1,4 @@
-"""Loops whose many poles act together, against the closed form of their return difference."""
+"""Loops whose poles act together, or lie beside one that cancels, against closed forms."""
 
 import numpy as np
 import pytest
@@ -50,3 +50,13 @@ def test_a_loop_of_many_lags_is_slower_than_each_of_its_parts(lags, rate):
     assert sensitivity(s[::1000])[0, 0] == pytest.approx(right[::1000], rel=1e-7)
     result = robust.mu(sensitivity, [Full(1)])
     assert (result.peak, result.guarantee) == (pytest.approx(abs(right).max(), rel=1e-5), "certified")
+
+
+@pytest.mark.parametrize("delay", [0, 0.1])
+@pytest.mark.parametrize("gain", [1e-2, 1e-4, 1e-5])
+def test_a_weak_resonant_controller_still_cancels_its_weight(gain, delay):
+    """The loop's own pole lies within about `gain` of the one that cancels."""
+    resonator = system(f"{gain} s / (s^2 + 0.25)")
+    weighted = resonator * feedback(1, system(f"exp(-{delay}s) / (s + 1)") * (0.3 + resonator))
+    assert weighted(0.5j).item() == pytest.approx((1 + 0.5j) * np.exp(0.5j * delay), rel=1e-6)
+    assert weighted.stability()

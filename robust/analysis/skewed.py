@@ -87,7 +87,8 @@ def skewed_upper(
         )
         gain[active] = np.where(bounded, best[active], 10 * tried * np.maximum(bounds.value, 1))
         going = ~done & (gain[active] < 1e100)
-        active, start = active[going], bounds[going]
+        active = active[going]
+        start = bounds[going] if structure.has_real else None  # full blocks gain more by compression
     proof.converged[active] = False
     return best, proof
 

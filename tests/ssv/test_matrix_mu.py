@@ -1,6 +1,7 @@
 import dataclasses
 import itertools
 import time
+from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -243,3 +244,12 @@ def test_a_nearly_real_repeated_block_has_scalings_that_prove_its_bound(seed):
         M[1, :2] = M[0, 2] = M[2, 2] = 0
         M[1, 2] *= imaginary ** rng.uniform(1, 2.5)
         assert mu(M, [RealScalar(2), Full(1)], lower=False).verify()
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_a_nearly_nilpotent_matrix_is_bounded_above_its_spectral_radius(seed):
+    """[[a, b], [c, −a]] has the eigenvalues ±√(a² + bc), which are computed exactly here. D cancels most digits."""
+    a, b = np.random.default_rng(seed).uniform(0.5, 2, 2)
+    c = -a * a / b * (1 + 1e-15)
+    radius = float(abs(Fraction(a) ** 2 + Fraction(b) * Fraction(c))) ** 0.5
+    assert mu([[a, b], [c, -a]], [ComplexScalar(2)], lower=False).upper >= radius

@@ -20,7 +20,7 @@ from robust.compiled.linalg import (
     vector,
 )
 from robust.ssv.blocks import COL_START, FULL, KIND, PACKED_START, ROW_START, ROW_STOP
-from robust.ssv.kernels.diagonal import add_gain
+from robust.ssv.kernels.diagonal import ROUNDING, add_gain
 from robust.ssv.kernels.eigen import estimate_largest, prove_largest
 from robust.ssv.kernels.interior import ZERO, add_terms, interior_point
 from robust.ssv.terms import GAIN, LEFT, RIGHT, Terms
@@ -30,12 +30,26 @@ FIRST_LAMBDA = 1.3  # safely feasible, as A is scaled to σ̄(A) = 1
 EXTREME_SPREAD = 1e5  # mean square of D⁻¹, beyond which a round's accuracy is in doubt
 
 
+@inner
+def _add_rounding(A: Array, sizes: Array, H: Array) -> None:
+    """By Gershgorin's theorem, what an error of ROUNDING·|sizes| in A can add to AᴴA."""
+    for k in range(A.shape[0]):
+        row_error = row_size = 0.0
+        for j in range(A.shape[1]):
+            row_error += ROUNDING * math.sqrt(abs2(sizes[k, j]))
+            row_size += math.sqrt(abs2(A[k, j]))
+        for j in range(A.shape[1]):
+            error = ROUNDING * math.sqrt(abs2(sizes[k, j]))
+            H[j, j] += math.sqrt(abs2(A[k, j])) * row_error + error * (row_size + row_error)
+
+
 @allocating
 def _bound_at(A: Array, sizes: Array, G: Array, known: float) -> float:
-    """λmax(AᴴA + j(GA − AᴴGᴴ)), proved from above, allowing for G magnifying the rounding in A."""
+    """λmax(AᴴA + j(GA − AᴴGᴴ)), proved from above, allowing for A's rounding, which is relative to `sizes`."""
     p, q = A.shape
     H, L = matrices(variable(2), q, q)
     gram(A, H)
+    _add_rounding(A, sizes, H)
     for i in range(q):
         for k in range(p):
             if abs2(G[i, k]) > 0.0:

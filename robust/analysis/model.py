@@ -322,4 +322,4 @@ def loop_stability(model: Model) -> Stability | None:
     if not model.stability or model.closes_finitely:
         return model.stability
     finite = np.isfinite(model.response(model.system.boundary_points)).all()
-    return model.stability if finite else ON_BOUNDARY
+    return model.stability if finite else model.system.with_boundary_pole

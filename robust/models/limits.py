@@ -15,6 +15,8 @@ ASYMPTOTE_BITS = 4096
 POWERS = np.arange(-8, 24)
 CIRCLE = np.exp(2j * np.pi * (np.arange(len(POWERS)) + 0.5) / len(POWERS))
 NOISE_MARGIN = 16  # times the bound on the rounding: a smaller coefficient is not told from 0
+SMALLEST_CIRCLE = 1e-10  # of its centre's frequency, whose rounding misplaces its points
+UNKNOWN_ORDER = POWERS[0]
 HIGHEST_LEADING_POWER = 12  # a series that begins higher is a pole of high order, aliased
 
 
@@ -50,9 +52,9 @@ class Series:
     ignored: np.ndarray  # the sum of the sizes of the coefficients left out
 
     @property
-    def is_aliased(self) -> bool:
-        """Whether its terms have not died out, as when another pole lies near the circle."""
-        return bool((self.orders == POWERS[0]).any())
+    def is_unresolved(self) -> bool:
+        """Whether it cannot tell an entry's order, as when another pole lies near the circle."""
+        return bool((self.orders == UNKNOWN_ORDER).any())
 
     @property
     def asymptote(self) -> Asymptote:
@@ -82,17 +84,20 @@ def series(centre: complex, radius: float, on_circle: Enclosure, rounding: np.nd
     """
     value = np.where(np.isfinite(on_circle.value), on_circle.value, 0)
     coefficients = np.tensordot(CIRCLE ** -POWERS[:, None], value, 1) / len(CIRCLE)
-    noise = NOISE_MARGIN * rounding + (rtol + NOISE_MARGIN * EPS) * np.abs(value).max(axis=0)
+    size = np.abs(value).max(axis=0)
+    misplaced = EPS * abs(centre) / radius * size
+    noise = NOISE_MARGIN * (rounding + misplaced + EPS * size) + rtol * size
     counts = np.abs(coefficients) > noise
     orders = np.where(counts.any(axis=0), POWERS[counts.argmax(axis=0)], ZERO_ORDER)
     unknown = (orders > HIGHEST_LEADING_POWER) & (orders != ZERO_ORDER)
-    orders[unknown | ~np.isfinite(on_circle.value).all(axis=0)] = POWERS[0]
+    unknown |= ~np.isfinite(on_circle.value).all(axis=0) | (radius < SMALLEST_CIRCLE * abs(centre))
+    orders[unknown] = UNKNOWN_ORDER
     left_out = POWERS[:, None, None] < np.where(orders == ZERO_ORDER, 0, orders)
     return Series(
         centre,
         radius,
         np.where(left_out, 0, coefficients),
         orders,
-        on_circle.error.max(axis=0),
+        on_circle.error.max(axis=0) + misplaced,
         np.sum(np.abs(coefficients), axis=0, where=left_out),
     )

@@ -23,7 +23,6 @@ from robust.models.signal_flow import SignalFlow, Stage, flow_in_balls, stages_o
 from robust.models.stability import (
     BLUR_MARGIN,
     IMPROPER,
-    ON_BOUNDARY,
     STABLE_AS_SEEN,
     Stability,
     worst_of,
@@ -166,6 +165,11 @@ class Network(System):
         landmarks = (trace.landmarks for trace in self._well_posed_traces)
         return distinct(grid_of(self.parts, self._closed_poles), *landmarks)
 
+    def room_around(self, omega: float) -> float:
+        """A part's root may be the same but for rounding. A loop's damped pole is another, however near."""
+        damped = self._closed_poles[self._closed_poles.real != 0] if omega else np.zeros(0)
+        return float(np.abs(damped - 1j * omega).min(initial=super().room_around(omega)))
+
     @cached_property
     def origin_series(self) -> Series | None:
         """The response near s = 0, if an integrator makes it a limit there.
@@ -253,7 +257,8 @@ class Network(System):
             return IMPROPER
         if not any(len(part.lasting_poles) for part in self.outside_parts):
             return internal
-        return STABLE_AS_SEEN if np.isfinite(self.response(self.boundary_points)).all() else ON_BOUNDARY
+        finite = np.isfinite(self.response(self.boundary_points)).all()
+        return STABLE_AS_SEEN if finite else self.with_boundary_pole
 
     def confirms_stable(self) -> bool:
         """Whether a second route finds every loop stable."""

@@ -6,6 +6,7 @@ imaginary axis. So `s` stands for w and `omega` for tan(ω·dt/2), and one code 
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
@@ -17,10 +18,10 @@ from robust.errors import RobustError, check_count, suggest
 from robust.models.enclosure import Asymptote, Enclosure, beside
 from robust.models.exact import EPS, to_full_accuracy
 from robust.models.grid import OUTER
-from robust.models.limits import CIRCLE, NOISE_MARGIN, Series, asymptote, series
+from robust.models.limits import CIRCLE, SMALLEST_CIRCLE, UNKNOWN_ORDER, Series, asymptote, series
 from robust.models.operators import Operators
 from robust.models.realization import Realization
-from robust.models.stability import Stability
+from robust.models.stability import NEAR_BOUNDARY, ON_BOUNDARY, Stability
 
 RESPONSE_RTOL = 1e-8  # on the bound for an entry's rounding error, beyond which ball arithmetic takes over
 SERIES_RTOL = 1e-7  # the same, on the circle from which a series is read
@@ -28,8 +29,7 @@ NUDGED_POINTS = 4
 TYPICAL_POINTS = 24
 REACH = 0.05  # a series about a pole is read on a circle of this share of the distance to the next root
 # Of that circle, since the poles of a loop with delays are not among the roots.
-SHRINKINGS = 8.0 ** -np.arange(7)
-SMALLEST_CIRCLE = 1e-10  # of its centre's frequency, whose rounding misplaces its points
+SHRINKINGS = 8.0 ** -np.arange(11)
 SAME_POLE = 1e-9  # relative distance within which a frequency is taken to be on a pole
 
 
@@ -65,6 +65,10 @@ def selection(key: Any, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> tu
     if not (rows and cols):
         raise RobustError("This index leaves the system without outputs or without inputs.")
     return rows, cols
+
+
+def _as_exact(value: np.ndarray) -> Enclosure:
+    return Enclosure(value, EPS * np.abs(value))
 
 
 class System(Operators, ABC):
@@ -183,12 +187,14 @@ class System(Operators, ABC):
         """About jω, where a pole may cancel."""
         radii, tried = REACH * self.room_around(omega) * SHRINKINGS, []
         for radius in radii[radii >= min(radii[0], SMALLEST_CIRCLE * omega)]:
-            found = self._series_within(omega, radius, rtol + EPS * omega / radius * NOISE_MARGIN)
+            found = self._series_within(omega, radius, rtol)
             # A loop's pole well inside the circle looks like one at its centre. The grid shows those near 0.
-            if (found.orders >= 0).all() or (omega == 0 and not found.is_aliased):
+            if (found.orders >= 0).all() or (omega == 0 and not found.is_unresolved):
                 return found
             tried.append(found)
-        return max(tried, key=lambda found: found.orders.min())
+        # One that is really at the centre has the same order on every circle.
+        orders = np.array([np.minimum(found.orders, 0) for found in tried])
+        return replace(tried[0], orders=np.where(np.ptp(orders, axis=0), UNKNOWN_ORDER, tried[0].orders))
 
     def _series_within(self, omega: float, radius: float, rtol: float) -> Series:
         points = 1j * omega + radius * CIRCLE
@@ -238,19 +244,34 @@ class System(Operators, ABC):
         return self._asymptote(at_infinity=True)
 
     @cached_property
+    def _axis_series(self) -> dict[float, Series]:
+        return {omega: self.series_about(omega) for omega in self.axis_poles.tolist()}
+
+    @cached_property
     def _axis_limits(self) -> dict[float, np.ndarray]:
-        return {omega: self.series_about(omega).asymptote.limit for omega in self.axis_poles.tolist()}
+        return {omega: found.asymptote.limit for omega, found in self._axis_series.items()}
+
+    @property
+    def with_boundary_pole(self) -> Stability:
+        """The verdict if the response is not finite at one of `boundary_points`."""
+        unresolved = any(found.is_unresolved for found in self._axis_series.values())
+        return NEAR_BOUNDARY if unresolved else ON_BOUNDARY
+
+    def _beside_pole(self, pole: float, omega: np.ndarray) -> Enclosure:
+        value, error = self._axis_series[pole].enclose(1j * omega)
+        return Enclosure(np.where(np.isfinite(self._axis_limits[pole]), value, np.inf), error)
 
     def on_axis(self, omega: np.ndarray) -> Enclosure:
         """Values at s = jω, shaped (frequencies, outputs, inputs), with the limits at 0, at ∞ and on poles."""
-        limits = []
+        limits: list[tuple[np.ndarray, Enclosure]] = []
         if (omega == 0).any():
-            limits.append((omega == 0, self.at_origin.limit.real))
+            limits.append((omega == 0, _as_exact(self.at_origin.limit.real)))
         if np.isinf(omega).any():
-            limits.append((np.isinf(omega), self.at_infinity.limit))
+            limits.append((np.isinf(omega), _as_exact(self.at_infinity.limit)))
         for pole in self.axis_poles.tolist():
             if (near := np.abs(omega - pole) <= SAME_POLE * pole).any():
-                limits.append((near, self._axis_limits[pole]))
+                near &= np.abs(omega - pole) <= self._axis_series[pole].radius / 2
+                limits.append((near, self._beside_pole(pole, omega[near])))
         if not limits:
             return self.enclose(1j * omega)
         value, error = np.zeros((len(omega), *self.shape), complex), np.zeros((len(omega), *self.shape))
@@ -258,7 +279,7 @@ class System(Operators, ABC):
         if plain.any():
             value[plain], error[plain] = self.enclose(1j * omega[plain])
         for where, limit in limits:
-            value[where], error[where] = limit, EPS * np.abs(limit)
+            value[where], error[where] = limit
         return Enclosure(value, error)
 
     def response(self, omega: np.ndarray) -> np.ndarray:

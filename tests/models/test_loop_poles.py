@@ -60,3 +60,17 @@ def test_a_weak_resonant_controller_still_cancels_its_weight(gain, delay):
     weighted = resonator * feedback(1, system(f"exp(-{delay}s) / (s + 1)") * (0.3 + resonator))
     assert weighted(0.5j).item() == pytest.approx((1 + 0.5j) * np.exp(0.5j * delay), rel=1e-6)
     assert weighted.stability()
+
+
+@pytest.mark.parametrize(
+    ("lags", "lag", "omega", "gain"), [(1, 10, 2, 5.3e-8), (2, 50, 5, -0.029), (3, 100, 5, -1)]
+)
+def test_a_loop_pole_all_but_on_a_cancelled_one_gets_no_wrong_answer(lags, lag, omega, gain):
+    """Near the resonator, R·S is r/(s − jω + r·x), with x the plant under the rest of the controller."""
+    resonator = system(f"{gain} s / (s^2 + {omega**2})")
+    weighted = resonator * feedback(1, system(f"1 / ({lag}s + 1)^{lags}") * (0.3 + resonator))
+    plant = 1 / (1j * lag * omega + 1) ** lags
+    peak = 1 / abs((plant / (1 + 0.3 * plant)).real * (1 + 0.3 * plant))
+    assert weighted.stability().status != "unstable"
+    assert robust.mu(weighted, [Full(1)]).peak >= peak * (1 - 1e-6)
+    assert robust.stability_margin(weighted, [Full(1)]).lower <= (1 + 1e-6) / peak

@@ -7,12 +7,14 @@ import numpy as np
 
 from robust.analysis.cells.aim import Aim, column_scales
 from robust.analysis.cells.cover import CellCover, cover_by_cells
+from robust.analysis.cells.quick import quick_cover
 from robust.analysis.certify import cover
 from robust.analysis.inequality import Interval
 from robust.analysis.model import Model
 from robust.analysis.peak import Samples, refine
 from robust.analysis.recheck import check_cover
 from robust.analysis.recheck_cells import check_cells
+from robust.models.atlas import atlas_of
 from robust.models.grid import distinct
 from robust.models.network import Network
 from robust.models.plain_form import NoProof
@@ -69,6 +71,8 @@ def with_proved_stability(model: Model) -> Model:
     system = model.system
     if not model.stability or not isinstance(system, Network) or system.entry_poles is not None:
         return model
+    if atlas_of(system) is not None:
+        return model
     stability = proved(system).stability
     return model if stability else replace(model, stability=stability)
 
@@ -97,7 +101,7 @@ def by_cells(model: Model, aim: Aim, peak_omega: float) -> Proof:
     if not model.stability:
         return Proof(obstacle="the nominal system is not shown to be stable")
     try:
-        cells = cover_by_cells(model, aim, peak_omega)
+        cells = quick_cover(model, aim) or cover_by_cells(model, aim, peak_omega)
     except NoProof as why:
         return Proof(obstacle=str(why))
     return Proof(aim.level, cells=cells)

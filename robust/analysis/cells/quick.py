@@ -1,0 +1,168 @@
+"""The quick cover, for full blocks: cells on a system's atlas, each with constant scalings.
+
+Its polynomials follow M closely, so a cell need only be as narrow as the scalings ask. Where it finds no proof, the
+general cover takes over.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from robust.analysis.cells.aim import Aim
+from robust.analysis.cells.cover import FAIR_SLACK, LOOSENING, SUSPECTS, CellCover
+from robust.analysis.cells.regions import Regions
+from robust.analysis.cells.scaling import AMPLE, ROUGHEST, SOLVER_SHARE, TIGHTEST, TILT
+from robust.analysis.model import Model
+from robust.models.atlas import Atlas, atlas_of, keep
+from robust.models.cells import cuts
+from robust.models.elimination import LENGTH
+from robust.models.enclosure import ROUNDING
+from robust.models.plain_form import NoProof
+from robust.ssv.scalings import UpperBounds
+from robust.ssv.upper import upper_bounds
+
+MAX_ROUNDS, MAX_CELLS = 30, 10_000
+PIECES = 5  # of a cell that fails
+MOST_OPEN_WHEN_TIGHT = 100  # failed cells in a round, from which the slack grows
+FINEST = 0.02  # of the slack: the least error that a chord is given
+DOUBT_SHARE = 0.3  # of the room below the level, from which a failure is blamed on the atlas
+
+
+class _Tested(NamedTuple):
+    low: np.ndarray
+    high: np.ndarray
+    loose: np.ndarray
+    scales: np.ndarray  # of the columns
+    bounds: UpperBounds
+
+    def chosen(self, which: np.ndarray) -> "_Tested":
+        return _Tested(
+            self.low[which], self.high[which], self.loose[which], self.scales[which], self.bounds[which]
+        )
+
+
+class _QuickCovering:
+    def __init__(self, model: Model, aim: Aim, atlas: Atlas) -> None:
+        self.model, self.aim = model, aim
+        self.proved: list[_Tested] = []
+        self._use(atlas)
+
+    def _use(self, atlas: Atlas) -> None:
+        entries = np.s_[..., self.model.rows, self.model.cols]
+        self.atlas = atlas
+        self.coefficients = np.ascontiguousarray(atlas.models.coefficients[entries])
+        self.remainders = np.ascontiguousarray(atlas.models.remainders[entries])
+
+    def _test(self, low: np.ndarray, high: np.ndarray) -> tuple[_Tested, np.ndarray, np.ndarray]:
+        """Also which cells hold, and the norms of their remainders."""
+        from robust.analysis.kernels.along import check_cells, typical_values
+
+        atlas, aim, shape = self.atlas, self.aim, self.model.shape
+        pieces = np.searchsorted(atlas.edges, low, side="right") - 1
+        ends = np.sort(atlas.positions(np.column_stack([low, high]), pieces[:, None]), axis=1)
+        ends = np.clip(ends + ROUNDING * np.array([-1, 1]), -1, 1)
+        M = np.empty((len(low), *shape), complex)
+        typical_values(self.coefficients, self.remainders, pieces, ends, TILT, M)
+        scales = aim.scales
+        M *= scales
+        known = np.isfinite(M).all(axis=(1, 2))
+        M[~known] = 1
+        rtol = min(max(SOLVER_SHARE * aim.slack, TIGHTEST), ROUGHEST)
+        bounds = upper_bounds(M, aim.structure, rtol=rtol, enough=AMPLE)
+        factors = np.ascontiguousarray(bounds.entry_factors * scales)
+        holds, doubts = np.empty(len(low), bool), np.empty(len(low))
+        rounding = ROUNDING * (2 * LENGTH + sum(shape) ** 2)
+        check_cells(
+            self.coefficients,
+            self.remainders,
+            pieces,
+            ends,
+            factors,
+            rounding,
+            FINEST * aim.slack,
+            holds,
+            doubts,
+        )
+        tested = _Tested(
+            low, high, atlas.loose[pieces], np.broadcast_to(scales, (len(low), len(scales))), bounds
+        )
+        return tested, holds, doubts
+
+    def _cut_atlas(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The pieces of these cells; and so the cells too."""
+        self._use(self.atlas.cut(np.unique(np.searchsorted(self.atlas.edges, low, side="right") - 1)))
+        edges = np.unique(np.concatenate([self.atlas.edges, low, high]))
+        cell = np.searchsorted(low, edges[:-1], side="right") - 1
+        inside = (cell >= 0) & (edges[:-1] < high[cell])
+        return edges[:-1][inside], edges[1:][inside]
+
+    def _round(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the cells that are still open, by rising frequency."""
+        tested, holds, doubts = self._test(low, high)
+        self.proved.append(tested.chosen(holds))
+        slack, bound = self.aim.slack, tested.bounds.value
+        too_coarse = tested.loose | ~(doubts < DOUBT_SHARE * np.maximum(1 - bound, slack))
+        too_wide = ~holds & ~too_coarse
+        suspects = np.flatnonzero(too_wide & (bound > 1 - slack / 2))
+        if len(suspects):
+            suspects = suspects[np.argsort(-bound[suspects])[:SUSPECTS]]
+            self.aim.look((low[suspects] + high[suspects]) / 2, None)
+        if np.count_nonzero(too_wide) > MOST_OPEN_WHEN_TIGHT and slack < FAIR_SLACK:
+            self.aim.loosen(LOOSENING)
+            return low[~holds], high[~holds]
+        edges = cuts(low[too_wide], high[too_wide], PIECES)
+        lows, highs = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+        if (too_coarse := too_coarse & ~holds).any():
+            more = self._cut_atlas(low[too_coarse], high[too_coarse])
+            lows, highs = np.sort(np.append(lows, more[0])), np.sort(np.append(highs, more[1]))
+        return lows, highs
+
+    def _collected(self) -> CellCover:
+        low, high, loose, scales, bounds = zip(*self.proved, strict=True)
+        phases, free = self.atlas.phases, np.concatenate(loose)
+        no_turns = np.zeros((len(free), len(phases)))
+        regions = Regions(
+            np.column_stack([np.concatenate(low), no_turns]),
+            np.column_stack([np.concatenate(high), no_turns + 1]),
+            np.repeat(free[:, None], len(phases), axis=1),
+        )
+        return CellCover(
+            regions,
+            np.zeros((len(free), 0)),
+            np.concatenate(scales),
+            UpperBounds.joined(bounds),
+            np.zeros(len(free), bool),
+            phases.bases,
+            phases.by_delay,
+        )
+
+    def run(self) -> CellCover:
+        low, high, cells_left = self.atlas.edges[:-1], self.atlas.edges[1:], MAX_CELLS
+        for _ in range(MAX_ROUNDS):
+            cells_left -= len(low)
+            if cells_left < 0 or not 0 < self.aim.level < np.inf or not (low < high).all():
+                break
+            low, high = self._round(low, high)
+            if len(low) == 0:
+                return self._collected()
+        raise NoProof("the proof needs too many cells")
+
+
+def quick_cover(model: Model, aim: Aim) -> CellCover | None:
+    """Prove `aim.level`, as it stands in the end. Without a proof, its slack stays as it was."""
+    factors = model.balance, model.phases, model.column_gains
+    if not aim.structure.all_full or any(factor is not None for factor in factors):
+        return None
+    atlas = atlas_of(model.system)
+    if atlas is None or (atlas.arcs is not None and not np.isfinite(model.response(np.zeros(1))).all()):
+        return None
+    covering = _QuickCovering(model, replace(aim), atlas)
+    try:
+        with np.errstate(all="ignore"):
+            cover = covering.run()
+    except NoProof:
+        return None
+    keep(model.system, covering.atlas)
+    aim.slack = covering.aim.slack
+    return cover

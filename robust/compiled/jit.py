@@ -22,7 +22,7 @@ _NOT_FROM_PYTHON = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 _PACKAGE = Path(__file__).parent.parent
 # Outside their own folder, the files whose constants some kernels compile in.
-_CONSTANTS = {"ssv": ["blocks.py", "terms.py"], "models": ["enclosure.py", "elimination.py"]}
+_CONSTANTS = {"ssv": ["blocks.py", "terms.py"], "models": ["enclosure.py", "plan.py"]}
 
 # Numba compiles a function anew for each literal integer that it is called with. This hides the literal.
 variable = cast(Callable[[int], int], np.int64)

@@ -19,10 +19,11 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from robust.models.cells import Phases, cuts
-from robust.models.elimination import INVERT, LENGTH, Plan, TermRows, laid_out
+from robust.models.elimination import laid_out
 from robust.models.enclosure import ROUNDING
 from robust.models.network import Network, diagram_of, parts_of
 from robust.models.plain_form import NoProof, opened, plain_form
+from robust.models.plan import INVERT, LENGTH, Plan, TermRows
 from robust.models.proved import corners_of
 from robust.models.system import System
 from robust.models.taylor_flow import phases_of

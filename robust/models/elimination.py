@@ -4,40 +4,17 @@ Each signal that has come to feed itself gives a pivot, 1 − that gain. The piv
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 
 from robust.models.diagram import Diagram
 from robust.models.plain_form import NoProof
+from robust.models.plan import INVERT, Plan, TermRows
 from robust.models.terms import COEFFICIENT_RTOL, Term
 
-LENGTH = 13  # coefficients of a Taylor model: more would widen its disc by little
-INVERT = -1  # in a step, in place of its second factor
 MAX_SIGNALS, MAX_STEPS = 400, 100_000
 ZERO_SLOT = 0  # of every entry that has no path
 PATTERNS_KEPT = 32
-
-
-class Plan(NamedTuple):
-    """Each slot holds a gain from one signal to another."""
-
-    constants: np.ndarray  # what each slot starts from
-    steps: (
-        np.ndarray
-    )  # rows (target, a, b) for target += a · b, or (target, a, INVERT) for target = 1 / (1 − a)
-    outputs: np.ndarray  # the slots of the response's entries
-
-
-class TermRows(NamedTuple):
-    """The parts' terms, by rising delay. Term t has the columns from starts[t]: a numerator over a denominator."""
-
-    in_s: np.ndarray  # highest power first
-    in_inverse: np.ndarray  # the same in 1/s
-    starts: np.ndarray
-    delays: np.ndarray
-    slots: np.ndarray  # to which they are added
-    rounding: float  # of the coefficients
 
 
 class _Elimination:

@@ -52,16 +52,16 @@ def test_an_integrator_that_is_left_gets_no_cover():
     )
 
 
-def test_the_example_needs_no_other_route_and_agrees_with_it(study, monkeypatch):
+def test_the_example_needs_no_other_route_and_agrees_with_it(column, monkeypatch):
     def figures():
-        found = robust.analyze(study, ["T4"], eps=[5, 3])
+        found = robust.analyze(column, ["T4"], eps=[5, 3])
         assert found.guarantee == "certified"
         return [found.mu_rp, found.mu_rs, found.nominal_performance, found.worst_case_gain]
 
     with monkeypatch.context() as patch:
         patch.setattr(proof, "cover_by_cells", None)
         quick = figures()
-        found = robust.analyze(study, ["T4"], eps=[5, 3])
+        found = robust.analyze(column, ["T4"], eps=[5, 3])
         assert robust.mu(found.N, found.blocks).verify()
     monkeypatch.setattr(proof, "quick_cover", lambda *_: None)
     assert quick == pytest.approx(figures(), rel=1e-4)

@@ -16,9 +16,9 @@ from robust.analysis.cells.scaling import AMPLE, ROUGHEST, SOLVER_SHARE, TIGHTES
 from robust.analysis.model import Model
 from robust.models.atlas import Atlas, atlas_of, keep
 from robust.models.cells import cuts
-from robust.models.elimination import LENGTH
 from robust.models.enclosure import ROUNDING
 from robust.models.plain_form import NoProof
+from robust.models.plan import LENGTH
 from robust.ssv.scalings import UpperBounds
 from robust.ssv.upper import upper_bounds
 

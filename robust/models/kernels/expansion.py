@@ -13,8 +13,8 @@ import numpy as np
 from robust.compiled.jit import allocating, entry, inner
 from robust.compiled.linalg import Array, matrix, reals, times
 from robust.compiled.scalars import divided, magnitude
-from robust.models.elimination import INVERT, LENGTH, Plan, TermRows
 from robust.models.enclosure import ROUNDING
+from robust.models.plan import INVERT, LENGTH, Plan, TermRows
 
 SUM_ROUNDING = (LENGTH + 1) * ROUNDING  # of a coefficient of a product, as it is added to another
 UNDERFLOW = np.finfo(float).tiny / ROUNDING  # covers any product that has underflowed

@@ -40,15 +40,22 @@ def _block_pattern(nonzero: np.ndarray, structure: Structure) -> np.ndarray:
     return np.logical_or.reduceat(by_rows, structure.table[:, COL_START], axis=-1)
 
 
+@lru_cache(maxsize=1024)
+def _parts_of_entries(nonzero: bytes, structure: Structure) -> Parts:
+    pattern = _block_pattern(np.frombuffer(nonzero, bool).reshape(structure.shape), structure)
+    return _parts_of(pattern.tobytes(), len(structure))
+
+
+def is_irreducible(M: np.ndarray, structure: Structure) -> bool:
+    """Whether the entries that are never zero in the stack show it for all of it."""
+    if len(structure) == 1 or np.count_nonzero(M) == M.size:
+        return True
+    return len(_parts_of_entries(M.all(axis=0).tobytes(), structure)) == 1
+
+
 def group_by_parts(M: np.ndarray, structure: Structure) -> Iterator[tuple[np.ndarray, Parts]]:
     """Yield the indices of the matrices that split alike, and how they split."""
-    m = len(structure)
-    nonzero = M != 0
-    always = _block_pattern(nonzero.all(axis=0), structure)
-    parts = _parts_of(always.tobytes(), m)
-    if len(parts) == 1:
-        yield np.arange(len(M)), parts
-        return
+    m, nonzero = len(structure), M != 0
     # Along a sweep the zeros rarely move, so only look at the matrices where they do.
     moved = (nonzero[1:] != nonzero[:-1]).any(axis=(1, 2))
     starts = [0, *(np.flatnonzero(moved) + 1).tolist()]

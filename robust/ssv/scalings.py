@@ -94,8 +94,8 @@ class UpperBounds:
     @property
     def entry_factors(self) -> np.ndarray:
         """What the scalings multiply each entry of M by, if all blocks are full."""
-        d = self.d.real
-        return d[:, self.structure.row_block, None] / d[:, None, self.structure.col_block]
+        d, structure = self.d.real, self.structure
+        return d.take(structure.row_block, axis=1)[:, :, None] / d.take(structure.col_block, axis=1)[:, None]
 
     def scale(self, M: np.ndarray) -> np.ndarray:
         """left · M · right⁻¹ for each matrix."""

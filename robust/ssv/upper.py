@@ -7,7 +7,7 @@ import numpy as np
 
 from robust.ssv.blocks import Structure
 from robust.ssv.lowrank import compress
-from robust.ssv.reducible import bound_by_parts, group_by_parts
+from robust.ssv.reducible import bound_by_parts, group_by_parts, is_irreducible
 from robust.ssv.scalings import UpperBounds
 from robust.ssv.slicot import check_slicot_can
 from robust.ssv.terms import nodes_of, single_reals, terms_of
@@ -34,6 +34,10 @@ def _kernel() -> Callable[..., None]:
     from robust.ssv.kernels.sweep import upper_sweep
 
     return upper_sweep
+
+
+def _for_kernels(M: np.ndarray) -> np.ndarray:
+    return M if M.dtype == complex and M.flags.carray else np.array(M, complex, order="C")
 
 
 def _sweep(
@@ -71,8 +75,7 @@ def _sweep(
 def _fast(
     M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool, centred: bool
 ) -> UpperBounds:
-    if M.dtype != complex or not M.flags.carray:
-        M = np.array(M, complex, order="C")
+    M = _for_kernels(M)
     if not structure.all_full:
         enough = np.maximum(enough, VANISHED * np.abs(M).max(axis=(1, 2)))
     compressed = compress(M, structure) if M.size >= WORTH_COMPRESSING else None
@@ -108,7 +111,7 @@ def _roughly(
     """Balancing alone, if that gives bounds that are all `enough`. It spares the work of splitting M into parts."""
     if not (method == "fast" and structure.all_full and enough.all()):
         return None
-    bounds = _sweep(np.array(M, complex, order="C"), structure, ANY_RTOL, enough, dual)
+    bounds = _sweep(_for_kernels(M), structure, ANY_RTOL, enough, dual)
     return bounds if (bounds.value <= enough).all() else None
 
 
@@ -131,11 +134,10 @@ def upper_bounds(
         check_slicot_can(structure)
     targets = np.empty(len(M))
     targets[:] = enough
-    dense = len(structure) == 1 or np.count_nonzero(M) == M.size
-    groups = [] if dense else list(group_by_parts(M, structure))
+    groups = [] if is_irreducible(M, structure) else list(group_by_parts(M, structure))
     if all(len(parts) == 1 for _, parts in groups):
         if start is not None and method == "fast" and (structure.all_full or len(single_reals(structure))):
-            return _sweep(np.array(M, complex, order="C"), structure, rtol, targets, dual, start)
+            return _sweep(_for_kernels(M), structure, rtol, targets, dual, start)
         return _irreducible(M, structure, method, rtol, targets, dual, centred)
 
     bounds = UpperBounds.blank(structure, len(M), dual)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
-from robust.ssv.scalings import UpperBounds
 from robust.tuning.landscape import FLOOR, MET, VIOLATED, Landscape, Point
 from robust.tuning.measures import RTOL, TINY, Measure
 
@@ -87,23 +86,24 @@ class _Constraints:
         self.terms = [term._replace(active=term.active[used]) for term in terms]
         self.loops = [self.at.loops[term.measure.loop].at(term.active) for term in self.terms]
         self.remembered: dict[bytes, _Excess] = {}
-        self.scalings: list[UpperBounds | None] = [None] * len(terms)  # of the last evaluation
+        self.scalings = [
+            land.scalings_at(term.measure, term.active) for term in terms
+        ]  # of the last evaluation
         count = len(land.space.start)
         self.nudges = STEP * np.eye(count + 1, count, k=-1)
 
     def _excess(self, z: np.ndarray) -> _Excess:
+        from robust.tuning.kernels.slopes import by_parameters
+
         x, log_level = z[:-1], z[-1]
         K, found = self.land.controllers(x + self.nudges, self.at), []
         for k, (measure, active, allowance, lowered) in enumerate(self.terms):
-            own = K if len(self.terms) == 1 else K[:, active]
+            own = np.ascontiguousarray(K if len(self.terms) == 1 else K[:, active], complex)
             N, left, right = self.loops[k].closed(own[0])
             level = math.log(allowance) + (log_level if lowered else 0)
             excess, by_N, by_level, self.scalings[k] = measure.excess(N, level, self.rtol, self.scalings[k])
-            p, q = measure.structure.shape
-            by_K = left[:, :p].swapaxes(1, 2) @ by_N @ right[:, :, :q].swapaxes(1, 2)
             slopes = np.empty((len(N), len(z)))
-            along = np.vecdot(by_K.conj().reshape(len(N), -1), own.reshape(len(own), len(N), -1)).real
-            slopes[:, :-1] = (along[1:] - along[0]).T / STEP
+            by_parameters(np.ascontiguousarray(by_N), left, right, own, STEP, slopes)
             slopes[:, -1] = by_level if lowered else 0
             slopes[(excess < NEGLIGIBLE_EXCESS)[:, None] | ~np.isfinite(slopes)] = 0
             found.append(_Excess(np.maximum(excess, NEGLIGIBLE_EXCESS), slopes))

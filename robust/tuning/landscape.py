@@ -5,6 +5,7 @@ the grid their μ RS has a small complex error in each input beside them, which 
 allowance for that stand-in is corrected until the true μ RS meets its limit.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ import numpy as np
 from robust.analysis.closed_loop import ClosedLoop
 from robust.models.grid import off_poles
 from robust.ssv.blocks import REAL, Full, structure_of
+from robust.ssv.scalings import UpperBounds
 from robust.tuning.measures import RTOL, Measure, WorstGain
 from robust.tuning.problem import Problem, Setting
 from robust.tuning.responses import Compression, Responses, Stacks, closable
@@ -30,6 +32,9 @@ DENSE = 2.0  # the ratio of neighbours in the part of a grid that spans the dyna
 CLEAR_OF_LIMIT = 0.99
 # Times the grid's lowest frequency: where an integrating plant still leaves enough digits.
 NEARLY_STEADY = 30.0
+SCOUTS = np.array([-3, 2])  # grid steps from a known peak, at which a scan first tries each controller
+BATCH = 5  # of a scan's controllers, that are evaluated in full together
+SANE = 1e6  # a μ from which its scalings are no start for another controller
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +94,10 @@ class Landscape:
             self.limits.insert(0, self._robustness())
             allowances.insert(0, min(AIM * goals.most_mu_rs, RS_AIM))
         self.allowances = np.array(allowances)
-        self.at = self._responses(omega[usable], [stack[usable] for stack in P])
+        self._scalings: np.ndarray | None = None  # the goal's last D, at each frequency of the grid
+        self.at = self._responses(
+            omega[usable], [self._compression.first, *(stack[usable] for stack in P[1:])]
+        )
 
     @property
     def has_real(self) -> bool:
@@ -113,8 +121,8 @@ class Landscape:
         return [system.enclose(1j * omega).value for system in self._systems]
 
     def _responses(self, omega: np.ndarray, P: list[np.ndarray]) -> Responses:
-        pairs = zip([self._compression(P[0]), *P[1:]], self._structures, strict=True)
-        loops = [Stacks.of(stack, structure) for stack, structure in pairs]
+        """The first of P is compressed."""
+        loops = [Stacks.of(stack, structure) for stack, structure in zip(P, self._structures, strict=True)]
         if self.counts_steady_state_only:
             counts = (omega == self._steady)[:, None, None]
             loops[-1] = loops[-1]._replace(P11=counts * loops[-1].P11, P12=counts * loops[-1].P12)
@@ -124,8 +132,22 @@ class Landscape:
 
     def include(self, omega: np.ndarray) -> None:
         omega = np.setdiff1d(self._off_poles(np.maximum(omega, self._lowest)), self.at.omega)
-        if len(omega):
-            self.at = self.at.joined(self._responses(omega, self._open_responses(omega)))
+        if len(omega) == 0:
+            return
+        own, *others = self._open_responses(omega)
+        before = self.at.omega
+        self.at = self.at.joined(self._responses(omega, [self._compression(own), *others]))
+        if self._scalings is not None:
+            columns = [np.interp(self.at.omega, before, column) for column in np.log(self._scalings).T]
+            self._scalings = np.exp(np.column_stack(columns))
+
+    def scalings_at(self, measure: Measure, which: np.ndarray) -> UpperBounds | None:
+        """A start for the solver at these frequencies of the grid, if there is one."""
+        if measure is not self.goal or self._scalings is None:
+            return None
+        start = UpperBounds.blank(measure.structure, int(which.sum()))
+        start.d[:] = self._scalings[which]
+        return start
 
     def setting(self, x: np.ndarray) -> Setting:
         setting = Setting(self.problem, self.space.decode(x))
@@ -142,19 +164,31 @@ class Landscape:
         """μ RS cannot exceed μ RP, so it then needs a look only where that is over its limit."""
         return self.has_robustness and self.problem.goals.objective == "mu"
 
-    def _goal_curves(self, N: np.ndarray, rtol: float, expected: float, share: float) -> np.ndarray:
-        floor = share * (expected or self.goal.heights(N))
+    def _goal_curves(
+        self, N: np.ndarray, every: int, rtol: float, expected: np.ndarray | float, share: float
+    ) -> np.ndarray:
+        floor = share * (expected if np.any(expected) else self.goal.heights(N))
         floor = np.where(np.isfinite(floor), floor, 0)
         if self.goal_bounds_robustness:
             floor = np.minimum(floor, CLEAR_OF_LIMIT * self.allowances[0])
-        return np.maximum(self.goal.values(N, rtol, floor), floor)
+        if not self.goal.has_warm_starts:
+            return np.maximum(self.goal.values(N, rtol, floor), floor)
+        bounds = self.goal.bounds(N, rtol, floor, None if self._scalings is None else self._scalings[::every])
+        if len(N) == every == 1 and bounds.value.max() < SANE:
+            self._scalings = bounds.d.real
+        return np.maximum(bounds.value.reshape(len(N), -1), floor)
 
     def _loads(self, k: int, N: np.ndarray, rtol: float, ceiling: np.ndarray | float = np.inf) -> np.ndarray:
         found = self.limits[k].values(N, rtol, FLOOR * self.allowances[k])
         return np.maximum(np.minimum(found, ceiling) / self.allowances[k], FLOOR)
 
     def points(
-        self, xs: np.ndarray, every: int = 1, rtol: float = RTOL, expected: float = 0.0, floor: float = FLOOR
+        self,
+        xs: np.ndarray,
+        every: int = 1,
+        rtol: float = RTOL,
+        expected: np.ndarray | float = 0.0,
+        floor: float = FLOOR,
     ) -> list[Point]:
         """`expected` is the objective's peak, if that is roughly known. Below `floor` times that, its curve is flat.
 
@@ -174,10 +208,34 @@ class Landscape:
         if self.has_robustness and not self.goal_bounds_robustness and (which := hopeful()).any():
             loads[which, 0] = self._loads(0, N[self.limits[0].loop][which], rtol)
         if (which := hopeful()).any():
-            goal[which] = self._goal_curves(N[self.goal.loop][which], rtol, expected, floor)
+            peaks = expected[which, None] if isinstance(expected, np.ndarray) else expected
+            goal[which] = self._goal_curves(N[self.goal.loop][which], every, rtol, peaks, floor)
         if self.goal_bounds_robustness and (high := which[:, None] & (goal >= self.allowances[0])).any():
             loads[:, 0][high] = self._loads(0, N[self.limits[0].loop][high], rtol, goal[high])
         return [Point(*row) for row in zip(xs, goal, loads, strict=True)]
+
+    def _least_peaks(self, xs: np.ndarray, every: int, rtol: float) -> np.ndarray:
+        """For each controller, the goal at a few frequencies about the first one's peak."""
+        top = self.point(xs[0], rtol=rtol).goal[::every].argmax()
+        scouts = every * np.clip(top + SCOUTS // every, 0, (len(self.at.omega) - 1) // every)
+        at, start = self.at[scouts], None if self._scalings is None else self._scalings[scouts]
+        N = at.loops[self.goal.loop].N(self.controllers(xs, at))
+        return self.goal.bounds(N, rtol, start=start).value.reshape(len(xs), -1).max(axis=1)
+
+    def best_first(self, xs: np.ndarray, every: int, rtol: float) -> Iterator[Point]:
+        """By rising merit. Only the peaks are compared, so the curves are flat below them."""
+        if not self.goal.has_warm_starts:
+            yield from sorted(self.points(xs, every, rtol, floor=1.0), key=lambda point: point.merit)
+            return
+        # Most are never evaluated in full, since they are too high at one frequency already.
+        least, waiting = self._least_peaks(xs, every, rtol), list[Point]()
+        order = np.argsort(least, kind="stable")
+        for first in range(0, len(xs), BATCH):
+            batch, later = order[first : first + BATCH], order[first + BATCH :]
+            waiting += self.points(xs[batch], every, rtol, least[batch], floor=1.0)
+            waiting.sort(key=lambda point: point.merit)
+            while waiting and (len(later) == 0 or waiting[0].merit <= (MET, least[later[0]])):
+                yield waiting.pop(0)
 
     def point(self, x: np.ndarray, expected: float = 0.0, rtol: float = RTOL) -> Point:
         return self.points(x[None], 1, rtol, expected)[0]

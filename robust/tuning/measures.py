@@ -33,14 +33,16 @@ def linearized(N: np.ndarray, structure: Structure, rtol: float, start: UpperBou
     bounds = upper_bounds(N, structure, rtol=rtol, dual=True, start=start)
     value = np.maximum(bounds.value, TINY)
     if structure.all_full:
-        factors = bounds.entry_factors
-        by_N = ((N * factors) @ bounds.dual).conj() * factors
+        from robust.tuning.kernels.slopes import by_entries
+
+        by_N = np.empty(N.shape, complex)
+        by_entries(np.ascontiguousarray(N), bounds.entry_factors, bounds.dual, value, by_N)
     else:
         left, right, g = bounds.scalings()
         back = np.linalg.inv(right)
         by_scaled = (left @ N @ back - 1j * adjoint(g)) @ bounds.dual
-        by_N = (adjoint(left) @ by_scaled @ adjoint(back)).conj()
-    return Linearized(np.log(value), by_N / (value**2)[:, None, None], np.zeros(len(N)), bounds)
+        by_N = (adjoint(left) @ by_scaled @ adjoint(back)).conj() / (value**2)[:, None, None]
+    return Linearized(np.log(value), by_N, np.zeros(len(N)), bounds)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +52,26 @@ class Measure:
     loop: int
     structure: Structure
 
+    @property
+    def has_warm_starts(self) -> bool:
+        """Whether the scalings of one controller are a good start for the next."""
+        return self.structure.all_full and len(self.structure) > 1
+
+    def bounds(
+        self, N: np.ndarray, rtol: float, enough: np.ndarray | float = 0.0, start: np.ndarray | None = None
+    ) -> UpperBounds:
+        """In one stack, for matrices along any leading axes. `start` has a D for each along the last of those."""
+        (p, q), targets, given = self.structure.shape, np.empty(N.shape[:-2]), None
+        targets[:] = enough
+        if start is not None:
+            given = UpperBounds.blank(self.structure, targets.size)
+            given.d.reshape(-1, *start.shape)[:] = start
+        stack = N[..., :p, :q].reshape(-1, p, q)
+        return upper_bounds(stack, self.structure, "fast", rtol, targets.ravel(), start=given)
+
     def values(self, N: np.ndarray, rtol: float, enough: np.ndarray | float = 0.0) -> np.ndarray:
-        """For matrices along any leading axes. A value need not be found once it is known to be under `enough`."""
-        (p, q), shape = self.structure.shape, N.shape[:-2]
-        targets = np.broadcast_to(enough, shape).ravel()
-        bounds = upper_bounds(N[..., :p, :q].reshape(-1, p, q), self.structure, "fast", rtol, targets)
-        return bounds.value.reshape(shape)
+        """A value need not be found once it is known to be under `enough`."""
+        return self.bounds(N, rtol, enough).value.reshape(N.shape[:-2])
 
     def heights(self, N: np.ndarray) -> np.ndarray:
         """Roughly, for each controller."""
@@ -70,6 +86,8 @@ class Measure:
 
 class WorstGain(Measure):
     """Skewed μ: the gain of the last block's channel while the other blocks keep size 1."""
+
+    has_warm_starts = False
 
     def values(self, N: np.ndarray, rtol: float, enough: np.ndarray | float = 0.0) -> np.ndarray:
         found = np.empty(N.shape[:2])

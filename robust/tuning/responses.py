@@ -18,6 +18,8 @@ PER_DECADE = 7
 SLOWEST, FASTEST = 0.05, 15.0  # over the longest time scale and the shortest: the grid's dense part
 FAR_BELOW, FAR_ABOVE = np.array([1e-5, 1e-2]), np.array([50.0, 1e3])  # the same, for the points beyond it
 RIPPLE_RADIANS = 8
+RANK_PROBES = 6  # frequencies at which the rank of a block's rows is found
+LOST_IN_ROUNDING = 1e-11  # of a column, in its part that the rows before it leave over
 RESONANT = 0.3  # |Re p| / Im p
 LARGEST_CANCELLATION = 1e9  # of an entry of the open loop, which closing the loop has to take away again
 
@@ -30,44 +32,59 @@ def tuning_grid(scales: TimeScales, roots: np.ndarray) -> np.ndarray:
     return distinct(dense, ripple, resonances, FAR_BELOW / scales.longest, FAR_ABOVE / scales.shortest)
 
 
-def _fewest_rows(
-    P: np.ndarray, reaches: np.ndarray, spans: list[slice], full: list[bool]
-) -> tuple[np.ndarray, list[int]]:
-    """A block's rows span no more dimensions than the columns that reach them."""
-    pieces = []
-    for span, is_full in zip(spans, full, strict=True):
-        rows, used = P[:, span], reaches[span].any(axis=0)
-        if is_full and 0 < used.sum() < rows.shape[1]:
-            turned = np.zeros((len(P), used.sum(), P.shape[2]), complex)
-            turned[:, :, used] = np.linalg.qr(rows[:, :, used], mode="r")
-            rows = turned
-        pieces.append(rows)
-    return np.concatenate([*pieces, P[:, spans[-1].stop :]], axis=1), [rows.shape[1] for rows in pieces]
+def _triangular(stack: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.qr(stack, mode="r"))
+
+
+class _Turn(NamedTuple):
+    """Of one block's rows, to the first `rank` rows of their triangular factor."""
+
+    span: slice
+    used: np.ndarray  # the columns that reach them
+    rank: int
+
+    def __call__(self, P: np.ndarray) -> np.ndarray:
+        rows = P[:, self.span]
+        if self.rank == rows.shape[1]:
+            return rows
+        turned = np.zeros((len(P), self.rank, P.shape[2]), complex)
+        turned[:, :, self.used] = _triangular(rows[:, :, self.used])[:, : self.rank]
+        return turned
+
+
+def _turn_of(P: np.ndarray, span: slice, is_full: bool) -> _Turn:
+    count, used = span.stop - span.start, np.count_nonzero(P[:, span], axis=(0, 1)) > 0
+    if not (is_full and count > 1 and used.any()):
+        return _Turn(span, used, count)
+    sizes = np.abs(_triangular(P[:: 1 + len(P) // RANK_PROBES, span][:, :, used]))
+    # Each column is compared with itself, so that no choice of units hides a row.
+    needed = (sizes > LOST_IN_ROUNDING * sizes.max(axis=1, keepdims=True)).any(axis=(0, 2))
+    return _Turn(span, used, int(np.flatnonzero(needed).max(initial=0)) + 1)
+
+
+def _turned(P: np.ndarray, turns: list[_Turn]) -> np.ndarray:
+    """Transposed too, so that the columns come next."""
+    rows = [*(turn(P) for turn in turns), P[:, turns[-1].span.stop :]]
+    return np.concatenate(rows, axis=1).swapaxes(1, 2)
 
 
 class Compression:
-    """Found from the zeros of the response on a first grid, and the same at all other frequencies."""
+    """Found from the response on a first grid, and the same at all other frequencies."""
 
     def __init__(self, structure: Structure, P: np.ndarray) -> None:
-        self._given, self._full = structure, [isinstance(block, Full) for block in structure.blocks]
-        self._row_reaches = np.abs(P).max(axis=0) > 0
-        turned, rows = _fewest_rows(P[:1], self._row_reaches, [x.rows for x in structure], self._full)
-        self._col_reaches = np.abs(self._rows_turned(P)).max(axis=0).T > 0
-        _, cols = _fewest_rows(
-            turned.swapaxes(1, 2), self._col_reaches, [x.cols for x in structure], self._full
-        )
-        sizes = zip(structure.blocks, rows, cols, strict=True)
-        blocks: list[Block] = [Full(c, r) if isinstance(block, Full) else block for block, r, c in sizes]
+        places = list(zip(structure, (isinstance(block, Full) for block in structure.blocks), strict=True))
+        self._rows = [_turn_of(P, place.rows, is_full) for place, is_full in places]
+        transposed = _turned(P, self._rows)
+        self._cols = [_turn_of(transposed, place.cols, is_full) for place, is_full in places]
+        self.first = _turned(transposed, self._cols)
+        turns = zip(structure.blocks, self._rows, self._cols, strict=True)
+        blocks: list[Block] = [
+            Full(c.rank, r.rank) if isinstance(block, Full) else block for block, r, c in turns
+        ]
         self.structure = structure_of(blocks)
 
-    def _rows_turned(self, P: np.ndarray) -> np.ndarray:
-        return _fewest_rows(P, self._row_reaches, [x.rows for x in self._given], self._full)[0]
-
     def __call__(self, P: np.ndarray) -> np.ndarray:
-        transposed = self._rows_turned(P).swapaxes(1, 2)
-        return _fewest_rows(transposed, self._col_reaches, [x.cols for x in self._given], self._full)[
-            0
-        ].swapaxes(1, 2)
+        return _turned(_turned(P, self._rows), self._cols)
 
 
 class Closed(NamedTuple):

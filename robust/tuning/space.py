@@ -33,14 +33,16 @@ class Space:
     def __init__(self, ranges: dict[str, Range]) -> None:
         spans = list(ranges.values())
         self.names = [name for name, span in ranges.items() for _ in span.start]
-        self._positions = {name: np.flatnonzero(np.equal(self.names, name)) for name in ranges}
+        ends = np.cumsum([0, *(len(span.start) for span in spans)]).tolist()
+        self._positions = {name: slice(ends[k], ends[k + 1]) for k, name in enumerate(ranges)}
         self._low = np.concatenate([span.low for span in spans])
         self._high = np.concatenate([span.high for span in spans])
         self._logarithmic = np.concatenate([span.logarithmic for span in spans])
+        self._signs, self._has_linear = np.sign(self._low), not self._logarithmic.all()
         self.spread = np.array([ranges[name].spread for name in self.names])
         self._gentler = np.array([-1.0 if ranges[name].is_gain else 1.0 for name in self.names])
-        ends = self._coordinates(self._low), self._coordinates(self._high)
-        self.low, self.high = np.minimum(*ends), np.maximum(*ends)
+        limits = self._coordinates(self._low), self._coordinates(self._high)
+        self.low, self.high = np.minimum(*limits), np.maximum(*limits)
         self._start_values = {name: span.start for name, span in ranges.items()}
         self.start = self.encode({})
 
@@ -54,8 +56,10 @@ class Space:
         return np.clip(self._coordinates(values), self.low, self.high)
 
     def decode(self, x: np.ndarray) -> Parameters:
-        linear = self._low + (self._high - self._low) * x / LINEAR_SPAN
-        values = np.where(self._logarithmic, np.sign(self._low) * np.exp(x), linear)
+        values = self._signs * np.exp(x)
+        if self._has_linear:
+            linear = self._low + (self._high - self._low) * x / LINEAR_SPAN
+            values = np.where(self._logarithmic, values, linear)
         return {name: values[..., positions] for name, positions in self._positions.items()}
 
     def at_bounds(self, x: np.ndarray) -> list[AtBound]:

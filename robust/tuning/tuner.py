@@ -70,12 +70,13 @@ def _starts(land: Landscape, given: Sequence[np.ndarray], guesses: list[np.ndarr
         first = np.vstack(guesses) if guesses else first
     for reach in (1.0, *WIDER_SCANS):
         tried, every = first if reach == 1 else space.scan(reach), 2 if family.always_stable else 1
-        scan = land.points(tried, every, SCAN_RTOL, floor=1.0)  # only the peaks are compared
-        for point in sorted(scan, key=lambda point: point.merit):
+        for point in land.best_first(tried, every, SCAN_RTOL):
             apart = all(np.abs((point.x - x) / space.spread).max() > APART for x in chosen)
-            if len(chosen) < wanted and apart and land.allowed(point.x):
+            if apart and land.allowed(point.x):
                 chosen.append(point.x)
                 yield land.again(point)
+                if len(chosen) == wanted:
+                    return
         if chosen:
             return
 

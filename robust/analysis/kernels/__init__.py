@@ -1,1 +1,1 @@
-"""Compiled inner loops of the proofs."""
+"""The proofs' compiled inner loops. Import them late: Numba is slow to load."""

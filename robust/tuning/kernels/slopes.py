@@ -1,0 +1,43 @@
+"""The slopes of log μ: by the entries of N, and from those by a controller's parameters."""
+
+from robust.compiled.jit import entry
+from robust.compiled.linalg import Array, matrix, multiply, times
+
+
+@entry
+def by_entries(N: Array, factors: Array, dual: Array, value: Array, by_N: Array) -> None:
+    """For full blocks, whose scalings multiply N by `factors`: d log μ = Re Σ by_N · dN."""
+    count, p, q = N.shape
+    scaled, turned = matrix(p, q), matrix(p, q)
+    for k in range(count):
+        for i in range(p):
+            for j in range(q):
+                scaled[i, j] = times(factors[k, i, j], N[k, i, j])
+        multiply(scaled, dual[k], turned)
+        for i in range(p):
+            for j in range(q):
+                by_N[k, i, j] = times(factors[k, i, j] / value[k] ** 2, turned[i, j].conjugate())
+
+
+@entry
+def by_parameters(by_N: Array, left: Array, right: Array, K: Array, step: float, slopes: Array) -> None:
+    """With dN = left · dK · right. K[0] is the controller, and K[1 + n] the same with `step` added to parameter n."""
+    count, p, q = by_N.shape
+    inputs, outputs = K.shape[2:]
+    by_controls = matrix(inputs, q)
+    for k in range(count):
+        for a in range(inputs):
+            for j in range(q):
+                total = 0j
+                for i in range(p):
+                    total += left[k, i, a] * by_N[k, i, j]
+                by_controls[a, j] = total
+        for n in range(len(K) - 1):
+            slopes[k, n] = 0.0
+        for a in range(inputs):
+            for b in range(outputs):
+                by_entry = 0j
+                for j in range(q):
+                    by_entry += by_controls[a, j] * right[k, b, j]
+                for n in range(len(K) - 1):
+                    slopes[k, n] += (by_entry * (K[1 + n, k, a, b] - K[0, k, a, b])).real / step

@@ -61,17 +61,18 @@ class UpperBounds:
 
     @classmethod
     def joined(cls, several: Sequence["UpperBounds"]) -> "UpperBounds":
-        arrays = zip(*(bounds._arrays() for bounds in several), strict=True)
+        arrays = zip(*(bounds.arrays for bounds in several), strict=True)
         return cls(several[0].structure, *map(np.concatenate, arrays))
 
-    def _arrays(self) -> list[np.ndarray]:
-        return [self.value, self.converged, self.d, self.g, self.dual]
+    @property
+    def arrays(self) -> tuple[np.ndarray, ...]:
+        return self.value, self.converged, self.d, self.g, self.dual
 
     def __getitem__(self, which: np.ndarray | slice | list[int]) -> "UpperBounds":
-        return UpperBounds(self.structure, *(array[which] for array in self._arrays()))
+        return UpperBounds(self.structure, *(array[which] for array in self.arrays))
 
     def __setitem__(self, which: np.ndarray, other: "UpperBounds") -> None:
-        for mine, theirs in zip(self._arrays(), other._arrays(), strict=True):
+        for mine, theirs in zip(self.arrays, other.arrays, strict=True):
             mine[which] = theirs
 
     def scalings(self) -> Scalings:

@@ -24,20 +24,37 @@ VANISHED = 1e-30
 ANY_RTOL = 1e3  # met by the first scalings tried
 WORTH_COMPRESSING = 2000  # entries in a stack; for fewer, the attempt costs more than it can save
 
-_NO_DUALS = np.zeros((0, 0, 0), complex)
-_NO_REALS = np.zeros((0, 3), np.int64)
-
 
 @cache
-def _kernel() -> Callable[..., None]:
+def _newton_sweep() -> Callable[..., int]:
     """Importing Numba is slow, and an import statement takes a tenth of the time of a small call."""
-    from robust.ssv.kernels.sweep import upper_sweep
+    from robust.ssv.kernels.newton import newton_sweep
 
-    return upper_sweep
+    return newton_sweep
 
 
 def _for_kernels(M: np.ndarray) -> np.ndarray:
     return M if M.dtype == complex and M.flags.carray else np.array(M, complex, order="C")
+
+
+def _by_interior_point(
+    M: np.ndarray, which: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds
+) -> None:
+    """With full blocks alone, it goes on from the scalings in `bounds`."""
+    from robust.ssv.kernels.sweep import interior_sweep
+
+    structure = bounds.structure
+    tables = *nodes_of(structure), structure.table, terms_of(structure)
+    interior_sweep(M, which, *tables, structure.all_full, tol, enough, bounds.arrays)
+
+
+def _with_single_reals(M: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds) -> None:
+    from robust.ssv.kernels.sweep import mixed_sweep
+
+    tables, first = (*nodes_of(bounds.structure), single_reals(bounds.structure)), 0
+    while (failed := mixed_sweep(M, first, *tables, tol, enough, bounds.arrays)) < len(M):
+        _by_interior_point(M, np.array([failed]), tol, enough, bounds)
+        first = failed + 1
 
 
 def _sweep(
@@ -52,23 +69,15 @@ def _sweep(
     bounds = UpperBounds.blank(structure, len(M), dual)
     if start is not None:
         bounds.value[:], bounds.d[:], bounds.g[:] = start.value, start.d, start.g
-    real = _NO_REALS if centred else single_reals(structure)
-    row_node, col_node = nodes_of(structure)
-    duals = bounds.dual if dual else _NO_DUALS
-    results = (bounds.value, bounds.converged, bounds.d, bounds.g, duals)
     tol = SOLVER_SHARE * rtol
-    _kernel()(
-        M,
-        structure.table,
-        row_node,
-        col_node,
-        real,
-        terms_of(structure),
-        structure.all_full,
-        tol,
-        enough,
-        results,
-    )
+    if structure.all_full:
+        results = bounds.value, bounds.converged, bounds.d, bounds.dual
+        if _newton_sweep()(M, structure.row_block, structure.col_block, tol, enough, *results):
+            _by_interior_point(M, np.flatnonzero(~bounds.converged), tol, enough, bounds)
+    elif len(single_reals(structure)) and not centred:
+        _with_single_reals(M, tol, enough, bounds)
+    else:
+        _by_interior_point(M, np.arange(len(M)), tol, enough, bounds)
     return bounds
 
 

@@ -21,15 +21,8 @@ from robust.ssv.kernels.eigen import (
     rayleigh_quotient,
     top_vector,
 )
-from robust.ssv.kernels.newton import (
-    CLEARLY,
-    MAX_REJECTIONS,
-    RETREAT,
-    SUFFICIENT_DECREASE,
-    NewtonWorkspace,
-    block_turns,
-    turn_products,
-)
+from robust.ssv.kernels.newton import CLEARLY, MAX_REJECTIONS, RETREAT, SUFFICIENT_DECREASE
+from robust.ssv.kernels.turns import ScaledMatrix, block_turns, turn_products
 from robust.ssv.terms import G_LIMIT, REAL_BLOCK, REAL_COLUMN, REAL_ROW
 
 MAX_EVALUATIONS = 25
@@ -96,7 +89,7 @@ def _top_pair(H: Array, tol: float, L: Array, v: Array) -> float:
 
 
 @inner
-def _gain_turns(real: Array, size: float, lam: float, full: NewtonWorkspace, work: MixedWorkspace) -> float:
+def _gain_turns(real: Array, size: float, lam: float, full: ScaledMatrix, work: MixedWorkspace) -> float:
     """The same as `block_turns`, for G. Returns how far any δ that v implies is from real, in radians."""
     A, u, v = full.A, full.u, full.v
     m, mismatch = len(full.share), 0.0
@@ -203,7 +196,7 @@ def mixed_newton(
     tol: float,
     enough: float,
     ceiling: float,
-    full: NewtonWorkspace,
+    full: ScaledMatrix,
     work: MixedWorkspace,
 ) -> tuple[float, bool]:
     """Improve x, which is log D and then the scaled G, in place. Returns as `newton` does.

@@ -2,6 +2,9 @@
 
 The function is convex, and smooth wherever the top singular value is simple. There Newton needs one or two
 evaluations from a neighbouring frequency's answer. Elsewhere it gives up, and `interior` takes over.
+
+A stack is cut into one run of neighbours for each lane. The lanes are evaluated together, and each moves on through its
+run at its own pace.
 """
 
 import math
@@ -9,23 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.compiled.jit import allocating, inner
-from robust.compiled.linalg import (
-    Array,
-    abs2,
-    apply,
-    factor_semidefinite,
-    forward,
-    gram,
-    matrix,
-    real_dot,
-    reals,
-    solve_factored,
-    times,
-    vector,
-)
-from robust.ssv.kernels.diagonal import scale
-from robust.ssv.kernels.eigen import FIRST_MARGIN, estimate_largest, lies_below, prove_largest, top_vector
+from robust.compiled.jit import entry, inner
+from robust.compiled.lanes import WIDTH, in_lane, set_lane
+from robust.compiled.linalg import Array, abs2, times
+from robust.ssv.kernels.diagonal import MAX_SCALING, balance
+from robust.ssv.kernels.norms import Workspace, evaluate, workspace
 
 MAX_EVALUATIONS = 30
 MAX_REJECTIONS = 4
@@ -33,157 +24,166 @@ MAX_STEP = 1.5  # in log D
 SUFFICIENT_DECREASE = 0.05  # Armijo's rule: the share of the predicted fall that a step must deliver
 RETREAT = 0.35  # what is left of a step after a rejection
 CLEARLY = 0.999  # of `enough`: room for what the callers add to a bound
-RIDGE = 1e-13  # keeps the Hessian, whose entries are about 1, definite in a flat direction
+
+NEIGHBOURLY = 0.3  # the most that a neighbour's squared entries change, as a relative sum of squares
+NO_NEIGHBOUR = -1.0  # in place of a trend
+# Limits on the extrapolation of log D, which only supplies a start.
+MAX_TREND = 1.5  # relative to the last move
+MAX_DRIFT = 1.0  # of that move
+MAX_UNTRIED_STEP = 0.1  # of the Newton step that was left over
+
+GOING, SOLVED, FAILED = range(3)
+
+# The state of one lane. `streak` counts the neighbours in a row that it has solved.
+RUN = np.dtype(
+    [(name, np.int64) for name in ("matrix", "stop", "streak", "evaluations", "rejections")]
+    + [(name, np.float64) for name in ("best", "length", "decrement")]
+)
 
 
-class NewtonWorkspace(NamedTuple):
-    """The arrays of Newton's method, allocated once for a whole sweep."""
+class Logs(NamedTuple):
+    """Of D, with a row for each lane."""
 
-    A: Array  # D M D⁻¹, scaled to about 1
-    H: Array  # AᴴA
-    L: Array  # the Cholesky factor of λI − H
-    C: Array  # how each block's scaling turns v
-    u: Array  # A·v
-    v: Array  # the top right singular vector of A
-    hessian: Array
-    gradient: Array
+    best: Array
     step: Array
-    share: Array  # each block's part of ‖v‖²
-    trial: Array  # the log D being tried
-
-
-@allocating
-def newton_workspace(p: int, q: int, m: int) -> NewtonWorkspace:
-    return NewtonWorkspace(
-        A=matrix(p, q),
-        H=matrix(q, q),
-        L=matrix(q, q),
-        C=matrix(m, q),
-        u=vector(p),
-        v=vector(q),
-        hessian=np.zeros((m - 1, m - 1), np.float64),
-        gradient=reals(m),
-        step=reals(m),
-        share=reals(m),
-        trial=reals(m),
-    )
+    last: Array  # for the two matrices before
+    earlier: Array
 
 
 @inner
-def block_turns(
-    row_node: Array, col_node: Array, lam: float, work: NewtonWorkspace, turns: Array, gradient: Array
+def _trend(M: Array, k: int, row_node: Array, col_node: Array, d: Array) -> float:
+    """How far M[k] continues the move from M[k − 2] to M[k − 1], or NO_NEIGHBOUR after a jump."""
+    size = change = along = before = 0.0
+    for j in range(M.shape[2]):
+        right = 1.0 / d[k - 1, col_node[j]].real
+        for i in range(M.shape[1]):
+            # Sizes only: delays spin the phases long before they move the best scalings.
+            weight = d[k - 1, row_node[i]].real * right
+            last = abs2(times(weight, M[k - 1, i, j]))
+            new = abs2(times(weight, M[k, i, j])) - last
+            old = last - abs2(times(weight, M[max(k - 2, 0), i, j]))
+            size += last * last
+            change += new * new
+            before += old * old
+            along += new * old
+    if not change < NEIGHBOURLY * size:
+        return NO_NEIGHBOUR
+    if before > 0.0:
+        return min(max(along / before, 0.0), MAX_TREND)
+    return 0.0
+
+
+@inner
+def _start(
+    M: Array, row_node: Array, col_node: Array, d: Array, weights: Array, run: np.void, lane: int, logs: Logs
 ) -> None:
-    """For each block's scaling, fill in the slope of log σ̄ and a row of how it turns v. Also fills u and `share`."""
-    A, u, v, share = work.A, work.u, work.v, work.share
-    apply(A, v, u)
-    for b in range(len(share)):
-        gradient[b] = share[b] = 0.0
-        for j in range(len(v)):
-            turns[b, j] = 0.0
-    for i in range(len(u)):
-        b = row_node[i]
-        gradient[b] += abs2(u[i]) / lam
-        for j in range(len(v)):
-            turns[b, j] += A[i, j].conjugate() * u[i]
-    for j in range(len(v)):
-        b = col_node[j]
-        share[b] += abs2(v[j])
-        gradient[b] -= abs2(v[j])
-        turns[b, j] -= times(lam, v[j])
+    """From the scalings given, or a neighbour's, or else from balancing."""
+    k, x = run["matrix"], logs.best[lane]
+    run["evaluations"] = run["rejections"] = 0
+    run["best"], run["length"], run["decrement"] = math.inf, 0.0, 0.0
+    if len(x) == 1:
+        return
+    if d[k, 0].real > 0.0:
+        for b in range(len(x)):
+            x[b] = math.log(d[k, b].real)
+        return
+    trend = _trend(M, k, row_node, col_node, d) if run["streak"] else NO_NEIGHBOUR
+    if trend == NO_NEIGHBOUR:
+        balance(M[k], row_node, col_node, weights, x, MAX_SCALING)
+        run["streak"] = 0
+        return
+    for b in range(len(x)):
+        drift = min(max(logs.last[lane, b] - logs.earlier[lane, b], -MAX_DRIFT), MAX_DRIFT)
+        x[b] = logs.last[lane, b] + (trend * drift if run["streak"] > 1 else 0.0)
 
 
 @inner
-def turn_products(L: Array, v: Array, factor: float, turns: Array, out: Array) -> None:
-    """The curvature that the other eigenvalues give: `factor` · Re(aᴴ (λI − H)⁺ b), on the lower triangle."""
-    for a in range(len(out)):
-        along = 0j
-        for j in range(len(v)):
-            along += v[j].conjugate() * turns[a, j]
-        for j in range(len(v)):
-            turns[a, j] -= along * v[j]
-        forward(L, turns[a])
-        for b in range(a + 1):
-            total = 0.0
-            for j in range(len(v)):
-                total += turns[a, j].real * turns[b, j].real + turns[a, j].imag * turns[b, j].imag
-            out[a, b] = factor * total
+def _judge(
+    value: float, tol: float, enough: float, run: np.void, lane: int, logs: Logs, work: Workspace
+) -> int:
+    """Take or reject the point just evaluated, and choose the next."""
+    run["evaluations"] += 1
+    if not value < run["best"] * (1.0 - SUFFICIENT_DECREASE * run["length"] * run["decrement"]):
+        run["rejections"] += 1
+        run["length"] *= RETREAT
+        return GOING if run["rejections"] <= MAX_REJECTIONS and run["best"] < math.inf else FAILED
+    run["best"] = value
+    decrement = steepest = longest = 0.0
+    for b in range(len(work.step)):
+        step, slope = in_lane(work.step[b], lane), in_lane(work.gradient[b], lane)
+        logs.best[lane, b] += run["length"] * logs.step[lane, b]
+        logs.step[lane, b] = step if abs(step) < math.inf else 0.0
+        decrement -= slope * step
+        steepest, longest = max(steepest, abs(slope)), max(longest, abs(step))
+    # Next to a kink the curvature is huge, so a small decrement alone proves nothing.
+    if value <= CLEARLY * enough or (decrement < tol and steepest * steepest < tol):
+        return SOLVED
+    run["decrement"], run["length"] = decrement, min(1.0, MAX_STEP / longest)
+    return GOING if run["evaluations"] < MAX_EVALUATIONS else FAILED
 
 
 @inner
-def _newton_step(row_node: Array, col_node: Array, lam: float, work: NewtonWorkspace) -> float:
-    """Fill in the gradient and the Newton step at the point just evaluated; return the squared decrement."""
-    hessian, gradient, step, share = work.hessian, work.gradient, work.step, work.share
-    m = len(share)
-    block_turns(row_node, col_node, lam, work, work.C, gradient)
-    turn_products(work.L, work.v, 4.0 / lam, work.C, hessian)
-    for b in range(m - 1):  # the last block's scaling stays fixed
-        for c in range(b + 1):
-            gb, gc = gradient[b], gradient[c]
-            hessian[b, c] -= 2.0 * (gb * share[c] + gc * share[b] + gb * gc)
-        hessian[b, b] += 2.0 * gradient[b] + RIDGE
-        step[b] = -gradient[b]
-    step[m - 1] = 0.0
-    factor_semidefinite(hessian)
-    solve_factored(hessian, step)
-    decrement = 0.0
+def _finish(solved: bool, run: np.void, lane: int, logs: Logs, work: Workspace, results: tuple) -> None:
+    upper, converged, d, duals = results
+    k, v = run["matrix"], work.v
+    upper[k], converged[k] = run["best"], solved
+    for b in range(d.shape[1]):
+        d[k, b] = in_lane(work.d[b], lane) if solved else math.exp(logs.best[lane, b])
+        untried = min(max(logs.step[lane, b], -MAX_UNTRIED_STEP), MAX_UNTRIED_STEP)
+        logs.earlier[lane, b], logs.last[lane, b] = logs.last[lane, b], logs.best[lane, b] + untried
+    for i in range(duals.shape[1]):
+        for j in range(duals.shape[1]):
+            duals[k, i, j] = in_lane(v[i], lane) * in_lane(v[j], lane).conjugate()
+    run["streak"] = run["streak"] + 1 if solved else 0
+    run["matrix"] += 1
+    run["evaluations"] = 0
+
+
+@entry
+def newton_sweep(
+    M: Array,
+    row_node: Array,
+    col_node: Array,
+    tol: float,
+    enough: Array,
+    upper: Array,
+    converged: Array,
+    d: Array,
+    duals: Array,
+) -> int:
+    """Fill in the last four, and return how many have not converged. A D that is given is the start."""
+    (count, p, q), m = M.shape, d.shape[1]
+    work, runs = workspace(p, q, m), np.zeros(WIDTH, RUN)
+    rows = np.zeros((4 * WIDTH + m, m), np.float64)
+    logs = Logs(
+        rows[:WIDTH], rows[WIDTH : 2 * WIDTH], rows[2 * WIDTH : 3 * WIDTH], rows[3 * WIDTH : 4 * WIDTH]
+    )
+    for lane in range(WIDTH):
+        runs[lane]["matrix"], runs[lane]["stop"] = lane * count // WIDTH, (lane + 1) * count // WIDTH
     for b in range(m):
-        decrement -= gradient[b] * step[b]
-    return decrement
-
-
-@inner
-def newton(
-    M: Array, row_node: Array, col_node: Array, x: Array, tol: float, enough: float, work: NewtonWorkspace
-) -> tuple[float, bool]:
-    """Improve x in place. Returns σ̄ at x, proved from above, and whether that is the minimum or `enough`.
-
-    The workspace keeps the top right singular vector and the step not taken.
-    """
-    A, H, L = work.A, work.H, work.L
-    gradient, step, trial = work.gradient, work.step, work.trial
-    v = work.v
-    d = work.share  # free until `_newton_step` fills it
-    m = len(x)
-    best = math.inf
-    length = decrement = 0.0
-    rejections = 0
-    for b in range(m):
-        step[b] = 0.0
-    for _ in range(MAX_EVALUATIONS):
-        for b in range(m):
-            trial[b] = x[b] + length * step[b]
-        size = scale(M, row_node, col_node, trial, d, A)
-        gram(A, H)
-        # One factorization settles this, at a third of the cost of σ̄ itself.
-        if 0.0 < enough < math.inf and lies_below(H, (CLEARLY * enough / size) ** 2, L):
+        work.d[b] = 1.0
+    left, failures = count, 0
+    while left:  # each matrix has a limit on its evaluations
+        for lane in range(WIDTH):
+            run = runs[lane]
+            if run["matrix"] == run["stop"]:
+                continue
+            if run["evaluations"] == 0:
+                _start(M, row_node, col_node, d, rows[4 * WIDTH :], run, lane, logs)
+                for i in range(p):
+                    for j in range(q):
+                        set_lane(work.M, (i, j), lane, M[run["matrix"], i, j])
             for b in range(m):
-                x[b], step[b] = trial[b], 0.0
-            return CLEARLY * enough * (1.0 + FIRST_MARGIN), True
-        lam = prove_largest(H, estimate_largest(H, L, v), L)
-        value = size * math.sqrt(lam)
-        if not value < best * (1.0 - SUFFICIENT_DECREASE * length * decrement):
-            rejections += 1
-            if rejections > MAX_REJECTIONS:
-                break
-            length *= RETREAT
-            continue
-        best = value
-        for b in range(m):
-            x[b], step[b] = trial[b], 0.0
-        if real_dot(A, A) == 0.0:
-            return 0.0, True
-        if value <= enough:
-            return value, True
-        top_vector(L, v)
-        if m == 1:
-            return value, True
-        decrement = _newton_step(row_node, col_node, lam, work)
-        steepest = longest = 0.0
-        for b in range(m):
-            steepest = max(steepest, abs(gradient[b]))
-            longest = max(longest, abs(step[b]))
-        # Next to a kink the curvature is huge, so a small decrement alone proves nothing.
-        if decrement < tol and steepest < math.sqrt(tol):
-            return value, True
-        length = min(1.0, MAX_STEP / longest)
-    return best, False
+                set_lane(
+                    work.d, (b,), lane, math.exp(logs.best[lane, b] + run["length"] * logs.step[lane, b])
+                )
+        values = evaluate(row_node, col_node, m > 1 or duals.size > 0, work)
+        for lane in range(WIDTH):
+            run = runs[lane]
+            if run["matrix"] == run["stop"]:
+                continue
+            outcome = _judge(in_lane(values, lane), tol, enough[run["matrix"]], run, lane, logs, work)
+            if outcome != GOING:
+                _finish(outcome == SOLVED, run, lane, logs, work, (upper, converged, d, duals))
+                left, failures = left - 1, failures + (outcome == FAILED)
+    return failures

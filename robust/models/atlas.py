@@ -11,6 +11,7 @@ the edge of a hole, and by the maximum principle it is as close inside as it is 
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import NamedTuple
@@ -20,29 +21,30 @@ import numpy as np
 
 from robust.models.cells import Phases, cuts
 from robust.models.elimination import laid_out
-from robust.models.enclosure import ROUNDING
+from robust.models.enclosure import ROUNDING, Enclosure
 from robust.models.network import Network, diagram_of, parts_of
+from robust.models.part import Part
 from robust.models.plain_form import NoProof, opened, plain_form
 from robust.models.plan import INVERT, LENGTH, Plan, TermRows
-from robust.models.proved import corners_of
 from robust.models.system import System
 from robust.models.taylor_flow import phases_of
 
-FIRST_SHARE = 0.2  # of the distance to the nearest root: the first piece's radius, on which 7 digits converge
-CLEAR_OF_HOLE = 2.0  # in its radii
+FIRST_SHARE = 0.15  # of the distance to the nearest pole: the first piece's radius
 RATIO, LOOSE_RATIO = 1.5, 2.0  # of a piece's ends
-BEYOND_CORNERS = 128.0  # where the last piece starts
+BEYOND_POLES = 128.0  # times the fastest: where the last piece starts
 WIDEST_TURN = 2.5  # radians of the longest delay, across a piece that follows it
 PIECES = 3  # into which one is cut
 ARCS = 16  # discs on a hole's edge
 ARC_RADIUS = 2 * math.sin(math.pi / (2 * ARCS)) * (1 + 1e-9)  # in its radii, so that they overlap
 LARGEST_SPREAD = 0.95  # of a pivot, about its value at the centre
+NO_RESIDUE = 1e-9  # of an entry on the hole's edge: what a fit there may owe to its higher terms
 MAX_ROUNDS, MAX_SHRINKINGS = 20, 8
 MAX_PIECES, MAX_ENTRIES, MAX_STEPS = 2000, 3_000_000, 10_000_000  # the last two over all pieces
 COUNT_TOLERANCE = 1e-3  # the count is exact but for rounding
 
 _POWERS = np.arange(LENGTH)
 _UPPER_ARCS = np.exp(1j * np.linspace(np.pi, 0, ARCS // 2 + 1))  # from the left; the lower half mirrors them
+_MIRRORED = np.array([1, *[2] * (ARCS // 2 - 1), 1])  # how many arcs each stands for
 
 
 class Models(NamedTuple):
@@ -79,7 +81,7 @@ class _Expansion(NamedTuple):
             np.empty((count, loops), complex),
             np.empty((count, loops)),
         )
-        expand(self.plan, self.terms, (centre, step, inverted, loose), tuple(found))
+        expand(self.plan, self.terms, np.array([centre, step, inverted, loose]), tuple(found))
         return found
 
     def check_count(self, pieces: int) -> None:
@@ -108,8 +110,7 @@ def _discs(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 @cache
 def _hole_matrices() -> tuple[np.ndarray, np.ndarray]:
     """From the values at the upper arcs' centres to a polynomial, and from that to its expansions on those arcs."""
-    mirrored = np.where(np.isin(np.arange(len(_UPPER_ARCS)), [0, ARCS // 2]), 1, 2)
-    fit = mirrored * _UPPER_ARCS ** -_POWERS[:, None] / ARCS
+    fit = _MIRRORED * _UPPER_ARCS ** -_POWERS[:, None] / ARCS
     binomials = np.array([[math.comb(n, k) for n in _POWERS] for k in _POWERS])
     centres = _UPPER_ARCS[:, None, None] ** (_POWERS - _POWERS[:, None])
     return fit, binomials * ARC_RADIUS ** _POWERS[:, None] * centres
@@ -145,6 +146,17 @@ class Atlas:
         centre, half = _discs(low, high)
         with np.errstate(all="ignore"):
             return np.where(np.isinf(high), low / omega / (1 + ROUNDING), (omega - centre) / half)
+
+    def pieces_at(self, omega: np.ndarray) -> np.ndarray:
+        """On an edge, the piece that begins there."""
+        return np.searchsorted(self.edges[:-1], omega, side="right") - 1
+
+    def values_at(self, omega: np.ndarray) -> Enclosure:
+        pieces = self.pieces_at(omega)
+        powers = self.positions(omega, pieces)[:, None, None] ** _POWERS
+        coefficients, remainders = self.models.coefficients[pieces], self.models.remainders[pieces]
+        values = powers @ coefficients.reshape(len(omega), LENGTH, -1).view(float)
+        return Enclosure(values.view(complex).reshape(remainders.shape), remainders)
 
     def _inner_edges(self, piece: int) -> np.ndarray:
         low, high = self.edges[piece : piece + 2]
@@ -190,6 +202,16 @@ class Atlas:
         return np.flatnonzero(~regular)
 
     @property
+    def shows_pole_in_hole(self) -> bool:
+        """Whether the response on the edge has a term in 1/s or 1/s². A very small one cannot be told."""
+        if self.arcs is None:
+            return False
+        values = self.arcs.coefficients[:, 0]
+        residues = np.tensordot(_MIRRORED * _UPPER_ARCS ** np.array([[1], [2]]) / ARCS, values, 1).real
+        noise = NO_RESIDUE * np.abs(values).max(axis=0) + self.arcs.remainders.max(axis=0)
+        return not (np.abs(residues) <= noise).all()
+
+    @property
     def half_turns(self) -> float:
         """Of det(I − P A), from the real axis at or left of the origin, up the imaginary axis and back to the real."""
         pivots = self.models.pivots
@@ -209,30 +231,35 @@ def _first_edges(radius: float, widest: float, top: float) -> tuple[np.ndarray, 
     return np.concatenate([[0], followed, beyond, [np.inf]]), len(followed)
 
 
-def _check_parts(system: System, radius: float) -> None:
-    """The one pole on or near the axis that an atlas can pass is an exact integrator, alone in its hole."""
-    for part in parts_of(system):
+def _rates(parts: Sequence[Part]) -> np.ndarray:
+    """Of the poles and delays. The one pole on the axis that an atlas can pass is an exact integrator."""
+    for part in parts:
         if part.dt or part.blur or not part.settled or min(part.delays, default=0) < 0:
             raise NoProof("a part is sampled, is not causal, or has poles that rounding has moved")
-        poles = part.poles[part.poles != 0]
-        if ((poles.real == 0) | (np.abs(poles) < CLEAR_OF_HOLE * radius)).any():
-            raise NoProof("a part has an undamped pole, or one in the hole")
+    poles = np.concatenate([part.poles for part in parts])
+    if ((poles.real == 0) & (poles.imag != 0)).any():
+        raise NoProof("a part has an undamped pole")
+    delay = sum(part.delay for part in parts)
+    rates = np.append(np.abs(poles[poles != 0]), [1 / delay] if delay else [])
+    return rates if len(rates) else np.ones(1)
 
 
 def _first_atlas(system: System) -> Atlas:
-    radius = FIRST_SHARE * system.room_around(0.0)
-    _check_parts(system, radius)
-    fastest = corners_of(system)[1]
+    parts = parts_of(system)
+    rates = _rates(parts)
+    radius, fastest = FIRST_SHARE * rates.min(), float(rates.max())
     plain = plain_form(diagram_of(system), fastest)
     expansion = _Expansion(*laid_out(plain))
     longest = expansion.terms.delays.max(initial=0)
     widest = WIDEST_TURN / longest if longest else np.inf
-    edges, followed = _first_edges(radius, widest, BEYOND_CORNERS * fastest)
+    edges, followed = _first_edges(radius, widest, BEYOND_POLES * fastest)
     expansion.check_count(len(edges))
     loose = np.arange(len(edges) - 1) >= followed
     models = expansion.on_axis(edges[:-1], edges[1:], loose)
     atlas = Atlas(expansion, phases_of(plain.parts), widest, edges, loose, models, None)
-    return atlas.with_hole() if (system.roots == 0).any() else atlas
+    # A loop that is part of a larger one may integrate too, although no part does.
+    needs_hole = not models.chosen(slice(1)).regular[0] or any((part.poles == 0).any() for part in parts)
+    return atlas.with_hole() if needs_hole else atlas
 
 
 def _stable_atlas(system: System) -> Atlas:

@@ -79,18 +79,16 @@ def _planned(pattern: bytes, shape: tuple[int, int], signals: int) -> Plan:
 
 def _rows_of(terms: list[Term], slots: np.ndarray) -> TermRows:
     order = sorted(range(len(terms)), key=lambda k: terms[k].delay)
-    in_s: list[tuple[float, float]] = []
-    in_inverse: list[tuple[float, float]] = []
+    nums: list[float] = []
+    dens: list[float] = []
     starts = [0]
     for k in order:
         num, den = terms[k].num, terms[k].den
-        pairs = list(zip((0.0,) * (len(den) - len(num)) + num, den, strict=True))
-        in_s += pairs
-        in_inverse += pairs[::-1]
-        starts.append(len(in_s))
-    direct, inverse = (np.array(pairs, float).reshape(-1, 2).T.copy() for pairs in (in_s, in_inverse))
+        nums += (0.0,) * (len(den) - len(num)) + num
+        dens += den
+        starts.append(len(dens))
     delays = np.array([terms[k].delay for k in order], float)
-    return TermRows(direct, inverse, np.array(starts), delays, slots[order], COEFFICIENT_RTOL)
+    return TermRows(np.array([nums, dens], float), np.array(starts), delays, slots[order], COEFFICIENT_RTOL)
 
 
 def laid_out(diagram: Diagram) -> tuple[Plan, TermRows]:

@@ -21,8 +21,7 @@ class Plan(NamedTuple):
 class TermRows(NamedTuple):
     """The parts' terms, by rising delay. Term t has the columns from starts[t]: a numerator over a denominator."""
 
-    in_s: np.ndarray  # highest power first
-    in_inverse: np.ndarray  # the same in 1/s
+    coefficients: np.ndarray  # of equal length for both, with the highest power first
     starts: np.ndarray
     delays: np.ndarray
     slots: np.ndarray  # to which they are added

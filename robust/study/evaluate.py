@@ -97,7 +97,7 @@ def _measured(
     loop = setting.loop
     if loop.channels:
         setting.check_centre()
-    rp = setting.peaks.robust_performance
+    rp = setting.performance
     if np.isinf(rp.peak) and family.sensors.study.demands_performance:
         raise Rejected(
             "infeasible",
@@ -182,7 +182,7 @@ def _tuned(family: Controller, method: str, certify: bool, postpone: bool) -> Ca
     _check_noise(sensors.study)
     if not family.shaped:
         sensors.check_inner(sensors.static_loop)
-    problem = family.problem(method)
+    problem = replace(family.problem(method), surveys=postpone)
     # Starting from feedback alone is what makes a shaped result never worse than that.
     if family.shaped and (alone := _feedback_alone(family)) is not None:
         starts.append(alone | {"fraction": family.ranges()["fraction"].low})

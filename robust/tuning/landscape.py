@@ -34,6 +34,7 @@ CLEAR_OF_LIMIT = 0.99
 NEARLY_STEADY = 30.0
 SCOUTS = np.array([-3, 2])  # grid steps from a known peak, at which a scan first tries each controller
 BATCH = 5  # of a scan's controllers, that are evaluated in full together
+NEAR_PEAK = 0.995
 SANE = 1e6  # a μ from which its scalings are no start for another controller
 
 
@@ -149,9 +150,15 @@ class Landscape:
         start.d[:] = self._scalings[which]
         return start
 
-    def setting(self, x: np.ndarray) -> Setting:
-        setting = Setting(self.problem, self.space.decode(x))
+    def setting(self, x: np.ndarray, suspects: np.ndarray | None = None) -> Setting:
+        surveys = self.problem.surveys and self.problem.goals.objective == "mu"
+        setting = Setting(self.problem, self.space.decode(x), suspects=suspects if surveys else None)
         return setting.certified if self.problem.careful else setting
+
+    def near_peaks(self, point: Point) -> np.ndarray:
+        """The frequencies at which its goal is nearly highest, with their neighbours."""
+        high = point.goal > NEAR_PEAK * point.goal.max()
+        return self.at.omega[np.convolve(high, np.ones(3), "same") > 0]
 
     def allowed(self, x: np.ndarray) -> bool:
         return self.family.always_stable or Setting(self.problem, self.space.decode(x)).is_stable

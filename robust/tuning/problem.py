@@ -11,9 +11,11 @@ from robust.analysis.closed_loop import ClosedLoop, peak_gain
 from robust.analysis.interconnection import Interconnection
 from robust.analysis.proof import Proof
 from robust.analysis.result import MuResult, certified
+from robust.analysis.survey import Survey, surveyed
 from robust.analysis.sweep import QUICK_EFFORT, Effort
 from robust.controllers.family import Family, Parameters, Rejected, require_stable
 from robust.errors import RobustError
+from robust.models.network import Network
 from robust.models.stability import Stability
 from robust.models.system import System
 
@@ -65,6 +67,7 @@ class Problem:
     grid: np.ndarray  # where the tuner starts
     method: str = "fast"  # confirms the peaks; the search itself always uses "fast"
     goals: Goals = field(default_factory=Goals)
+    surveys: bool = False  # whether a `Survey` may stand for the searches, since only the objective is wanted
     careful: bool = False  # whether the tuner confirms each result by proofs, and not only by searches
 
     def with_family(self, family: Family) -> "Problem":
@@ -89,6 +92,7 @@ class Setting:
     parameters: Parameters
     peak_only: bool = True
     searched: "Setting | None" = None  # if given, this one's figures are those of that one, proved
+    suspects: np.ndarray | None = None  # frequencies near which μ is thought to peak
 
     @cached_property
     def certified(self) -> "Setting":
@@ -111,6 +115,21 @@ class Setting:
     def peaks(self) -> ClosedLoop | CertifiedLoop:
         return CertifiedLoop(self.loop) if self.searched else self.loop
 
+    @cached_property
+    def _survey(self) -> Survey | None:
+        if (
+            self.suspects is None
+            or self.searched
+            or not isinstance(self.loop.interconnection.system, Network)
+        ):
+            return None
+        return surveyed(self.loop.interconnection.system, self.loop.structure, self.suspects)
+
+    @property
+    def performance(self) -> Survey | MuResult:
+        """The peak of μ RP."""
+        return self._survey or self.peaks.robust_performance
+
     @property
     def proofs(self) -> list[Proof]:
         """Of all its figures, if it is certified."""
@@ -128,7 +147,7 @@ class Setting:
                     require_stable("The nominal closed loop", proved)
                 return None
             self.problem.family.check(self.parameters)
-            if (stability := self._nominal_stability()) is not None:
+            if self._survey is None and (stability := self._nominal_stability()) is not None:
                 require_stable("The nominal closed loop", stability)
         except Rejected as why:
             return why.with_traceback(None)
@@ -158,7 +177,7 @@ class Setting:
 
     @property
     def mu_rp(self) -> float:
-        return self.peaks.robust_performance.peak
+        return self.performance.peak
 
     @cached_property
     def _load(self) -> System:
@@ -186,13 +205,13 @@ class Setting:
             return self._load_peak.peak_omega_inside
         if objective == "worst_case_gain":
             return self.peaks.worst_case_omega
-        return self.peaks.robust_performance.peak_omega_inside if objective == "mu" else 0.0
+        return self.performance.peak_omega_inside if objective == "mu" else 0.0
 
     @cached_property
     def robustness(self) -> Reached:
         """μ RS cannot exceed μ RP, which stands for it if that is at hand and low enough."""
         goals = self.problem.goals
-        result = self.peaks.robust_performance if goals.objective == "mu" else None
+        result = self.performance if goals.objective == "mu" else None
         if result is None or result.peak > goals.most_mu_rs:
             result = self.peaks.robust_stability
         value, omega = (0.0, 0.0) if result is None else (result.peak, result.peak_omega_inside)

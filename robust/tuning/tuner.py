@@ -142,7 +142,7 @@ def _confirmed(land: Landscape, point: Point) -> _Found:
     found, steady = [], land.counts_steady_state_only
     agreement = MIXED_AGREEMENT if land.has_real or land.problem.careful else AGREEMENT
     for round_ in range(MAX_CONFIRMATIONS):
-        setting = land.setting(point.x)
+        setting = land.setting(point.x, land.near_peaks(point))
         setting.check_stable()
         found.append(_Found(setting, point.x))
         wrong, figures = _misjudged(land, setting, point), _limited(land, setting)

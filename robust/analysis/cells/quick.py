@@ -42,24 +42,32 @@ class _Tested(NamedTuple):
         )
 
 
-class _QuickCovering:
-    def __init__(self, model: Model, aim: Aim, atlas: Atlas) -> None:
-        self.model, self.aim = model, aim
+class QuickCovering:
+    def __init__(self, atlas: Atlas, entries: tuple[slice, slice], aim: Aim) -> None:
+        self.entries, self.aim = entries, aim
         self.proved: list[_Tested] = []
         self._use(atlas)
 
     def _use(self, atlas: Atlas) -> None:
-        entries = np.s_[..., self.model.rows, self.model.cols]
         self.atlas = atlas
-        self.coefficients = np.ascontiguousarray(atlas.models.coefficients[entries])
-        self.remainders = np.ascontiguousarray(atlas.models.remainders[entries])
+        self.coefficients = np.ascontiguousarray(atlas.models.coefficients[..., *self.entries])
+        self.remainders = np.ascontiguousarray(atlas.models.remainders[..., *self.entries])
+
+    def _within_pieces(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These cells, which do not overlap, by rising frequency and cut wherever they cross an edge of the atlas."""
+        low, high = np.sort(low), np.sort(high)
+        edges = np.unique(np.concatenate([self.atlas.edges, low, high]))
+        cell = np.searchsorted(low, edges[:-1], side="right") - 1
+        inside = (cell >= 0) & (edges[:-1] < high[cell])
+        return edges[:-1][inside], edges[1:][inside]
 
     def _test(self, low: np.ndarray, high: np.ndarray) -> tuple[_Tested, np.ndarray, np.ndarray]:
         """Also which cells hold, and the norms of their remainders."""
         from robust.analysis.kernels.along import check_cells, typical_values
 
-        atlas, aim, shape = self.atlas, self.aim, self.model.shape
-        pieces = np.searchsorted(atlas.edges, low, side="right") - 1
+        atlas, aim, shape = self.atlas, self.aim, self.remainders.shape[1:]
+        pieces = atlas.pieces_at(low)
+        assert (high <= atlas.edges[pieces + 1]).all(), "a piece's model says nothing beyond its edge"
         ends = np.sort(atlas.positions(np.column_stack([low, high]), pieces[:, None]), axis=1)
         ends = np.clip(ends + ROUNDING * np.array([-1, 1]), -1, 1)
         M = np.empty((len(low), *shape), complex)
@@ -89,16 +97,8 @@ class _QuickCovering:
         )
         return tested, holds, doubts
 
-    def _cut_atlas(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The pieces of these cells; and so the cells too."""
-        self._use(self.atlas.cut(np.unique(np.searchsorted(self.atlas.edges, low, side="right") - 1)))
-        edges = np.unique(np.concatenate([self.atlas.edges, low, high]))
-        cell = np.searchsorted(low, edges[:-1], side="right") - 1
-        inside = (cell >= 0) & (edges[:-1] < high[cell])
-        return edges[:-1][inside], edges[1:][inside]
-
     def _round(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the cells that are still open, by rising frequency."""
+        """Returns the cells that are still open."""
         tested, holds, doubts = self._test(low, high)
         self.proved.append(tested.chosen(holds))
         slack, bound = self.aim.slack, tested.bounds.value
@@ -113,12 +113,12 @@ class _QuickCovering:
             return low[~holds], high[~holds]
         edges = cuts(low[too_wide], high[too_wide], PIECES)
         lows, highs = edges[:, :-1].ravel(), edges[:, 1:].ravel()
-        if (too_coarse := too_coarse & ~holds).any():
-            more = self._cut_atlas(low[too_coarse], high[too_coarse])
-            lows, highs = np.sort(np.append(lows, more[0])), np.sort(np.append(highs, more[1]))
-        return lows, highs
+        if not (too_coarse := too_coarse & ~holds).any():
+            return lows, highs
+        self._use(self.atlas.cut(np.unique(self.atlas.pieces_at(low[too_coarse]))))
+        return self._within_pieces(np.append(lows, low[too_coarse]), np.append(highs, high[too_coarse]))
 
-    def _collected(self) -> CellCover:
+    def collected(self) -> CellCover:
         low, high, loose, scales, bounds = zip(*self.proved, strict=True)
         phases, free = self.atlas.phases, np.concatenate(loose)
         no_turns = np.zeros((len(free), len(phases)))
@@ -137,15 +137,17 @@ class _QuickCovering:
             phases.by_delay,
         )
 
-    def run(self) -> CellCover:
+    def run(self) -> None:
+        """Raises `NoProof`."""
         low, high, cells_left = self.atlas.edges[:-1], self.atlas.edges[1:], MAX_CELLS
         for _ in range(MAX_ROUNDS):
             cells_left -= len(low)
             if cells_left < 0 or not 0 < self.aim.level < np.inf or not (low < high).all():
                 break
-            low, high = self._round(low, high)
+            with np.errstate(all="ignore"):  # what overflows is not finite, and so fails
+                low, high = self._round(low, high)
             if len(low) == 0:
-                return self._collected()
+                return
         raise NoProof("the proof needs too many cells")
 
 
@@ -157,12 +159,11 @@ def quick_cover(model: Model, aim: Aim) -> CellCover | None:
     atlas = atlas_of(model.system)
     if atlas is None or (atlas.arcs is not None and not np.isfinite(model.response(np.zeros(1))).all()):
         return None
-    covering = _QuickCovering(model, replace(aim), atlas)
+    covering = QuickCovering(atlas, (model.rows, model.cols), replace(aim))
     try:
-        with np.errstate(all="ignore"):
-            cover = covering.run()
+        covering.run()
     except NoProof:
         return None
     keep(model.system, covering.atlas)
     aim.slack = covering.aim.slack
-    return cover
+    return covering.collected()

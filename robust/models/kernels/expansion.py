@@ -1,4 +1,4 @@
-"""Taylor models of high order in one variable, and a diagram's response in them.
+"""Taylor models of high order in one variable, and a diagram's response in them. Each lane holds one disc.
 
 A model is a polynomial in x and a remainder: the true value lies that close to it for every complex |x| ≤ 1. The
 remainder holds the terms that are left out, and all rounding. Where no model is found, it is not finite.
@@ -11,73 +11,111 @@ from typing import NamedTuple
 import numpy as np
 
 from robust.compiled.jit import allocating, entry, inner
-from robust.compiled.linalg import Array, matrix, reals, times
-from robust.compiled.scalars import divided, magnitude
+from robust.compiled.lanes import (
+    WIDTH,
+    Lanes,
+    as_lanes,
+    choose,
+    conjugate,
+    dot,
+    extent,
+    in_lane,
+    real,
+    root,
+    set_lane,
+)
+from robust.compiled.linalg import Array
 from robust.models.enclosure import ROUNDING
 from robust.models.plan import INVERT, LENGTH, Plan, TermRows
 
 SUM_ROUNDING = (LENGTH + 1) * ROUNDING  # of a coefficient of a product, as it is added to another
-UNDERFLOW = np.finfo(float).tiny / ROUNDING  # covers any product that has underflowed
+LEAST_SIZE = 1e-145  # is added to every size, and so covers any square or product that has underflowed
 LARGEST_MISMATCH = 0.9  # of a model times its reciprocal's polynomial, from 1
-SPARE_SLOTS = 5
+
+# The last slots, for what is not in the plan.
+NUMERATOR, DENOMINATOR, RECIPROCAL, DELAY, PRODUCT, MISMATCH = range(-6, 0)
+SPARE_SLOTS = 6
 
 
 class Slots(NamedTuple):
     """A model in each row."""
 
     coefficients: Array
-    lengths: Array  # of the polynomials
+    sizes: Array  # of the coefficients, once the slot is `measured`
     remainders: Array
     weights: Array  # at least the sum of the sizes of all that was added up
-    tails: Array  # sums of the coefficients' sizes, from each power on; the first is negative until they are known
+    lengths: Array  # of the polynomials
+    measured: Array
+
+
+class Discs(NamedTuple):
+    """s = centre + step · x, or the same for 1/s if `inverted`. On a `loose` one a delay is any number up to size 1."""
+
+    centre: Lanes
+    step: Lanes
+    inverted: Lanes  # 1 or 0, as is the next
+    loose: Lanes
 
 
 @allocating
 def _slots(count: int) -> Slots:
-    tails = np.zeros((count, LENGTH + 1), np.float64)
-    return Slots(matrix(count, LENGTH), np.zeros(count, np.int64), reals(count), reals(count), tails)
+    totals, states = as_lanes(np.zeros((2, count, WIDTH), np.float64)), np.zeros((2, count), np.int64)
+    return Slots(
+        coefficients=as_lanes(np.zeros((count, LENGTH, WIDTH), np.complex128)),
+        sizes=as_lanes(np.zeros((count, LENGTH, WIDTH), np.float64)),
+        remainders=totals[0],
+        weights=totals[1],
+        lengths=states[0],
+        measured=states[1],
+    )
+
+
+@inner
+def _magnitude(z: Lanes) -> Lanes:
+    return root(dot(z, z)) + LEAST_SIZE
 
 
 @inner
 def _set_constant(slots: Slots, slot: int, value: float) -> None:
     for k in range(LENGTH):
         slots.coefficients[slot, k] = 0.0
-    slots.coefficients[slot, 0], slots.lengths[slot] = value, 1
-    slots.remainders[slot], slots.weights[slot], slots.tails[slot, 0] = 0.0, abs(value), -1.0
+    slots.coefficients[slot, 0], slots.remainders[slot], slots.weights[slot] = value, 0.0, abs(value)
+    slots.lengths[slot], slots.measured[slot] = 1, 0
 
 
 @inner
-def _size(slots: Slots, slot: int) -> float:
+def _size(slots: Slots, slot: int) -> Lanes:
     """Of the polynomial on the disc, at most."""
-    if slots.tails[slot, 0] < 0.0:
-        total = 0.0
-        for k in range(LENGTH - 1, -1, -1):
-            if k < slots.lengths[slot]:
-                total += magnitude(slots.coefficients[slot, k])
-            slots.tails[slot, k] = total
-    return slots.tails[slot, 0]
+    total = real(0.0)
+    for k in range(slots.lengths[slot]):
+        if not slots.measured[slot]:
+            slots.sizes[slot, k] = _magnitude(slots.coefficients[slot, k])
+        total += slots.sizes[slot, k]
+    slots.measured[slot] = 1
+    return total
 
 
 @inner
 def _add_product(slots: Slots, target: int, a: int, b: int) -> None:
     if slots.lengths[a] > slots.lengths[b]:
         a, b = b, a
-    c, tails = slots.coefficients, slots.tails
+    c, shorter, longer = slots.coefficients, slots.lengths[a], slots.lengths[b]
     a_size, b_size = _size(slots, a), _size(slots, b)
-    for k in range(LENGTH):
-        total = 0j
-        for i in range(min(k + 1, slots.lengths[a])):
+    length = min(shorter + longer - 1, LENGTH)
+    for k in range(length):
+        total = c[target, k]
+        for i in range(min(k + 1, shorter)):
             total += c[a, i] * c[b, k - i]
-        c[target, k] += total
-    left_out = 0.0
-    for i in range(1, slots.lengths[a]):
-        left_out += tails[a, i] * magnitude(c[b, LENGTH - i])
+        c[target, k] = total
+    left_out = beyond = real(0.0)
+    for i in range(LENGTH + 1 - longer, shorter):
+        beyond += slots.sizes[b, LENGTH - i]
+        left_out += slots.sizes[a, i] * beyond
     a_doubt, b_doubt = slots.remainders[a], slots.remainders[b]
     slots.weights[target] += a_size * b_size
     slots.remainders[target] += left_out + a_size * b_doubt + a_doubt * (b_size + b_doubt)
-    slots.remainders[target] += SUM_ROUNDING * slots.weights[target] + UNDERFLOW
-    slots.lengths[target] = max(slots.lengths[target], min(slots.lengths[a] + slots.lengths[b] - 1, LENGTH))
-    tails[target, 0] = -1.0
+    slots.remainders[target] += SUM_ROUNDING * slots.weights[target]
+    slots.lengths[target], slots.measured[target] = max(slots.lengths[target], length), 0
 
 
 @inner
@@ -85,111 +123,119 @@ def _set_reciprocal(slots: Slots, target: int, source: int, scratch: int) -> Non
     """If |1 − d·q| ≤ m < 1 for a polynomial q, then |1/d − q| ≤ |q| m / (1 − m)."""
     c = slots.coefficients
     _set_constant(slots, target, 0.0)
-    c[target, 0] = divided(1.0 + 0j, c[source, 0])
-    if slots.lengths[source] > 1:
-        slots.lengths[target] = LENGTH
-        for k in range(1, LENGTH):
-            total = 0j
-            for i in range(1, min(k + 1, slots.lengths[source])):
-                total += c[source, i] * c[target, k - i]
-            c[target, k] = -total * c[target, 0]
+    c[target, 0] = conjugate(c[source, 0]) / dot(c[source, 0], c[source, 0])
+    slots.lengths[target] = LENGTH if slots.lengths[source] > 1 else 1
+    for k in range(1, slots.lengths[target]):
+        total = 0j
+        for i in range(1, min(k + 1, slots.lengths[source])):
+            total -= c[source, i] * c[target, k - i]
+        c[target, k] = total * c[target, 0]
     _set_constant(slots, scratch, -1.0)
     _add_product(slots, scratch, source, target)
     mismatch = _size(slots, scratch) + slots.remainders[scratch]
-    if mismatch < LARGEST_MISMATCH:
-        slots.remainders[target] = _size(slots, target) * mismatch / (1.0 - mismatch)
-    else:
-        slots.remainders[target] = math.inf
+    bound = _size(slots, target) * mismatch / (1.0 - mismatch)
+    slots.remainders[target] = choose(LARGEST_MISMATCH, mismatch, bound, math.inf)
 
 
 @inner
-def _set_polynomial(
-    slots: Slots, target: int, coefficients: Array, centre: complex, step: complex, rounding: float
-) -> None:
-    """By Horner's rule in centre + step · x, with the highest power first."""
-    c, reach = slots.coefficients, magnitude(centre) + magnitude(step)
+def _set_polynomial(slots: Slots, target: int, coefficients: Array, discs: Discs, rounding: float) -> None:
+    """By Horner's rule. The highest power of s comes first, and so that of 1/s last."""
+    c, centre, step, count = slots.coefficients, discs.centre, discs.step, len(coefficients)
     _set_constant(slots, target, 0.0)
-    size = left_out = 0.0
-    for n in range(len(coefficients)):
-        left_out = left_out * reach + magnitude(c[target, LENGTH - 1] * step)
+    reach = _magnitude(centre) + _magnitude(step)
+    size = left_out = real(0.0)
+    for n in range(count):
+        if n >= LENGTH:
+            left_out = left_out * reach + _magnitude(c[target, LENGTH - 1] * step)
         for k in range(min(n, LENGTH - 1), 0, -1):
             c[target, k] = c[target, k] * centre + c[target, k - 1] * step
-        c[target, 0] = c[target, 0] * centre + coefficients[n]
-        size = size * reach + abs(coefficients[n]) + UNDERFLOW / ROUNDING
-    slots.lengths[target] = min(len(coefficients), LENGTH)
-    slots.remainders[target] = left_out + (rounding + 2 * len(coefficients) * ROUNDING) * size
+        coefficient = choose(discs.inverted, 0.0, coefficients[count - 1 - n], coefficients[n])
+        c[target, 0] = c[target, 0] * centre + coefficient
+        size = size * reach + extent(coefficient) + LEAST_SIZE
+    slots.lengths[target] = min(count, LENGTH)
+    slots.remainders[target] = left_out + (rounding + 2 * count * ROUNDING) * size
 
 
 @inner
-def _set_delay(slots: Slots, target: int, exponent: complex, change: complex) -> None:
-    """exp(−exponent − change · x)."""
+def _set_delay(slots: Slots, target: int, delay: float, discs: Discs) -> None:
     _set_constant(slots, target, 0.0)
-    term = cmath.exp(-exponent)
-    size, growth = magnitude(term), math.exp(magnitude(change))
-    for k in range(LENGTH):
-        slots.coefficients[target, k] = term
-        term = times(-1.0 / (k + 1), term * change)
+    c, exponent, change = slots.coefficients, delay * discs.centre, delay * discs.step
+    for lane in range(WIDTH):
+        if not in_lane(discs.loose, lane):
+            set_lane(c, (target, 0), lane, cmath.exp(-in_lane(exponent, lane)))
+            set_lane(slots.remainders, (target,), lane, math.exp(abs(in_lane(change, lane))))
+    for k in range(1, LENGTH):
+        c[target, k] = c[target, k - 1] * change * (-1.0 / k)
+    left_out = _magnitude(c[target, LENGTH - 1] * change) / LENGTH
+    rounding = ROUNDING * (2 * LENGTH + _magnitude(exponent) + _magnitude(change)) * _magnitude(c[target, 0])
+    growth = slots.remainders[target]
+    slots.remainders[target] = choose(discs.loose, 0.0, 1.0, (left_out + rounding) * growth)
     slots.lengths[target] = LENGTH
-    rounding = ROUNDING * (2 * LENGTH + magnitude(exponent) + magnitude(change))
-    slots.remainders[target] = (magnitude(term) + rounding * size) * growth
 
 
 @inner
-def _add_terms(
-    slots: Slots, terms: TermRows, centre: complex, step: complex, inverted: bool, loose: bool
-) -> None:
-    spare = len(slots.lengths) - SPARE_SLOTS
-    first, second, reciprocal, scratch, factor = spare, spare + 1, spare + 2, spare + 3, spare + 4
-    table, held_delay = terms.in_inverse if inverted else terms.in_s, 0.0
+def _add_terms(slots: Slots, terms: TermRows, discs: Discs) -> None:
+    end, held_delay = len(slots.lengths), 0.0
     for t in range(len(terms.slots)):
         start, stop, delay = terms.starts[t], terms.starts[t + 1], terms.delays[t]
-        _set_polynomial(slots, first, table[0, start:stop], centre, step, terms.rounding)
-        _set_polynomial(slots, second, table[1, start:stop], centre, step, terms.rounding)
-        _set_reciprocal(slots, reciprocal, second, scratch)
+        _set_polynomial(slots, end + NUMERATOR, terms.coefficients[0, start:stop], discs, terms.rounding)
+        _set_polynomial(slots, end + DENOMINATOR, terms.coefficients[1, start:stop], discs, terms.rounding)
+        _set_reciprocal(slots, end + RECIPROCAL, end + DENOMINATOR, end + MISMATCH)
         if delay == 0.0:
-            _add_product(slots, terms.slots[t], first, reciprocal)
+            _add_product(slots, terms.slots[t], end + NUMERATOR, end + RECIPROCAL)
             continue
-        if delay != held_delay and loose:
-            _set_constant(slots, factor, 0.0)
-            slots.remainders[factor] = 1.0
-        elif delay != held_delay:
-            _set_delay(slots, factor, times(delay, centre), times(delay, step))
-        held_delay = delay
-        _set_constant(slots, scratch, 0.0)
-        _add_product(slots, scratch, first, reciprocal)
-        _add_product(slots, terms.slots[t], scratch, factor)
+        if delay != held_delay:
+            _set_delay(slots, end + DELAY, delay, discs)
+            held_delay = delay
+        _set_constant(slots, end + PRODUCT, 0.0)
+        _add_product(slots, end + PRODUCT, end + NUMERATOR, end + RECIPROCAL)
+        _add_product(slots, terms.slots[t], end + PRODUCT, end + DELAY)
+
+
+@inner
+def _take_steps(slots: Slots, steps: Array, pivots: Array, spreads: Array) -> None:
+    end, count = len(slots.lengths), 0
+    pivot, sign = end + DENOMINATOR, end + NUMERATOR
+    _set_constant(slots, sign, -1.0)
+    for n in range(len(steps)):
+        target, a, b = steps[n, 0], steps[n, 1], steps[n, 2]
+        if b != INVERT:
+            _add_product(slots, target, a, b)
+            continue
+        _set_constant(slots, pivot, 1.0)
+        _add_product(slots, pivot, sign, a)
+        _set_reciprocal(slots, target, pivot, end + MISMATCH)
+        spread = slots.remainders[pivot]
+        for k in range(1, slots.lengths[pivot]):
+            spread += slots.sizes[pivot, k]
+        for lane in range(len(pivots)):
+            pivots[lane, count] = in_lane(slots.coefficients[pivot, 0], lane)
+            spreads[lane, count] = in_lane(spread, lane)
+        count += 1
 
 
 @entry
-def expand(plan: Plan, terms: TermRows, discs: tuple, results: tuple) -> None:
-    """On each disc s = centre + step · x, or the same for 1/s. On a `loose` one, a delay is any number up to size 1.
+def expand(plan: Plan, terms: TermRows, discs: Array, results: tuple) -> None:
+    """`discs` has a row for each field of `Discs`.
 
     Fills in the response's coefficients and remainders, the pivots at the centre, and how far they move from that.
     """
-    centres, steps, inverted, loose = discs
     coefficients, remainders, pivots, spreads = results
-    slots = _slots(len(plan.constants) + SPARE_SLOTS)
-    scratch = len(plan.constants)
-    for disc in range(len(centres)):
+    slots, count = _slots(len(plan.constants) + SPARE_SLOTS), discs.shape[1]
+    fields = as_lanes(np.zeros((len(discs), WIDTH), np.complex128))
+    for first in range(0, count, WIDTH):
+        stop = min(first + WIDTH, count)
+        for disc in range(first, stop):
+            for field in range(len(discs)):
+                set_lane(fields, (field,), disc - first, discs[field, disc])
         for slot in range(len(plan.constants)):
             _set_constant(slots, slot, plan.constants[slot])
-        _add_terms(slots, terms, centres[disc], steps[disc], inverted[disc], loose[disc])
-        pivot = 0
-        for n in range(len(plan.steps)):
-            target, a, b = plan.steps[n, 0], plan.steps[n, 1], plan.steps[n, 2]
-            if b != INVERT:
-                _add_product(slots, target, a, b)
-                continue
-            _set_constant(slots, scratch + 1, -1.0)
-            _set_constant(slots, scratch + 2, 1.0)
-            _add_product(slots, scratch + 2, scratch + 1, a)
-            _set_reciprocal(slots, target, scratch + 2, scratch)
-            pivots[disc, pivot] = slots.coefficients[scratch + 2, 0]
-            spreads[disc, pivot] = slots.tails[scratch + 2, 1] + slots.remainders[scratch + 2]
-            pivot += 1
+        _add_terms(slots, terms, Discs(fields[0], fields[1], real(fields[2]), real(fields[3])))
+        _take_steps(slots, plan.steps, pivots[first:stop], spreads[first:stop])
         for i in range(plan.outputs.shape[0]):
             for j in range(plan.outputs.shape[1]):
                 slot = plan.outputs[i, j]
-                remainders[disc, i, j] = slots.remainders[slot]
-                for k in range(LENGTH):
-                    coefficients[disc, k, i, j] = slots.coefficients[slot, k]
+                for disc in range(first, stop):
+                    remainders[disc, i, j] = in_lane(slots.remainders[slot], disc - first)
+                    for k in range(LENGTH):
+                        coefficients[disc, k, i, j] = in_lane(slots.coefficients[slot, k], disc - first)

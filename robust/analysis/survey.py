@@ -1,0 +1,69 @@
+"""A loop's nominal stability and its peak μ from an atlas alone: all that a ranking needs, in a third of the time.
+
+The cover shows that no peak is missed. It is still no certificate, since a weight's integrator is only seen to cancel
+to about nine digits.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from robust.analysis.cells.aim import Aim
+from robust.analysis.cells.quick import QuickCovering
+from robust.analysis.peak import Samples, refine
+from robust.models.atlas import atlas_of
+from robust.models.network import Network
+from robust.models.plain_form import NoProof
+from robust.ssv.blocks import Structure
+from robust.ssv.upper import upper_bounds
+
+RTOL = 1e-6
+SLACK = 1e-4  # by which a peak that is missed can be higher
+LOOSEST = 1e-3
+
+
+class Survey(NamedTuple):
+    """Of a stable loop."""
+
+    peak: float
+    peak_omega: float
+
+    @property
+    def peak_omega_inside(self) -> float:
+        return self.peak_omega
+
+
+def _parts_pass(system: Network) -> bool:
+    """What a verdict on stability asks beside the count of the loops' poles."""
+    if any(part.spare_states or part.cancels_unstable_pole for part in system.parts):
+        return False
+    return all((part.poles.real <= 0).all() for part in system.outside_parts)
+
+
+def surveyed(system: Network, structure: Structure, suspects: np.ndarray) -> Survey | None:
+    """The search starts from the frequencies in `suspects`, which rise. None says nothing of the loop."""
+    atlas = atlas_of(system) if structure.all_full else None
+    if atlas is None or atlas.shows_pole_in_hole or not _parts_pass(system):
+        return None
+
+    def measure(omega: np.ndarray) -> np.ndarray:
+        """Never too high, so that a coarse piece cannot invent a peak."""
+        M, remainders = covering.atlas.values_at(omega)
+        bounds = upper_bounds(M, structure, rtol=RTOL)
+        doubts = np.linalg.norm(bounds.entry_factors * remainders, axis=(1, 2))
+        return np.fmax(bounds.value - doubts, 0)
+
+    def look(omega: np.ndarray, _: object) -> None:
+        before = samples.peak
+        if samples.add(omega) and samples.peak > before * (1 + RTOL):
+            refine(samples, RTOL)
+
+    aim = Aim(structure, False, lambda: samples.peak, look, SLACK, LOOSEST)
+    covering = QuickCovering(atlas, (slice(None), slice(None)), aim)
+    try:
+        samples = Samples(measure, suspects)
+        refine(samples, RTOL)
+        covering.run()
+    except NoProof:
+        return None
+    return Survey(samples.peak, float(samples.omega[samples.values.argmax()]))

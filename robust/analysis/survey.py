@@ -18,8 +18,7 @@ from robust.ssv.blocks import Structure
 from robust.ssv.upper import upper_bounds
 
 RTOL = 1e-6
-SLACK = 1e-4  # by which a peak that is missed can be higher
-LOOSEST = 1e-3
+SLACK = 5e-4  # by which a peak that is missed can be higher
 
 
 class Survey(NamedTuple):
@@ -58,7 +57,7 @@ def surveyed(system: Network, structure: Structure, suspects: np.ndarray) -> Sur
         if samples.add(omega) and samples.peak > before * (1 + RTOL):
             refine(samples, RTOL)
 
-    aim = Aim(structure, False, lambda: samples.peak, look, SLACK, LOOSEST)
+    aim = Aim(structure, False, lambda: samples.peak, look, SLACK, SLACK)
     covering = QuickCovering(atlas, (slice(None), slice(None)), aim)
     try:
         samples = Samples(measure, suspects)

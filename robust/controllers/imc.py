@@ -12,7 +12,6 @@ from robust.controllers.family import Family, Fixed, Parameters, Range, around, 
 from robust.controllers.internal_model import InternalModel
 from robust.controllers.scales import TimeScales
 from robust.models.diagram import Feed
-from robust.models.inverse import inverses
 from robust.models.network import connect
 from robust.models.system import System
 from robust.models.terms import Element, product, single
@@ -34,8 +33,9 @@ class Imc(Family):
         self.G, self.inverse, self.scales, self.bounds = internal.G, internal.inverse, scales, bounds
         self.integrating, self.leak, self.causal = internal.integrating, internal.leak, causal
         self.model: System = self.G if causal else self.inverse.G0
+        self._has_leads = bool(self.integrating.any())
         # With the plant itself as the model, the filter leaves the nominal poles where they are.
-        self.always_stable = causal and not self.integrating.any()
+        self.always_stable = causal and not self._has_leads
 
     def ranges(self) -> dict[str, Range]:
         start = np.full(len(self.G.outputs), START_SHARE * self.scales.middle)
@@ -87,14 +87,14 @@ class Imc(Family):
         return P, self.model.enclose(1j * omega).value @ P
 
     def response(self, parameters: Parameters, omega: np.ndarray, fixed: Fixed) -> np.ndarray:
-        (P, GP), s = fixed, 1j * omega[:, None]
-        eps = parameters["eps"][:, None, :]
-        f = ((self.inverse.lag * s + 1) / (eps * s + 1)) ** self.inverse.orders
-        if self.integrating.any():
-            f = f * np.where(self.integrating, (self._leads(eps) * s + 1) / (eps * s + 1), 1)
-        # Q (I − G Q)⁻¹ with Q = P f.
-        difference = np.eye(len(self.inverse.orders)) / f[:, :, None, :] - GP
-        return P @ inverses(difference.reshape(-1, *GP.shape[1:])).reshape(difference.shape)
+        from robust.controllers.kernels.imc import imc_responses
+
+        eps, inverse = np.array(parameters["eps"], float, order="C"), self.inverse
+        leads = np.where(self.integrating, self._leads(eps), eps) if self._has_leads else eps
+        P, GP = map(np.ascontiguousarray, fixed)
+        C = np.empty((len(eps), *P.shape), complex)
+        imc_responses(P, GP, np.ascontiguousarray(omega), eps, leads, float(inverse.lag), inverse.orders, C)
+        return C
 
     def label(self, name: str, index: int) -> str:
         return f"{name} for {self.G.outputs[index]}"

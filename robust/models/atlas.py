@@ -19,7 +19,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from robust.models.cells import Phases, cuts
+from robust.models.cells import Phases
 from robust.models.elimination import laid_out
 from robust.models.enclosure import ROUNDING, Enclosure
 from robust.models.network import Network, diagram_of, parts_of
@@ -30,15 +30,16 @@ from robust.models.system import System
 from robust.models.taylor_flow import phases_of
 
 FIRST_SHARE = 0.15  # of the distance to the nearest pole: the first piece's radius
-RATIO, LOOSE_RATIO = 1.5, 2.0  # of a piece's ends
+RATIO, LOOSE_RATIO = 1.7, 2.5  # of a piece's ends
 BEYOND_POLES = 128.0  # times the fastest: where the last piece starts
 WIDEST_TURN = 2.5  # radians of the longest delay, across a piece that follows it
+FIRST_FOLLOWED = 12  # times the widest piece: so far the phases nearly always matter
 PIECES = 3  # into which one is cut
-ARCS = 16  # discs on a hole's edge
+ARCS = 20  # discs on a hole's edge
 ARC_RADIUS = 2 * math.sin(math.pi / (2 * ARCS)) * (1 + 1e-9)  # in its radii, so that they overlap
 LARGEST_SPREAD = 0.95  # of a pivot, about its value at the centre
 NO_RESIDUE = 1e-9  # of an entry on the hole's edge: what a fit there may owe to its higher terms
-MAX_ROUNDS, MAX_SHRINKINGS = 20, 8
+MAX_ROUNDS, MAX_SHRINKINGS = 20, 5
 MAX_PIECES, MAX_ENTRIES, MAX_STEPS = 2000, 3_000_000, 10_000_000  # the last two over all pieces
 COUNT_TOLERANCE = 1e-3  # the count is exact but for rounding
 
@@ -139,6 +140,7 @@ class Atlas:
     loose: np.ndarray
     models: Models
     arcs: Models | None  # of the hole, if the first piece is one
+    shrinkings_left: int = MAX_SHRINKINGS  # of the first piece
 
     def positions(self, omega: np.ndarray, piece: np.ndarray) -> np.ndarray:
         """The x of each frequency in its piece."""
@@ -162,11 +164,11 @@ class Atlas:
         low, high = self.edges[piece : piece + 2]
         if np.isinf(high):
             raise NoProof("it does not settle at high frequency")
+        if low == 0 and self.shrinkings_left == 0:
+            raise NoProof("its slowest dynamics are lost in the rounding of an integrator")
         if low == 0:
             return high / RATIO ** np.arange(1, 1 + PIECES)
-        if not self.loose[piece]:
-            return cuts(np.array([low]), np.array([high]), PIECES)[0, 1:-1]
-        count = max(math.ceil((high - low) / self.widest), 2)
+        count = max(math.ceil((high - low) / self.widest), 2) if self.loose[piece] else PIECES
         self.expansion.check_count(count)
         return low + (high - low) * np.arange(1, count) / count
 
@@ -180,6 +182,7 @@ class Atlas:
         atlas = replace(
             self, edges=edges, loose=self.loose[parent] & ~is_new, models=self.models.chosen(parent)
         )
+        atlas = replace(atlas, shrinkings_left=self.shrinkings_left - int(is_new[0]))
         new = np.flatnonzero(is_new)
         for stack, found in zip(
             atlas.models, self.expansion.on_axis(edges[new], edges[new + 1], atlas.loose[new]), strict=True
@@ -227,6 +230,8 @@ def _first_edges(radius: float, widest: float, top: float) -> tuple[np.ndarray, 
         return low * ratio ** np.arange(1 + max(math.ceil(math.log(high / low, ratio)), 0))
 
     followed = ladder(radius, min(widest / (RATIO - 1), top), RATIO)
+    if followed[-1] < top:
+        followed = np.append(followed, np.arange(followed[-1] + widest, FIRST_FOLLOWED * widest, widest))
     beyond = ladder(followed[-1], top, LOOSE_RATIO)[1:]
     return np.concatenate([[0], followed, beyond, [np.inf]]), len(followed)
 
@@ -249,7 +254,7 @@ def _first_atlas(system: System) -> Atlas:
     rates = _rates(parts)
     radius, fastest = FIRST_SHARE * rates.min(), float(rates.max())
     plain = plain_form(diagram_of(system), fastest)
-    expansion = _Expansion(*laid_out(plain))
+    expansion = _Expansion(*laid_out(plain, radius))
     longest = expansion.terms.delays.max(initial=0)
     widest = WIDEST_TURN / longest if longest else np.inf
     edges, followed = _first_edges(radius, widest, BEYOND_POLES * fastest)
@@ -267,7 +272,7 @@ def _stable_atlas(system: System) -> Atlas:
     in_loops = [
         part for stage in stages if stage.loop for outer in stage.parts for part in opened(outer).parts
     ]
-    atlas, shrinkings = _first_atlas(system), 0
+    atlas = _first_atlas(system)
     poles = np.concatenate([np.zeros(0), *(part.poles for part in in_loops)])
     for _ in range(MAX_ROUNDS):
         failed = atlas.irregular
@@ -276,9 +281,9 @@ def _stable_atlas(system: System) -> Atlas:
             count = np.count_nonzero((poles.real > 0) | (np.abs(poles) < hole)) - atlas.half_turns
             if abs(count) < COUNT_TOLERANCE:
                 return atlas
-            if atlas.arcs is None or shrinkings == MAX_SHRINKINGS:
+            if atlas.arcs is None:
                 break
-            failed, shrinkings = np.zeros(1, int), shrinkings + 1  # a loop's slow pole may lie in the hole
+            failed = np.zeros(1, int)  # a loop's slow pole may lie in the hole
         atlas = atlas.cut(failed)
     raise NoProof("its loops are not shown to be stable")
 

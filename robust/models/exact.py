@@ -5,6 +5,7 @@ Both come from FLINT, through python-flint. A ball is a midpoint with a radius t
 
 import copyreg
 import math
+import sys
 from collections.abc import Callable, Iterable
 from fractions import Fraction
 from functools import lru_cache
@@ -49,7 +50,7 @@ def rounded(value: fmpq) -> float:
         number = float(value)
     except OverflowError:
         return math.nan
-    if value != 0 and abs(number) < np.finfo(float).tiny:
+    if abs(number) < sys.float_info.min and value != 0:
         return math.nan
     return number
 

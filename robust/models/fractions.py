@@ -159,6 +159,11 @@ class Fractions(Part):
         return roots[np.isfinite(roots)]
 
     @cached_property
+    def axis_poles(self) -> np.ndarray:
+        first_order = all(len(term.num) <= 2 and len(term.den) <= 2 for term in self._distinct_terms)
+        return np.zeros(0) if first_order else super().axis_poles
+
+    @cached_property
     def _factors(self) -> list[_Factor]:
         holders: dict[tuple, list[sharing.Holder]] = {}
         for i, j, term in self.terms:
@@ -184,7 +189,7 @@ class Fractions(Part):
     @cached_property
     def poles(self) -> np.ndarray:
         of_delays = np.full(self.samples, -1 + 0j)  # z = 0
-        return np.concatenate([of_delays, *(np.tile(f.roots, f.states) for f in self._factors)])
+        return np.concatenate([of_delays, *(f.roots for f in self._factors for _ in range(f.states))])
 
     @property
     def entry_poles(self) -> np.ndarray:

@@ -50,6 +50,8 @@ def roots_of(p: fmpq_poly, discrete: bool = False) -> np.ndarray:
     degree = p.degree()
     if degree < 1:
         return np.zeros(0, complex)
+    if degree == 1 and not discrete:  # most are, and it takes less time than looking one up
+        return np.array([rounded(-p[0] / p[1])], complex)
     if discrete:
         p = on_w_plane(p, degree)
     at_infinity = np.full(degree - p.degree(), complex(0, np.inf))

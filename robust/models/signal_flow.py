@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from flint import acb_mat
@@ -32,19 +32,32 @@ class Stage:
         return judge(self.loop)
 
 
+@lru_cache(maxsize=256)
+def _groups(
+    links: bytes, shapes: tuple[tuple[int, int], ...]
+) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
+    """The parts of each stage, and their inputs and outputs. A tuner asks again and again with the same wiring."""
+    numbers = np.arange(len(shapes))
+    output_owner = np.repeat(numbers, [outputs for outputs, _ in shapes])
+    input_owner = np.repeat(numbers, [inputs for _, inputs in shapes])
+    feeds = np.zeros((len(shapes),) * 2, bool)
+    rows, cols = np.nonzero(np.frombuffer(links, bool).reshape(len(input_owner), len(output_owner)))
+    feeds[input_owner[rows], output_owner[cols]] = True
+    return [
+        (
+            list(group),
+            np.flatnonzero(np.isin(input_owner, group)),
+            np.flatnonzero(np.isin(output_owner, group)),
+        )
+        for group in triangular_order(feeds)
+    ]
+
+
 def stages_of(parts: Sequence[Part], A: np.ndarray) -> list[Stage]:
     """In an order in which each needs only the earlier ones."""
-    numbers = np.arange(len(parts))
-    output_owner = np.repeat(numbers, [part.shape[0] for part in parts])
-    input_owner = np.repeat(numbers, [part.shape[1] for part in parts])
-    links = np.zeros((len(parts),) * 2, bool)
-    rows, cols = np.nonzero(A)
-    links[input_owner[rows], output_owner[cols]] = True
     stages = []
-    for group in triangular_order(links):
-        ins = np.flatnonzero((input_owner[:, None] == group).any(axis=1))
-        outs = np.flatnonzero((output_owner[:, None] == group).any(axis=1))
-        members, wiring = tuple(parts[k] for k in group), A[np.ix_(ins, outs)]
+    for group, ins, outs in _groups((A != 0).tobytes(), tuple(part.shape for part in parts)):
+        members, wiring = tuple(parts[k] for k in group), A[ins[:, None], outs]
         stages.append(Stage(members, ins, outs, Loop(members, wiring) if wiring.any() else None))
     return stages
 

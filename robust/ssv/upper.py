@@ -37,6 +37,12 @@ def _for_kernels(M: np.ndarray) -> np.ndarray:
     return M if M.dtype == complex and M.flags.carray else np.array(M, complex, order="C")
 
 
+def _by_newton(M: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds) -> int:
+    """Returns how many have not converged."""
+    rows, cols = bounds.structure.row_block, bounds.structure.col_block
+    return _newton_sweep()(M, rows, cols, tol, enough, bounds.value, bounds.converged, bounds.d, bounds.dual)
+
+
 def _by_interior_point(
     M: np.ndarray, which: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds
 ) -> None:
@@ -71,8 +77,7 @@ def _sweep(
         bounds.value[:], bounds.d[:], bounds.g[:] = start.value, start.d, start.g
     tol = SOLVER_SHARE * rtol
     if structure.all_full:
-        results = bounds.value, bounds.converged, bounds.d, bounds.dual
-        if _newton_sweep()(M, structure.row_block, structure.col_block, tol, enough, *results):
+        if _by_newton(M, tol, enough, bounds):
             _by_interior_point(M, np.flatnonzero(~bounds.converged), tol, enough, bounds)
     elif len(single_reals(structure)) and not centred:
         _with_single_reals(M, tol, enough, bounds)
@@ -122,6 +127,26 @@ def _roughly(
         return None
     bounds = _sweep(_for_kernels(M), structure, ANY_RTOL, enough, dual)
     return bounds if (bounds.value <= enough).all() else None
+
+
+def from_scalings(
+    M: np.ndarray,
+    structure: Structure,
+    rtol: float,
+    enough: np.ndarray,
+    d: np.ndarray,
+    dual: bool,
+    settle: bool,
+) -> UpperBounds:
+    """For full blocks, starting from a D for each matrix; the rows of `d` repeat if they are fewer.
+
+    Unless it is to `settle`, a bound stays where Newton's method ends, which at a kink is a little too high.
+    """
+    M, tol, bounds = _for_kernels(M), SOLVER_SHARE * rtol, UpperBounds.blank(structure, len(M), dual)
+    bounds.d.reshape(-1, *d.shape)[:] = d
+    if _by_newton(M, tol, enough, bounds) and settle:
+        _by_interior_point(M, np.flatnonzero(~bounds.converged), tol, enough, bounds)
+    return bounds
 
 
 def upper_bounds(

@@ -1,6 +1,7 @@
 """A study's whole controller: feedback C of any family, and the filter on the feed-forward."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -47,7 +48,7 @@ class Controller(Family):
     def measured(self, failed: str | None = None) -> np.ndarray:
         return self.sensors.measured(self.feedback.setpoint_inputs, failed)
 
-    @property
+    @cached_property
     def _compensates(self) -> bool:
         """The causal IMC is for the plant that it sees, G_N (Zhang, eq 26), and so has the factor I − shaping·F·Gs."""
         return bool(self.sensors.names) and isinstance(self.feedback, Imc) and self.feedback.causal
@@ -194,23 +195,33 @@ class Controller(Family):
 
     def fixed(self, omega: np.ndarray) -> Fixed:
         own = self.feedback.fixed(omega)
-        return (
-            (*own, self.sensors.F @ self.sensors.Gs.enclose(1j * omega).value) if self._compensates else own
-        )
+        if not self._compensates:
+            return own
+        FGs = self.sensors.F @ self.sensors.Gs.enclose(1j * omega).value
+        if self.shaped:
+            return (*own, FGs)
+        P, GP = own  # C begins with the factor P, which can take a fixed compensation in
+        return P - FGs @ P, GP
 
     def response(self, parameters: Parameters, omega: np.ndarray, fixed: Fixed) -> np.ndarray:
-        C = self.feedback.response(parameters, omega, fixed[:-1] if self._compensates else fixed)
+        compensates = self._compensates and self.shaped
+        C = self.feedback.response(parameters, omega, fixed[:-1] if compensates else fixed)
         if not self.sensors.names:
             return C
-        shaping, inputs = np.ones((1, 1, 1, 1)), C.shape[2]
+        inputs = C.shape[2]
+        K = np.empty((*C.shape[:3], C.shape[3] + inputs), complex)
+        K[..., :-inputs], K[..., -inputs:] = C, self._identity
         if self.shaped:
             s = 1j * omega
-            values = parameters["fraction"] * (parameters["lead"] * s + 1) / (parameters["lag"] * s + 1)
-            shaping = values[:, :, None, None]
-        K = np.empty((*C.shape[:3], C.shape[3] + inputs), complex)
-        K[..., :-inputs] = C - shaping * (fixed[-1] @ C) if self._compensates else C
-        K[..., -inputs:] = shaping * np.eye(inputs)
+            shaping = parameters["fraction"] * (parameters["lead"] * s + 1) / (parameters["lag"] * s + 1)
+            K[..., -inputs:] *= shaping[:, :, None, None]
+            if compensates:
+                K[..., :-inputs] -= shaping[:, :, None, None] * (fixed[-1] @ C)
         return K
+
+    @cached_property
+    def _identity(self) -> np.ndarray:
+        return np.eye(len(self.sensors.study.inputs), dtype=complex)
 
     def loop_name(self, moved: str) -> str:
         return self.feedback.loop_name(moved)

@@ -251,6 +251,6 @@ class Sensors:
         if not self.names:
             return None
         Gd2 = self.study.model[self.names, self.study.designed_for(self.names)]
-        omega = LINEAR_PHASE * Gd2.grid[0]
+        omega = LINEAR_PHASE * self.study.model.grid[0]
         estimates = np.diag(np.linalg.pinv(Gd2(0).real) @ Gd2(1j * omega))
         return float((-np.angle(estimates[np.abs(estimates) > UNSENSED]) / omega).max()) + 0.0

@@ -22,6 +22,7 @@ MAX_ROUNDS = 25
 
 ACTIVE_TOP = 0.75  # of the peak, for a local maximum to be active
 BACKBONE, BACKBONE_HEIGHT = slice(None, None, 3), 0.8
+WIDE_HEIGHT = 0.72
 # SLSQP's first step is the gradient itself, and log μ changes slowly: this lengthens it.
 OBJECTIVE_WEIGHT = 5.0
 DEEPEST_FALL = 20.0  # of the objective's logarithm in one step
@@ -45,7 +46,7 @@ def _curves(point: Point) -> np.ndarray:
     return np.vstack([point.goal, point.loads])
 
 
-def _active(point: Point) -> np.ndarray:
+def _active(land: Landscape, point: Point) -> np.ndarray:
     """For each curve, the local maxima that are not far below its peak, with their neighbours."""
     curves = _curves(point)
     peaks = curves.max(axis=1, keepdims=True)
@@ -59,6 +60,8 @@ def _active(point: Point) -> np.ndarray:
     # A sparse backbone keeps a step from trading the peak for a higher one that it cannot see.
     active[0, BACKBONE] |= point.goal[BACKBONE] > BACKBONE_HEIGHT * peaks[0]
     active[1:, BACKBONE] |= point.loads[:, BACKBONE] > BACKBONE_HEIGHT * np.maximum(peaks[1:], 1)
+    if land.is_small:  # more frequencies then cost less than a second step
+        active[0] |= point.goal > WIDE_HEIGHT * peaks[0]
     if np.isfinite(peaks[0]):
         active[0, point.goal.argmax()] = True
     return active
@@ -167,7 +170,7 @@ def descend(
 ) -> Point:
     """Each accepted step lowers the merit on the whole grid, and keeps the loop stable."""
     tol = max(tol, MIXED_FINE) if land.has_real else tol
-    active, stuck = _active(point), False
+    active, stuck = _active(land, point), False
     for _ in range(MAX_ROUNDS):
         restoring = point.load > VIOLATED or (stuck and point.load > MET) or np.isinf(point.goal).any()
         x, expected = _step(land, point, active, radius, restoring, tol)
@@ -177,7 +180,7 @@ def descend(
         moved, complete = trial.distance(point.x), _complete(trial, active, restoring, tol)
         pairs = zip(trial.merit, point.merit, strict=True)
         stalled = all(new == old or abs(new - old) <= tol / 2 * min(new, old) for new, old in pairs)
-        active |= _active(trial)
+        active |= _active(land, trial)
         # If a step that aimed at the objective has not met the limits, the next aims at those alone.
         retry = complete and not restoring and min(point.load, trial.load) > MET
         stuck = stuck or retry

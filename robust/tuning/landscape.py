@@ -35,6 +35,7 @@ NEARLY_STEADY = 30.0
 SCOUTS = np.array([-3, 2])  # grid steps from a known peak, at which a scan first tries each controller
 BATCH = 5  # of a scan's controllers, that are evaluated in full together
 NEAR_PEAK = 0.995
+FEW_BLOCKS, FEW_ROWS = 6, 12
 SANE = 1e6  # a μ from which its scalings are no start for another controller
 
 
@@ -103,6 +104,14 @@ class Landscape:
     @property
     def has_real(self) -> bool:
         return self._structures[0].has_real
+
+    @property
+    def is_small(self) -> bool:
+        return (
+            self.goal.structure.all_full
+            and len(self.goal.structure) <= FEW_BLOCKS
+            and max(self.goal.structure.shape) <= FEW_ROWS
+        )
 
     @property
     def counts_steady_state_only(self) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 from robust.analysis.skewed import column_gains, skewed_upper
 from robust.ssv.blocks import Structure
 from robust.ssv.scalings import UpperBounds, adjoint
-from robust.ssv.upper import upper_bounds
+from robust.ssv.upper import from_scalings, upper_bounds
 
 TINY = 1e-100  # stands in for a μ of 0
 PILOT = slice(2, None, 7)  # frequencies that show roughly how high a curve is
@@ -30,7 +30,10 @@ class Linearized(NamedTuple):
 
 def linearized(N: np.ndarray, structure: Structure, rtol: float, start: UpperBounds | None) -> Linearized:
     """At the best scalings, their own change has no first-order effect."""
-    bounds = upper_bounds(N, structure, rtol=rtol, dual=True, start=start)
+    if start is not None and structure.all_full:
+        bounds = from_scalings(N, structure, rtol, np.zeros(len(N)), start.d, dual=True, settle=True)
+    else:
+        bounds = upper_bounds(N, structure, rtol=rtol, dual=True, start=start)
     value = np.maximum(bounds.value, TINY)
     if structure.all_full:
         from robust.tuning.kernels.slopes import by_entries
@@ -61,13 +64,12 @@ class Measure:
         self, N: np.ndarray, rtol: float, enough: np.ndarray | float = 0.0, start: np.ndarray | None = None
     ) -> UpperBounds:
         """In one stack, for matrices along any leading axes. `start` has a D for each along the last of those."""
-        (p, q), targets, given = self.structure.shape, np.empty(N.shape[:-2]), None
+        (p, q), targets = self.structure.shape, np.empty(N.shape[:-2])
         targets[:] = enough
-        if start is not None:
-            given = UpperBounds.blank(self.structure, targets.size)
-            given.d.reshape(-1, *start.shape)[:] = start
-        stack = N[..., :p, :q].reshape(-1, p, q)
-        return upper_bounds(stack, self.structure, "fast", rtol, targets.ravel(), start=given)
+        stack, flat = N[..., :p, :q].reshape(-1, p, q), targets.ravel()
+        if start is None:
+            return upper_bounds(stack, self.structure, "fast", rtol, flat)
+        return from_scalings(stack, self.structure, rtol, flat, start, dual=False, settle=rtol < PILOT_RTOL)
 
     def values(self, N: np.ndarray, rtol: float, enough: np.ndarray | float = 0.0) -> np.ndarray:
         """A value need not be found once it is known to be under `enough`."""

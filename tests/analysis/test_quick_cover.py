@@ -25,7 +25,15 @@ def test_the_norm_along_an_interval_against_a_dense_search(seed):
     factors = np.array([1 - 1e-4, 1 + 1e-6])[:, None, None] * np.ones(shape[2:]) / peak
     holds, doubts = np.empty(2, bool), np.empty(2)
     cells = np.zeros(2, np.int64), np.array([ends, ends]), factors
-    along.check_cells(coefficients, np.zeros((1, *shape[2:])), *cells, 1e-14, 1e-6, holds, doubts)
+    along.check_cells(
+        coefficients.reshape(1, 13, -1).view(float),
+        np.zeros((1, *shape[2:])),
+        *cells,
+        1e-14,
+        1e-6,
+        holds,
+        doubts,
+    )
     assert holds.tolist() == [True, False]
 
 

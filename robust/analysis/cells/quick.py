@@ -23,7 +23,7 @@ from robust.ssv.scalings import UpperBounds
 from robust.ssv.upper import upper_bounds
 
 MAX_ROUNDS, MAX_CELLS = 30, 10_000
-PIECES = 5  # of a cell that fails
+PIECES = 6  # of a cell that fails
 MOST_OPEN_WHEN_TIGHT = 100  # failed cells in a round, from which the slack grows
 FINEST = 0.02  # of the slack: the least error that a chord is given
 DOUBT_SHARE = 0.3  # of the room below the level, from which a failure is blamed on the atlas
@@ -50,7 +50,8 @@ class QuickCovering:
 
     def _use(self, atlas: Atlas) -> None:
         self.atlas = atlas
-        self.coefficients = np.ascontiguousarray(atlas.models.coefficients[..., *self.entries])
+        coefficients = np.ascontiguousarray(atlas.models.coefficients[..., *self.entries])
+        self.coefficients = coefficients.reshape(len(coefficients), LENGTH, -1).view(float)
         self.remainders = np.ascontiguousarray(atlas.models.remainders[..., *self.entries])
 
     def _within_pieces(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -2,38 +2,59 @@
 
 The polynomial lies within curvature · h²/8 of its chord across a step h, and the norm is convex. So the two ends of
 each step decide, and the steps grow and shrink with the room that is left.
+
+A coefficient is one flat row of real and imaginary parts, so that sums of them run in vector registers.
 """
 
 import math
+from typing import NamedTuple
+
+import numpy as np
 
 from robust.compiled.jit import entry, inner
-from robust.compiled.linalg import Array, abs2, cholesky, gram, matrices, matrix, reals, times
-from robust.compiled.scalars import magnitude
+from robust.compiled.linalg import Array, abs2, cholesky, gram, matrix, reals, times
 
 MAX_STEPS = 2000
+GROWTH = 1.5  # of a step after one that held
 SUM_MARGIN = 1 + 1e-9  # on bounds that are themselves computed in floats
 
 
-@inner
-def _value(coefficients: Array, x: float, out: Array) -> float:
-    """By Horner's rule. Returns the square of its Frobenius norm."""
-    last, total = len(coefficients) - 1, 0.0
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            value = coefficients[last, i, j]
-            for k in range(last - 1, -1, -1):
-                value = times(x, value) + coefficients[k, i, j]
-            out[i, j] = value
-            total += abs2(value)
-    return total
+class Work(NamedTuple):
+    scaled: Array  # the cell's coefficients
+    flat: Array  # their sum at one point
+    A: Array  # the same as a matrix
+    H: Array
 
 
 @inner
-def _is_below(coefficients: Array, x: float, limit: float, A: Array, H: Array) -> bool:
-    if _value(coefficients, x, A) < limit * limit:
+def _evaluate(coefficients: Array, x: float, out: Array) -> None:
+    for n in range(len(out)):
+        out[n] = 0.0
+    for k in range(len(coefficients) - 1, -1, -1):
+        for n in range(len(out)):
+            out[n] = out[n] * x + coefficients[k, n]
+
+
+@inner
+def _length(row: Array) -> float:
+    total = 0.0
+    for n in range(len(row)):
+        total += row[n] * row[n]
+    return math.sqrt(total)
+
+
+@inner
+def _is_below(x: float, limit: float, work: Work) -> bool:
+    flat, A, H = work.flat, work.A, work.H
+    _evaluate(work.scaled, x, flat)
+    if _length(flat) < limit:
         return True
+    p, q = A.shape
+    for i in range(p):
+        for j in range(q):
+            A[i, j] = complex(flat[2 * (i * q + j)], flat[2 * (i * q + j) + 1])
     gram(A, H)
-    for i in range(len(H)):
+    for i in range(q):
         for j in range(i + 1):
             H[i, j] = -H[i, j]
         H[i, i] += limit * limit
@@ -62,14 +83,7 @@ def _norm_of_sizes(sizes: Array, factors: Array) -> float:
 
 @inner
 def _stays_below(
-    scaled: Array,
-    first: float,
-    last: float,
-    limit: float,
-    curvature: float,
-    finest: float,
-    A: Array,
-    H: Array,
+    first: float, last: float, limit: float, curvature: float, finest: float, work: Work
 ) -> bool:
     """It gives up where a point fails although the chord's error is under `finest`."""
     step, passed_at = last - first, math.inf  # the limit that the step's start is known to be under
@@ -77,14 +91,15 @@ def _stays_below(
         end = min(first + step, last)
         error = SUM_MARGIN * curvature * (end - first) ** 2 / 8
         room = limit - error
-        if room > 0.0 and (passed_at <= room or _is_below(scaled, first, room, A, H)):
+        if room > 0.0 and (passed_at <= room or _is_below(first, room, work)):
             passed_at = min(passed_at, room)
-            if _is_below(scaled, end, room, A, H):
+            if _is_below(end, room, work):
                 if end == last:
                     return True
-                first, step, passed_at = end, 1.5 * step, room
+                first, step, passed_at = end, GROWTH * step, room
                 continue
-        if not error > finest:
+        # One test spares many halvings where the step's start or end is itself too high.
+        if not (error > finest and _is_below(end if passed_at < math.inf else first, limit, work)):
             return False
         step = (end - first) / 2
     return False
@@ -106,24 +121,23 @@ def check_cells(
 
     `doubts` gets the norm of its remainder. `rounding` is what a norm of 1 may owe to rounding in the test.
     """
-    length, p, q = coefficients.shape[1:]
-    scaled, A, H, norms = matrices(length, p, q), matrix(p, q), matrix(q, q), reals(length)
+    (length, width), (p, q) = coefficients.shape[1:], remainders.shape[1:]
+    work = Work(np.zeros((length, width), np.float64), reals(width), matrix(p, q), matrix(q, q))
     for c in range(len(pieces)):
-        for k in range(length):
-            squares = 0.0
-            for i in range(p):
-                for j in range(q):
-                    scaled[k, i, j] = times(factors[c, i, j], coefficients[pieces[c], k, i, j])
-                    squares += abs2(scaled[k, i, j])
-            norms[k] = math.sqrt(squares)
-        reach = max(abs(ends[c, 0]), abs(ends[c, 1]))
+        for i in range(p):
+            for j in range(q):
+                work.flat[2 * (i * q + j)] = work.flat[2 * (i * q + j) + 1] = factors[c, i, j]
+        piece, reach = pieces[c], max(abs(ends[c, 0]), abs(ends[c, 1]))
         curvature, size = 0.0, 1.0
         for k in range(length - 1, -1, -1):
-            size += norms[k]
+            for n in range(width):
+                work.scaled[k, n] = work.flat[n] * coefficients[piece, k, n]
+            norm = _length(work.scaled[k])
+            size += norm
             if k >= 2:
-                curvature = curvature * reach + k * (k - 1) * norms[k]
-        doubts[c] = SUM_MARGIN * _norm_of_sizes(remainders[pieces[c]], factors[c]) + rounding * size
-        holds[c] = _stays_below(scaled, ends[c, 0], ends[c, 1], 1.0 - doubts[c], curvature, finest, A, H)
+                curvature = curvature * reach + k * (k - 1) * norm
+        doubts[c] = SUM_MARGIN * _norm_of_sizes(remainders[piece], factors[c]) + rounding * size
+        holds[c] = _stays_below(ends[c, 0], ends[c, 1], 1.0 - doubts[c], curvature, finest, work)
 
 
 @entry
@@ -131,14 +145,16 @@ def typical_values(
     coefficients: Array, remainders: Array, pieces: Array, ends: Array, least: complex, values: Array
 ) -> None:
     """Each cell's matrix at its middle. An entry is `least` times its change across the cell, if that is larger."""
-    first, last = matrices(2, values.shape[1], values.shape[2])
+    p, q = values.shape[1:]
+    first, middle, last = reals(2 * p * q), reals(2 * p * q), reals(2 * p * q)
     for c in range(len(pieces)):
-        _value(coefficients[pieces[c]], ends[c, 0], first)
-        _value(coefficients[pieces[c]], ends[c, 1], last)
-        _value(coefficients[pieces[c]], (ends[c, 0] + ends[c, 1]) / 2, values[c])
-        for i in range(values.shape[1]):
-            for j in range(values.shape[2]):
-                doubt = remainders[pieces[c], i, j]
-                floor = times(magnitude(last[i, j] - first[i, j]) / 2 + doubt, least)
-                if abs2(values[c, i, j]) < abs2(floor):
-                    values[c, i, j] = floor
+        _evaluate(coefficients[pieces[c]], ends[c, 0], first)
+        _evaluate(coefficients[pieces[c]], (ends[c, 0] + ends[c, 1]) / 2, middle)
+        _evaluate(coefficients[pieces[c]], ends[c, 1], last)
+        for i in range(p):
+            for j in range(q):
+                n = 2 * (i * q + j)
+                change = math.sqrt(abs2(complex(last[n] - first[n], last[n + 1] - first[n + 1])))
+                value = complex(middle[n], middle[n + 1])
+                floor = times(change / 2 + remainders[pieces[c], i, j], least)
+                values[c, i, j] = floor if abs2(value) < abs2(floor) else value

@@ -1,0 +1,1 @@
+"""Compiled responses of controllers. Import them late: Numba is slow to load."""

@@ -1,7 +1,7 @@
 """A matrix of delayed fractions, in s or in z, evaluated and judged as it was given."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -30,6 +30,17 @@ class _Factor(NamedTuple):
     roots: np.ndarray
     states: int  # for each root
     order: int  # the highest in any one entry
+
+
+@lru_cache(maxsize=8192)
+def _with_roots(coefficients: tuple[int, ...], discrete: bool) -> tuple[fmpz_poly, np.ndarray]:
+    polynomial = fmpz_poly(list(coefficients))
+    return polynomial, roots_of(fmpq_poly(polynomial), discrete)
+
+
+def _most_on_a_path(by_entry: np.ndarray) -> float:
+    """Around a loop, as in a determinant, a path takes at most one entry from each row and each column."""
+    return float(min(by_entry.max(axis=0).sum(), by_entry.max(axis=1).sum()))
 
 
 def discrete_fraction(num: fmpq_poly, den: fmpq_poly) -> Element:
@@ -95,9 +106,9 @@ class Fractions(Part):
 
     @cached_property
     def _longest_path(self) -> float:
-        longest = np.array([[entry[-1].delay if entry else 0.0 for entry in row] for row in self.elements])
-        # A determinant takes at most one entry from each row and each column.
-        return float(min(longest.max(axis=0).sum(), longest.max(axis=1).sum()))
+        if not any(term.delay for _, _, term in self.terms):
+            return 0.0
+        return _most_on_a_path(np.array([[x[-1].delay if x else 0.0 for x in row] for row in self.elements]))
 
     @property
     def delay(self) -> float:
@@ -143,7 +154,13 @@ class Fractions(Part):
 
     @cached_property
     def integrators(self) -> list[np.ndarray]:
-        clusters = (self._cluster(term.exact.den) for term in self._distinct_terms if len(term.den) > 1)
+        # A continuous lag of first order is none.
+        suspects = [
+            x
+            for x in self._distinct_terms
+            if len(x.den) > 2 or (len(x.den) == 2 and (self.dt or not x.den[1]))
+        ]
+        clusters = (self._cluster(term.exact.den) for term in suspects)
         return [cluster for cluster in clusters if len(cluster)]
 
     @cached_property
@@ -167,15 +184,15 @@ class Fractions(Part):
     def _factors(self) -> list[_Factor]:
         holders: dict[tuple, list[sharing.Holder]] = {}
         for i, j, term in self.terms:
-            for factor, order in factors_of(term.reduced.den) if len(term.den) > 1 else ():
+            for factor, order in term.pole_factors:
                 held = term.reduced
                 if self.dt is not None:
                     held = Exact(held.num, held.den.left_shift(int(term.delay)), fmpq(0))
-                holders.setdefault(tuple(factor.coeffs()), []).append((i, j, held, order))
-        return [self._factor(fmpz_poly(list(key)), found) for key, found in holders.items()]
+                holders.setdefault(factor, []).append((i, j, held, order))
+        return [self._factor(key, found) for key, found in holders.items()]
 
-    def _factor(self, polynomial: fmpz_poly, holders: list[sharing.Holder]) -> _Factor:
-        roots = self._roots_of(fmpq_poly(polynomial))
+    def _factor(self, coefficients: tuple[int, ...], holders: list[sharing.Holder]) -> _Factor:
+        polynomial, roots = _with_roots(coefficients, self.dt is not None)
         highest = max(order for _, _, _, order in holders)
         if len(holders) == 1:
             return _Factor(polynomial, roots, highest, highest)
@@ -200,12 +217,11 @@ class Fractions(Part):
 
     @cached_property
     def turning(self) -> float:
-        """Around a loop, a path may pass one entry of each row and each column."""
         by_entry = np.zeros(self.shape)
         for i, j, term in self.terms:
             if len(term.den) > 1:
                 by_entry[i, j] = max(by_entry[i, j], turning_of(self._roots_of(term.exact.den)))
-        return float(min(by_entry.max(axis=0).sum(), by_entry.max(axis=1).sum()))
+        return _most_on_a_path(by_entry)
 
     @cached_property
     def modes(self) -> fmpq_poly:

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from robust.errors import RobustError
 from robust.models.exact import EPS, polynomial, rational, rounded
+from robust.models.roots import factors_of
 
 MAX_ORDER = 60
 MAX_DELAYS = 50
@@ -54,6 +55,12 @@ class Term:
     @cached_property
     def reduced(self) -> Exact:
         return self.exact.reduced()
+
+    @cached_property
+    def pole_factors(self) -> list[tuple[tuple[int, ...], int]]:
+        """Of the reduced denominator: each irreducible factor's coefficients, rising, and its multiplicity."""
+        found = factors_of(self.reduced.den) if len(self.den) > 1 else []
+        return [(tuple(map(int, factor.coeffs())), order) for factor, order in found]
 
     @cached_property
     def undelayed(self) -> "Term":

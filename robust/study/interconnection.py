@@ -6,12 +6,14 @@ u  = F ys − C (y − Wr r), as read with the noise Wn n;    errors = Wp (y −
 """
 
 from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 
 from robust.analysis.interconnection import Interconnection, Performance, Site, open_loop
 from robust.errors import RobustError
 from robust.models.operands import Operand
+from robust.models.terms import Element
 from robust.models.transfer import TransferMatrix, diagonal_of
 from robust.study.feedforward import Sensors, scalar_filter
 from robust.study.settings import Names
@@ -21,8 +23,16 @@ WASHOUT_RATE = 100.0  # times the lowest frequency of G's grid: a tenth of its s
 PLACES = {"inputs": "input", "G": "output", "Gs": "output", "Gd1": "disturbance", "Gd2": "disturbance"}
 
 
+@lru_cache(maxsize=256)
+def _diagonal(entries: tuple[Element, ...], identities: tuple[int, ...]) -> TransferMatrix:
+    """Terms compare by their floats alone, so they are told apart by identity too."""
+    return diagonal_of(entries)
+
+
 def diagonal(column: TransferMatrix) -> TransferMatrix:
-    return diagonal_of([row[0] for row in column.elements])
+    """The same object for the same weights, so that all sets of sensors share what is known of its poles."""
+    entries = tuple(row[0] for row in column.elements)
+    return _diagonal(entries, tuple(id(term) for entry in entries for term in entry))
 
 
 def _spread(column: TransferMatrix | None, signals: Names, transposed: bool = False) -> TransferMatrix | None:

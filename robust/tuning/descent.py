@@ -5,16 +5,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
 
 from robust.tuning.landscape import FLOOR, MET, VIOLATED, Landscape, Point
 from robust.tuning.measures import RTOL, TINY, Measure
+from robust.tuning.minimax import least_peak
+from robust.tuning.space import SNAP
 
 RESTORED = 0.9  # of the allowances: a step that lowers the excess aims no lower than this
 NEGLIGIBLE_EXCESS = math.log(
     1e-3
 )  # off its crossovers a real μ is 0, and the slope of its logarithm is noise
-STEP = 1e-5  # for the derivative of the controller by a parameter; those of N and μ are exact
 TRUST = 1.2
 FINE = 2e-5  # the tolerance on log μ
 MIXED_FINE, MIXED_ITERATIONS = 1e-4, 25  # with real blocks, whose slopes are too rough for more
@@ -22,13 +22,12 @@ MAX_ROUNDS = 25
 
 ACTIVE_TOP = 0.75  # of the peak, for a local maximum to be active
 BACKBONE, BACKBONE_HEIGHT = slice(None, None, 3), 0.8
-WIDE_HEIGHT = 0.72
 # SLSQP's first step is the gradient itself, and log μ changes slowly: this lengthens it.
 OBJECTIVE_WEIGHT = 5.0
 DEEPEST_FALL = 20.0  # of the objective's logarithm in one step
 BOUNDS_FINER = 20.0  # than the descent's own tolerance
-SNAP = 1e-6  # from a bound, within which a step ends on it
 SAME_BASIN = 0.1  # the distance to a better point that is known, at which a search gives up
+SAME_PEAK = 1e-2  # by which such a point may be higher than a step promises
 LEAST_STEP = 1e-2
 INSIDE_TRUST = 0.99
 
@@ -46,7 +45,7 @@ def _curves(point: Point) -> np.ndarray:
     return np.vstack([point.goal, point.loads])
 
 
-def _active(land: Landscape, point: Point) -> np.ndarray:
+def _active(point: Point) -> np.ndarray:
     """For each curve, the local maxima that are not far below its peak, with their neighbours."""
     curves = _curves(point)
     peaks = curves.max(axis=1, keepdims=True)
@@ -60,8 +59,6 @@ def _active(land: Landscape, point: Point) -> np.ndarray:
     # A sparse backbone keeps a step from trading the peak for a higher one that it cannot see.
     active[0, BACKBONE] |= point.goal[BACKBONE] > BACKBONE_HEIGHT * peaks[0]
     active[1:, BACKBONE] |= point.loads[:, BACKBONE] > BACKBONE_HEIGHT * np.maximum(peaks[1:], 1)
-    if land.is_small:  # more frequencies then cost less than a second step
-        active[0] |= point.goal > WIDE_HEIGHT * peaks[0]
     if np.isfinite(peaks[0]):
         active[0, point.goal.argmax()] = True
     return active
@@ -92,21 +89,18 @@ class _Constraints:
         self.scalings = [
             land.scalings_at(term.measure, term.active) for term in terms
         ]  # of the last evaluation
-        count = len(land.space.start)
-        self.nudges = STEP * np.eye(count + 1, count, k=-1)
 
     def _excess(self, z: np.ndarray) -> _Excess:
-        from robust.tuning.kernels.slopes import by_parameters
-
         x, log_level = z[:-1], z[-1]
-        K, found = self.land.controllers(x + self.nudges, self.at), []
+        K, found = self.land.controllers(x + self.land.space.nudges, self.at), []
         for k, (measure, active, allowance, lowered) in enumerate(self.terms):
-            own = np.ascontiguousarray(K if len(self.terms) == 1 else K[:, active], complex)
-            N, left, right = self.loops[k].closed(own[0])
+            own = K if len(self.terms) == 1 else K[:, active]
+            closed = self.loops[k].closed(own[0])
             level = math.log(allowance) + (log_level if lowered else 0)
-            excess, by_N, by_level, self.scalings[k] = measure.excess(N, level, self.rtol, self.scalings[k])
-            slopes = np.empty((len(N), len(z)))
-            by_parameters(np.ascontiguousarray(by_N), left, right, own, STEP, slopes)
+            excess, by_N, by_level, self.scalings[k] = measure.excess(
+                closed.N, level, self.rtol, self.scalings[k]
+            )
+            slopes = closed.slopes(by_N, own, len(z))
             slopes[:, -1] = by_level if lowered else 0
             slopes[(excess < NEGLIGIBLE_EXCESS)[:, None] | ~np.isfinite(slopes)] = 0
             found.append(_Excess(np.maximum(excess, NEGLIGIBLE_EXCESS), slopes))
@@ -135,12 +129,14 @@ def _step(
 
     Returns the step's end, and the objective's peak that is expected there, or 0.
     """
+    from scipy.optimize import minimize  # which is slow to import, and `least_peak` does without
+
     n, terms = len(point.x), _terms(land, active, restoring)
     if not terms:
         return point.x, 0.0
     constraints = _Constraints(land, terms, _bound_rtol(land, tol))
     low, high = np.maximum(land.space.low, point.x - radius), np.minimum(land.space.high, point.x + radius)
-    level = np.log(max(point.load if restoring else point.goal.max(), TINY))
+    level = np.log(max(point.load if restoring else point.peak, TINY))
     levels = (np.log(RESTORED), None) if restoring else (level - DEEPEST_FALL, level + DEEPEST_FALL)
     objective = OBJECTIVE_WEIGHT * np.eye(n + 1)[n]
     result = minimize(
@@ -161,16 +157,30 @@ def _complete(trial: Point, active: np.ndarray, restoring: bool, tol: float) -> 
     """Whether the step saw every peak that counts."""
     seen = np.where(active, _curves(trial), 0).max(axis=1)
     limits_seen = max(seen[1:].max(initial=0), 1) >= trial.load / (1 + tol / 2)
-    unseen_goal = np.isfinite(trial.goal).all() and seen[0] < trial.goal.max() / (1 + tol / 2)
+    unseen_goal = np.isfinite(trial.goal).all() and seen[0] < trial.peak / (1 + tol / 2)
     return limits_seen and (restoring or not unseen_goal)
 
 
 def descend(
     land: Landscape, point: Point, known: Sequence[Point] = (), radius: float = TRUST, tol: float = FINE
 ) -> Point:
-    """Each accepted step lowers the merit on the whole grid, and keeps the loop stable."""
+    """Each accepted step lowers the merit on the whole grid, and keeps the loop stable.
+
+    `point` may be from an earlier grid.
+    """
     tol = max(tol, MIXED_FINE) if land.has_real else tol
-    active, stuck = _active(land, point), False
+
+    def is_known(x: np.ndarray, peak: float) -> bool:
+        return any(
+            other.distance(x) < SAME_BASIN and other.merit <= (MET, peak * (1 + SAME_PEAK)) for other in known
+        )
+
+    if land.is_unlimited(point.peak) and (
+        found := least_peak(land, point, radius, tol, _bound_rtol(land, tol), is_known)
+    ):
+        return found
+    point = land.again(point)
+    active, stuck = _active(point), False
     for _ in range(MAX_ROUNDS):
         restoring = point.load > VIOLATED or (stuck and point.load > MET) or np.isinf(point.goal).any()
         x, expected = _step(land, point, active, radius, restoring, tol)
@@ -180,7 +190,7 @@ def descend(
         moved, complete = trial.distance(point.x), _complete(trial, active, restoring, tol)
         pairs = zip(trial.merit, point.merit, strict=True)
         stalled = all(new == old or abs(new - old) <= tol / 2 * min(new, old) for new, old in pairs)
-        active |= _active(land, trial)
+        active |= _active(trial)
         # If a step that aimed at the objective has not met the limits, the next aims at those alone.
         retry = complete and not restoring and min(point.load, trial.load) > MET
         stuck = stuck or retry

@@ -7,6 +7,7 @@ allowance for that stand-in is corrected until the true μ RS meets its limit.
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,8 @@ from robust.analysis.closed_loop import ClosedLoop
 from robust.models.grid import off_poles
 from robust.ssv.blocks import REAL, Full, structure_of
 from robust.ssv.scalings import UpperBounds
-from robust.tuning.measures import RTOL, Measure, WorstGain
+from robust.ssv.upper import from_scalings
+from robust.tuning.measures import RTOL, TINY, Measure, WorstGain, by_entries
 from robust.tuning.problem import Problem, Setting
 from robust.tuning.responses import Compression, Responses, Stacks, closable
 from robust.tuning.space import Space
@@ -35,7 +37,6 @@ NEARLY_STEADY = 30.0
 SCOUTS = np.array([-3, 2])  # grid steps from a known peak, at which a scan first tries each controller
 BATCH = 5  # of a scan's controllers, that are evaluated in full together
 NEAR_PEAK = 0.995
-FEW_BLOCKS, FEW_ROWS = 6, 12
 SANE = 1e6  # a μ from which its scalings are no start for another controller
 
 
@@ -45,7 +46,11 @@ class Point:
     goal: np.ndarray  # over the grid
     loads: np.ndarray  # a row for each limit: its curve over its allowance
 
-    @property
+    @cached_property
+    def peak(self) -> float:
+        return float(self.goal.max())
+
+    @cached_property
     def load(self) -> float:
         return float(self.loads.max(initial=0))
 
@@ -53,7 +58,7 @@ class Point:
     def merit(self) -> tuple[float, float]:
         """The limits first; among the points that meet them, the objective."""
         tolerated = min(max(self.load, 1), MET)
-        return max(self.load, MET), float(self.goal.max()) * tolerated**EXCESS_PRICE
+        return max(self.load, MET), self.peak * tolerated**EXCESS_PRICE
 
     def distance(self, x: np.ndarray) -> float:
         return float(np.abs(self.x - x).max())
@@ -104,14 +109,6 @@ class Landscape:
     @property
     def has_real(self) -> bool:
         return self._structures[0].has_real
-
-    @property
-    def is_small(self) -> bool:
-        return (
-            self.goal.structure.all_full
-            and len(self.goal.structure) <= FEW_BLOCKS
-            and max(self.goal.structure.shape) <= FEW_ROWS
-        )
 
     @property
     def counts_steady_state_only(self) -> bool:
@@ -166,7 +163,7 @@ class Landscape:
 
     def near_peaks(self, point: Point) -> np.ndarray:
         """The frequencies at which its goal is nearly highest, with their neighbours."""
-        high = point.goal > NEAR_PEAK * point.goal.max()
+        high = point.goal > NEAR_PEAK * point.peak
         return self.at.omega[np.convolve(high, np.ones(3), "same") > 0]
 
     def allowed(self, x: np.ndarray) -> bool:
@@ -180,6 +177,10 @@ class Landscape:
         """μ RS cannot exceed μ RP, so it then needs a look only where that is over its limit."""
         return self.has_robustness and self.problem.goals.objective == "mu"
 
+    def _carry(self, bounds: UpperBounds) -> None:
+        if bounds.value.max() < SANE:
+            self._scalings = bounds.d.real
+
     def _goal_curves(
         self, N: np.ndarray, every: int, rtol: float, expected: np.ndarray | float, share: float
     ) -> np.ndarray:
@@ -190,8 +191,8 @@ class Landscape:
         if not self.goal.has_warm_starts:
             return np.maximum(self.goal.values(N, rtol, floor), floor)
         bounds = self.goal.bounds(N, rtol, floor, None if self._scalings is None else self._scalings[::every])
-        if len(N) == every == 1 and bounds.value.max() < SANE:
-            self._scalings = bounds.d.real
+        if len(N) == every == 1:
+            self._carry(bounds)
         return np.maximum(bounds.value.reshape(len(N), -1), floor)
 
     def _loads(self, k: int, N: np.ndarray, rtol: float, ceiling: np.ndarray | float = np.inf) -> np.ndarray:
@@ -258,5 +259,25 @@ class Landscape:
 
     def again(self, point: Point) -> Point:
         """On the grid as it is now."""
-        peak = float(point.goal.max())
-        return self.point(point.x, peak if np.isfinite(peak) else 0.0)
+        return self.point(point.x, point.peak if np.isfinite(point.peak) else 0.0)
+
+    def is_unlimited(self, peak: float) -> bool:
+        """Whether a descent from this peak of μ needs to watch nothing else."""
+        if not (self.family.always_stable and self.goal.has_warm_starts and self._scalings is not None):
+            return False
+        if self.goal_bounds_robustness:
+            return len(self.limits) == 1 and 0 < peak < CLEAR_OF_LIMIT * self.allowances[0]
+        return not self.limits and 0 < peak < SANE
+
+    def goal_with_slopes(self, x: np.ndarray, floor: float, rtol: float) -> tuple[np.ndarray, np.ndarray]:
+        """log μ over the grid, and its slopes by x. Below `floor` both are rough. For a descent that `is_unlimited`."""
+        assert self._scalings is not None
+        K, structure = self.controllers(x + self.space.nudges, self.at), self.goal.structure
+        closed = self.at.loops[self.goal.loop].closed(K[0])
+        floors = np.full(len(closed.N), floor)
+        bounds = from_scalings(closed.N, structure, rtol, floors, self._scalings, dual=True, settle=True)
+        self._carry(bounds)
+        return np.log(np.maximum(bounds.value, TINY)), closed.slopes(by_entries(closed.N, bounds), K, len(x))
+
+    def unlimited_point(self, x: np.ndarray, goal: np.ndarray) -> Point:
+        return Point(x, np.maximum(goal, FLOOR * goal.max()), np.zeros((len(self.limits), len(goal))))

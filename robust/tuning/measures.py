@@ -28,24 +28,27 @@ class Linearized(NamedTuple):
     bounds: UpperBounds  # from which the next ones may start
 
 
+def by_entries(N: np.ndarray, bounds: UpperBounds) -> np.ndarray:
+    """The slopes of log μ. At the best scalings, their own change has no first-order effect."""
+    value = np.maximum(bounds.value, TINY)
+    if bounds.structure.all_full:
+        from robust.tuning.kernels.slopes import by_scaled_entries
+
+        by_N = np.empty(N.shape, complex)
+        by_scaled_entries(np.ascontiguousarray(N), bounds.entry_factors, bounds.dual, value, by_N)
+        return by_N
+    left, right, g = bounds.scalings()
+    back = np.linalg.inv(right)
+    by_scaled = (left @ N @ back - 1j * adjoint(g)) @ bounds.dual
+    return (adjoint(left) @ by_scaled @ adjoint(back)).conj() / (value**2)[:, None, None]
+
+
 def linearized(N: np.ndarray, structure: Structure, rtol: float, start: UpperBounds | None) -> Linearized:
-    """At the best scalings, their own change has no first-order effect."""
     if start is not None and structure.all_full:
         bounds = from_scalings(N, structure, rtol, np.zeros(len(N)), start.d, dual=True, settle=True)
     else:
         bounds = upper_bounds(N, structure, rtol=rtol, dual=True, start=start)
-    value = np.maximum(bounds.value, TINY)
-    if structure.all_full:
-        from robust.tuning.kernels.slopes import by_entries
-
-        by_N = np.empty(N.shape, complex)
-        by_entries(np.ascontiguousarray(N), bounds.entry_factors, bounds.dual, value, by_N)
-    else:
-        left, right, g = bounds.scalings()
-        back = np.linalg.inv(right)
-        by_scaled = (left @ N @ back - 1j * adjoint(g)) @ bounds.dual
-        by_N = (adjoint(left) @ by_scaled @ adjoint(back)).conj() / (value**2)[:, None, None]
-    return Linearized(np.log(value), by_N, np.zeros(len(N)), bounds)
+    return Linearized(np.log(np.maximum(bounds.value, TINY)), by_entries(N, bounds), np.zeros(len(N)), bounds)
 
 
 @dataclass(frozen=True, eq=False)

@@ -13,11 +13,13 @@ from robust.controllers.family import Fixed
 from robust.controllers.scales import TimeScales
 from robust.models.grid import distinct, log_grid
 from robust.ssv.blocks import Block, Full, Structure, structure_of
+from robust.tuning.space import NUDGE
 
 PER_DECADE = 7
 SLOWEST, FASTEST = 0.05, 15.0  # over the longest time scale and the shortest: the grid's dense part
 FAR_BELOW, FAR_ABOVE = np.array([1e-5, 1e-2]), np.array([50.0, 1e3])  # the same, for the points beyond it
 RIPPLE_RADIANS = 8
+FEW_ROWS = 2  # of a block, whose rank is then not worth finding
 RANK_PROBES = 6  # frequencies at which the rank of a block's rows is found
 LOST_IN_ROUNDING = 1e-11  # of a column, in its part that the rows before it leave over
 RESONANT = 0.3  # |Re p| / Im p
@@ -54,8 +56,10 @@ class _Turn(NamedTuple):
 
 def _turn_of(P: np.ndarray, span: slice, is_full: bool) -> _Turn:
     count, used = span.stop - span.start, np.count_nonzero(P[:, span], axis=(0, 1)) > 0
-    if not (is_full and count > 1 and used.any()):
+    if not (is_full and used.any()):
         return _Turn(span, used, count)
+    if count <= FEW_ROWS:
+        return _Turn(span, used, min(count, int(used.sum())))
     sizes = np.abs(_triangular(P[:: 1 + len(P) // RANK_PROBES, span][:, :, used]))
     # Each column is compared with itself, so that no choice of units hides a row.
     needed = (sizes > LOST_IN_ROUNDING * sizes.max(axis=1, keepdims=True)).any(axis=(0, 2))
@@ -93,6 +97,16 @@ class Closed(NamedTuple):
     N: np.ndarray
     left: np.ndarray
     right: np.ndarray
+
+    def slopes(self, by_N: np.ndarray, K: np.ndarray, columns: int) -> np.ndarray:
+        """By each parameter, for K at a space's `nudges`, in the first of so many columns. 0 where not finite."""
+        from robust.tuning.kernels.slopes import by_parameters
+
+        found = np.empty((len(by_N), columns))
+        by_parameters(
+            np.ascontiguousarray(by_N), self.left, self.right, np.ascontiguousarray(K, complex), NUDGE, found
+        )
+        return found
 
 
 class Stacks(NamedTuple):

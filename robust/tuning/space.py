@@ -8,6 +8,8 @@ from robust.controllers.family import Parameters, Range
 
 LINEAR_SPAN = 4.0  # a linear parameter's range counts as this many units of a logarithmic one
 AT_BOUND = 1e-3
+SNAP = 1e-6  # from a bound, within which a step ends on it
+NUDGE = 1e-5  # for the derivative of the controller by a parameter; those of N and μ are exact
 CLOUD_PER_PARAMETER = 12
 # In spreads, towards a gentler controller. The line reaches further than the cloud, to where one is stable.
 LINE = np.array([0, -0.9, -0.45, 0.45, 0.9, 1.5, 2.2])
@@ -45,6 +47,7 @@ class Space:
         self.low, self.high = np.minimum(*limits), np.maximum(*limits)
         self._start_values = {name: span.start for name, span in ranges.items()}
         self.start = self.encode({})
+        self.nudges = NUDGE * np.eye(len(self.start) + 1, len(self.start), k=-1)  # none, and then each alone
 
     def _coordinates(self, values: np.ndarray) -> np.ndarray:
         linear = LINEAR_SPAN * (values - self._low) / (self._high - self._low)
@@ -61,6 +64,10 @@ class Space:
             linear = self._low + (self._high - self._low) * x / LINEAR_SPAN
             values = np.where(self._logarithmic, values, linear)
         return {name: values[..., positions] for name, positions in self._positions.items()}
+
+    def snapped(self, x: np.ndarray) -> np.ndarray:
+        """On a bound, if it is all but there."""
+        return np.where(x < self.low + SNAP, self.low, np.where(x > self.high - SNAP, self.high, x))
 
     def at_bounds(self, x: np.ndarray) -> list[AtBound]:
         return [

@@ -74,7 +74,7 @@ def _starts(land: Landscape, given: Sequence[np.ndarray], guesses: list[np.ndarr
             apart = all(np.abs((point.x - x) / space.spread).max() > APART for x in chosen)
             if apart and land.allowed(point.x):
                 chosen.append(point.x)
-                yield land.again(point)
+                yield point
                 if len(chosen) == wanted:
                     return
         if chosen:
@@ -85,14 +85,14 @@ def _polished(land: Landscape, point: Point) -> Point:
     """Tune on with a finer grid around the highest maxima, which usually saves a second search."""
     omega = land.at.omega
     for curve, peak in [
-        (point.goal, point.goal.max()),
+        (point.goal, point.peak),
         *((load, max(point.load, 1)) for load in point.loads),
     ]:
         is_top = (curve[1:-1] >= np.maximum(curve[:-2], curve[2:])) & (curve[1:-1] > POLISH_HEIGHT * peak)
         tops = 1 + np.flatnonzero(is_top & (omega[2:] > COARSE * omega[:-2]))
         if len(tops):
             land.include(np.geomspace(omega[tops - 1], omega[tops + 1], POLISH_POINTS + 2)[1:-1].ravel())
-    point = descend(land, land.again(point), radius=POLISH_RADIUS)
+    point = descend(land, point, radius=POLISH_RADIUS)
     return point if land.family.always_stable else _at_end_of_slope(land, point)
 
 
@@ -101,9 +101,9 @@ def _at_end_of_slope(land: Landscape, point: Point) -> Point:
     alone = np.eye(len(point.x), dtype=bool)
     ends = np.vstack([np.where(alone, end, point.x) for end in (land.space.low, land.space.high)])
     best = min(land.points(ends), key=lambda other: other.merit)
-    better = best.merit[0] <= point.merit[0] and best.goal.max() < point.goal.max() * (1 - FINE)
+    better = best.merit[0] <= point.merit[0] and best.peak < point.peak * (1 - FINE)
     # So far out, the peak may lie off the grid.
-    if better and (setting := land.setting(best.x)).is_stable and setting.score < point.goal.max():
+    if better and (setting := land.setting(best.x)).is_stable and setting.score < point.peak:
         return descend(land, best, radius=POLISH_RADIUS)
     return point
 
@@ -146,7 +146,7 @@ def _confirmed(land: Landscape, point: Point) -> _Found:
         setting.check_stable()
         found.append(_Found(setting, point.x))
         wrong, figures = _misjudged(land, setting, point), _limited(land, setting)
-        missed = not steady and point.goal.max() * (1 + agreement) < setting.score < np.inf
+        missed = not steady and point.peak * (1 + agreement) < setting.score < np.inf
         closer = steady and round_ < len(CLOSER_AROUND_PEAK) and not land.has_real
         if not (wrong or missed or closer):
             break
@@ -156,7 +156,7 @@ def _confirmed(land: Landscape, point: Point) -> _Found:
         land.include(np.outer(omega, CLOSER_AROUND_PEAK[round_] if closer else AROUND_PEAK).ravel())
         if wrong:
             _correct_allowances(land, setting, point.x, wrong)
-        point = descend(land, land.again(point), radius=POLISH_RADIUS, tol=FINEST if closer else FINE)
+        point = descend(land, point, radius=POLISH_RADIUS, tol=FINEST if closer else FINE)
     return _best(found)
 
 
@@ -191,7 +191,7 @@ def _descents(land: Landscape, given: list[np.ndarray], guesses: list[np.ndarray
         excess, score = _best(found).setting.merit
         if point.load > MET:
             return point.load < margin * excess
-        return excess > 0 or point.goal.max() < margin * score
+        return excess > 0 or point.peak < margin * score
 
     # The grid may have flattered the leader; then the next that it rated better than the truth gets its turn.
     for point in others:

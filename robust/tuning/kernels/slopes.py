@@ -1,11 +1,13 @@
 """The slopes of log μ: by the entries of N, and from those by a controller's parameters."""
 
+import math
+
 from robust.compiled.jit import entry
 from robust.compiled.linalg import Array, matrix, multiply, times
 
 
 @entry
-def by_entries(N: Array, factors: Array, dual: Array, value: Array, by_N: Array) -> None:
+def by_scaled_entries(N: Array, factors: Array, dual: Array, value: Array, by_N: Array) -> None:
     """For full blocks, whose scalings multiply N by `factors`: d log μ = Re Σ by_N · dN."""
     count, p, q = N.shape
     scaled, turned = matrix(p, q), matrix(p, q)
@@ -41,3 +43,6 @@ def by_parameters(by_N: Array, left: Array, right: Array, K: Array, step: float,
                     by_entry += by_controls[a, j] * right[k, b, j]
                 for n in range(len(K) - 1):
                     slopes[k, n] += (by_entry * (K[1 + n, k, a, b] - K[0, k, a, b])).real / step
+        for n in range(len(K) - 1):
+            if not abs(slopes[k, n]) < math.inf:
+                slopes[k, n] = 0.0

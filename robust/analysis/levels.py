@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from robust.analysis.case import Case
 from robust.analysis.gap import Gap
@@ -68,7 +68,7 @@ def _bracket(problem: Callable[[float], Scaled]) -> tuple[float, float]:
         value = log_peak(x)
         low, high = ends()
         if np.isfinite(high - low):
-            brentq(log_peak, low, high, xtol=LEVEL_RTOL, maxiter=MAX_STEPS, disp=False)
+            scipy.optimize.brentq(log_peak, low, high, xtol=LEVEL_RTOL, maxiter=MAX_STEPS, disp=False)
             break
         if not np.log(LEAST_LEVEL) < x < np.log(MOST_LEVEL):
             break

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+import scipy
 from flint import acb, fmpq_poly
-from scipy import linalg
 
 from robust.analysis.model import Model
 from robust.models.exact import on_w_plane, to_full_accuracy
@@ -87,9 +87,9 @@ def _has_lyapunov_function(A: np.ndarray, discrete: bool) -> bool:
     try:
         with np.errstate(all="ignore"):
             P = (
-                linalg.solve_discrete_lyapunov(A.T, eye)
+                scipy.linalg.solve_discrete_lyapunov(A.T, eye)
                 if discrete
-                else linalg.solve_continuous_lyapunov(A.T, -eye)
+                else scipy.linalg.solve_continuous_lyapunov(A.T, -eye)
             )
         P = (P + P.T) / 2
         np.linalg.cholesky(P)

@@ -8,7 +8,7 @@ import itertools
 from typing import Any
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robust.analysis.model import Model
 from robust.models.network import diagram_of
@@ -76,7 +76,7 @@ def _connected(model: Model) -> np.ndarray:
         (part.response(part.grid[:: 1 + len(part.grid) // PATH_PROBES]) != 0).any(axis=0)
         for part in diagram.parts
     ]
-    P = linalg.block_diag(*passes).astype(bool)
+    P = scipy.linalg.block_diag(*passes).astype(bool)
     reached, step = P @ (diagram.B != 0), P @ (diagram.A != 0)
     for _ in range(len(P)):
         reached |= step @ reached

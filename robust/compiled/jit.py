@@ -11,6 +11,7 @@ from typing import Any, TypeVar, cast
 import numba
 import numpy as np
 from numba.core import event
+from numba.core.runtime import rtsys
 
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
@@ -38,13 +39,17 @@ def inner(function: Kernel) -> Kernel:
     return cast(Kernel, numba.njit(_nrt=False, **_NOT_FROM_PYTHON, **_OPTIONS)(function))
 
 
-def _survive_damage(cache: Any) -> None:
-    """Numba fails on a cache file that a full disk or a crash has cut short. It should compile again."""
-    load = cache.load_overload
+def _load_with_care(cache: Any) -> None:
+    """Numba fails on a cache file that a full disk or a crash has cut short. It should compile again.
 
-    def load_or_forget(*arguments: Any) -> Any:
+    It would also import all that it can compile, SciPy included, although finished code needs only its runtime.
+    """
+    load = getattr(cache, "_load_overload", cache.load_overload)
+
+    def load_or_forget(signature: Any, context: Any) -> Any:
         try:
-            return load(*arguments)
+            rtsys.initialize(context)
+            return load(signature, context)
         except Exception:  # unpickling fails in many ways
             with contextlib.suppress(OSError):
                 cache.flush()
@@ -69,7 +74,7 @@ def entry(function: Kernel) -> Kernel:
     except RuntimeError:  # neither the install nor the user's cache folder is writable
         compiled = numba.njit(no_cfunc_wrapper=True, **_OPTIONS)(function)
     else:
-        _survive_damage(compiled._cache)
+        _load_with_care(compiled._cache)
     return cast(Kernel, compiled)
 
 

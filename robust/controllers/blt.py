@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from robust.analysis.peak import search_peak
 from robust.controllers.family import Parameters, Rejected
@@ -38,7 +38,9 @@ def _ultimate(paired: Paired, loop: int) -> tuple[float, float]:
             "infeasible", f"BLT needs an ultimate gain, but the phase of loop {name} never reaches −180°."
         )
     low, high = omega[crossings[0] : crossings[0] + 2]
-    crossing = brentq(lambda w: element(np.array([w]))[0].imag, low, high, xtol=np.finfo(float).tiny)
+    crossing = scipy.optimize.brentq(
+        lambda w: element(np.array([w]))[0].imag, low, high, xtol=np.finfo(float).tiny
+    )
     return 1 / abs(element(np.array([crossing]))[0]), 2 * np.pi / crossing
 
 
@@ -71,6 +73,6 @@ def blt(paired: Paired, stable: Callable[[Parameters], bool]) -> tuple[Parameter
     for before, factor in zip([None, *factors], factors, strict=False):
         if excess(factor) <= 0 and stable(settings(factor)):
             if before is not None and excess(before) > 0:
-                factor = brentq(excess, before, factor, rtol=RTOL)
+                factor = scipy.optimize.brentq(excess, before, factor, rtol=RTOL)
             return settings(factor), float(factor)
     raise Rejected("infeasible", f"No detuning up to {MAX_DETUNING:g} meets BLT's limit with a stable loop.")

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
+import scipy
 
 from robust.controllers.family import Rejected
 from robust.controllers.scales import TimeScales
@@ -39,7 +39,7 @@ def _niederlinski(gain: np.ndarray) -> float:
 
 def _best_columns(gain: np.ndarray, stable: bool) -> list[int]:
     costs, (outputs, inputs) = _pairing_costs(gain), gain.shape
-    best = linear_sum_assignment(costs)[1].tolist()
+    best = scipy.optimize.linear_sum_assignment(costs)[1].tolist()
     if not stable or _niederlinski(gain[:, best]) > 0 or math.perm(inputs, outputs) > MAX_PAIRINGS:
         return best
     pairings = map(list, itertools.permutations(range(inputs), outputs))

@@ -7,10 +7,10 @@ import numpy as np
 from flint import acb, acb_mat, arb, ctx
 
 from robust.models.enclosure import ZERO_ORDER, Asymptote, Enclosure
-from robust.models.exact import EPS
+from robust.models.exact import ACCURATE_BITS, EPS
 
 NEAR, NEARER = 150, 200  # an asymptote is read at 2⁻¹⁵⁰ and 2⁻²⁰⁰ of the dynamics, far beyond their rounding
-ASYMPTOTE_BITS = 4096
+ASYMPTOTE_BITS = (640, 4096)  # the first is enough for an order of 2
 
 POWERS = np.arange(-8, 24)
 CIRCLE = np.exp(2j * np.pi * (np.arange(len(POWERS)) + 0.5) / len(POWERS))
@@ -22,10 +22,16 @@ HIGHEST_LEADING_POWER = 12  # a series that begins higher is a pole of high orde
 
 def asymptote(in_balls: Callable[[acb], acb_mat], rate: float, at_infinity: bool) -> Asymptote:
     """From two points on the axis far below `rate`, or far above it. No tolerance is involved."""
-    with ctx.workprec(ASYMPTOTE_BITS):
-        direction = 1 if at_infinity else -1
-        points = [acb(0, rate) * arb(2) ** (direction * bits) for bits in (NEAR, NEARER)]
-        near, nearer = (in_balls(point) for point in points)
+    direction = 1 if at_infinity else -1
+    for precision in ASYMPTOTE_BITS:
+        with ctx.workprec(precision):
+            points = [acb(0, rate) * arb(2) ** (direction * bits) for bits in (NEAR, NEARER)]
+            near, nearer = (in_balls(point) for point in points)
+        if all(
+            x.is_zero() or x.rel_accuracy_bits() > ACCURATE_BITS for x in near.entries() + nearer.entries()
+        ):
+            break
+    with ctx.workprec(precision):
         x = 1 / points[1] if at_infinity else points[1]
         orders, leading = [], []
         for first, second in zip(near.entries(), nearer.entries(), strict=True):

@@ -7,8 +7,7 @@ from collections.abc import Callable
 from functools import lru_cache
 
 import numpy as np
-from scipy import linalg
-from scipy.sparse.csgraph import connected_components
+import scipy
 
 from robust.models.realization import Realization, summed
 
@@ -28,21 +27,14 @@ def triangular_order(links: np.ndarray) -> list[np.ndarray]:
 
 @lru_cache(maxsize=64)  # a screen wires the same few diagrams again and again
 def _order_of(pattern: bytes, size: int) -> list[np.ndarray]:
-    links = np.frombuffer(pattern, bool).reshape(size, size)
-    count, labels = connected_components(links, connection="strong")
-    depends = np.zeros((count, count), bool)
-    rows, cols = np.nonzero(links)
-    depends[labels[rows], labels[cols]] = True
-    np.fill_diagonal(depends, False)
-    order: list[int] = []
-    waiting = np.ones(count, bool)
-    for _ in range(count):
-        ready = np.flatnonzero(waiting & ~depends[:, waiting].any(axis=1))
-        order += ready.tolist()
-        waiting[ready] = False
-        if not waiting.any():
-            break
-    return [np.flatnonzero(labels == label) for label in order]
+    reaches = np.frombuffer(pattern, bool).reshape(size, size) | np.eye(size, dtype=bool)
+    for _ in range(size.bit_length()):  # each doubles the paths' length; SciPy's graphs take longer to import
+        weights = reaches.astype(np.float32)
+        reaches = weights @ weights > 0
+    leaders = (reaches & reaches.T).argmax(axis=1) if size else np.zeros(0, int)
+    # A set reaches more than any that it depends on.
+    ordered = sorted(set(leaders.tolist()), key=lambda leader: (reaches[leader].sum(), leader))
+    return [np.flatnonzero(leaders == leader) for leader in ordered]
 
 
 def balanced(system: Realization) -> Realization:
@@ -54,7 +46,7 @@ def balanced(system: Realization) -> Realization:
     sizes[:n, :n] = np.abs(system.A) - np.diag(np.abs(np.diag(system.A)))
     sizes[:n, n], sizes[n, :n] = np.abs(system.B).max(axis=1), np.abs(system.C).max(axis=0)
     with np.errstate(invalid="ignore"):  # SciPy casts the scale factors to int on its way
-        scale = linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
+        scale = scipy.linalg.matrix_balance(sizes, permute=False, separate=True)[1][0]
     t = scale[:n] / scale[n]
     return Realization(
         system.A * t / t[:, None], system.B / t[:, None], system.C * t, system.D, system.delays
@@ -63,7 +55,7 @@ def balanced(system: Realization) -> Realization:
 
 def balanced_matrix(A: np.ndarray) -> np.ndarray:
     with np.errstate(invalid="ignore"):
-        return linalg.matrix_balance(A, permute=False)[0]
+        return scipy.linalg.matrix_balance(A, permute=False)[0]
 
 
 def poles_of(A: np.ndarray) -> np.ndarray:
@@ -74,7 +66,7 @@ def poles_of(A: np.ndarray) -> np.ndarray:
             found.append(A[states, states] + 0j)
             continue
         block = balanced_matrix(A[np.ix_(states, states)])
-        values, left, right = linalg.eig(block, left=True)
+        values, left, right = scipy.linalg.eig(block, left=True)
         overlap = np.abs(np.sum(left.conj() * right, axis=0)) + TINY
         # Entry by entry, so that a slow pole is not blamed for the size of a fast one.
         rounding = PRODUCT_ROUNDING * np.sum(np.abs(left) * (np.abs(block) @ np.abs(right)), axis=0)
@@ -94,8 +86,10 @@ def split(system: Realization, chosen: Callable[[np.ndarray], np.ndarray]) -> tu
     A, B, C = system.A, system.B, system.C
     if 0 < k < n:
         system = balanced(system)
-        T, U, k = linalg.schur(system.A, sort=lambda x, y: marks[np.abs(poles - complex(x, y)).argmin()])
-        X = linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
+        T, U, k = scipy.linalg.schur(
+            system.A, sort=lambda x, y: marks[np.abs(poles - complex(x, y)).argmin()]
+        )
+        X = scipy.linalg.solve_sylvester(T[:k, :k], -T[k:, k:], -T[:k, k:])
         A, B, C = T, U.T @ system.B, system.C @ U
         B[:k] -= X @ B[k:]
         C[:, k:] += C[:, :k] @ X

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 
 import numpy as np
-from scipy.linalg import solve_continuous_lyapunov
+import scipy
 
 from robust.errors import RobustError
 from robust.models.modes import balanced
@@ -15,7 +15,7 @@ MAX_ORDER = 16
 
 
 def _gramian_root(A: np.ndarray, B: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(solve_continuous_lyapunov(A, -np.outer(B, B)))
+    values, vectors = np.linalg.eigh(scipy.linalg.solve_continuous_lyapunov(A, -np.outer(B, B)))
     return vectors * np.sqrt(np.maximum(values, 0))
 
 

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse.csgraph import shortest_path
+import scipy
 
 from robust.models.enclosure import ROUNDING, Enclosure
 from robust.models.inverse import inverses
@@ -65,7 +65,11 @@ class Resolvent:
     def _has_path(self) -> np.ndarray:
         """Through the states, for each entry. The others have no error to doubt."""
         m = self.m
-        return (m.C != 0) @ np.isfinite(shortest_path(m.A != 0, unweighted=True)) @ (m.B != 0)
+        return (
+            (m.C != 0)
+            @ np.isfinite(scipy.sparse.csgraph.shortest_path(m.A != 0, unweighted=True))
+            @ (m.B != 0)
+        )
 
     def _bounded(
         self, x: np.ndarray, X: np.ndarray, Y: np.ndarray, doubt: np.ndarray | None = None

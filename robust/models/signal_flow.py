@@ -16,6 +16,26 @@ from robust.models.loop import Loop, Trace, diagonal_in_balls
 from robust.models.modes import triangular_order
 from robust.models.part import Part
 
+LOOPS_KEPT = 64
+
+
+class _SameLoop:
+    """Equal for the very same parts, wired alike. Each figure that is reported of a loop wires it anew."""
+
+    def __init__(self, loop: Loop) -> None:
+        self.loop, self._key = loop, (*map(id, loop.parts), loop.wiring.tobytes())
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _SameLoop) and self._key == other._key
+
+
+@lru_cache(maxsize=LOOPS_KEPT)
+def _judged(same: _SameLoop) -> Trace:
+    return judge(same.loop)
+
 
 @dataclass(frozen=True, eq=False)
 class Stage:
@@ -29,7 +49,8 @@ class Stage:
     @cached_property
     def trace(self) -> Trace:
         assert self.loop is not None
-        return judge(self.loop)
+        small = all(part.evaluated_by_terms for part in self.parts)  # and so fit to be kept
+        return _judged(_SameLoop(self.loop)) if small else judge(self.loop)
 
 
 @lru_cache(maxsize=256)

@@ -6,7 +6,7 @@ projected back onto one line a step. So no delay is rounded to the step, and the
 """
 
 import numpy as np
-from scipy.linalg import expm
+import scipy
 
 from robust.models.realization import Realization, block_diag
 
@@ -38,7 +38,7 @@ def _one_step(system: Realization, step: float) -> tuple[np.ndarray, np.ndarray,
     first_value = np.kron(np.eye(q), [1, -1])
     half_rise = np.kron(np.eye(q), [0, 1])
     begin = block_diag(np.eye(3 * n, n), np.vstack([first_value, half_rise]))
-    end = expm(flow) @ begin
+    end = scipy.linalg.expm(flow) @ begin
     state, mean, double = end[x], end[integral], end[second_integral]
     lines = np.stack([system.C @ mean, system.C @ (3 * mean - 6 * double)], axis=1).reshape(-1, n + 2 * q)
     lines[:, n:] += np.kron(system.D, np.eye(2))

@@ -15,6 +15,7 @@ GREY = "#666666"
 # Shares of a 7 by 4 inch figure: room for labelled axes, and for a title of two lines.
 MARGINS = {"left": 0.1, "right": 0.97, "bottom": 0.125, "top": 0.895}
 MOST_DECADES_WITH_MINOR_TICKS = 4
+COMPRESSION = 2  # of zlib's 9 levels; the usual 6 takes twice as long
 
 
 def plain(text: str) -> str:
@@ -48,9 +49,18 @@ def offscreen_axes() -> Axes:
     return Figure(figsize=(7, 4)).subplots(gridspec_kw=MARGINS)
 
 
+def without_curves(ax: Axes) -> Axes:
+    """Ready for another plot of the same kind. New axes, or cleared ones, would take as long as drawing it."""
+    for line in list(ax.lines):
+        line.remove()
+    ax.relim()
+    ax.set_autoscale_on(True)
+    return ax
+
+
 def rendered(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130)
+    figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": COMPRESSION})
     return buffer.getvalue()
 
 

@@ -71,11 +71,11 @@ def picture(result: Any, height: float = 4, **options: Any) -> bytes:
     return rendered(figure)
 
 
-def _mu_picture(candidate: Candidate) -> bytes:
-    from robust.plotting import offscreen_axes, rendered
+def _mu_pictures(candidates: Sequence[Candidate]) -> list[bytes]:
+    from robust.plotting import offscreen_axes, rendered, without_curves
 
-    figure = candidate.plot(offscreen_axes()).get_figure()
-    return rendered(cast("Figure", figure))
+    ax = offscreen_axes()
+    return [rendered(cast("Figure", one.plot(without_curves(ax)).get_figure())) for one in candidates]
 
 
 def _responses_picture(runs: Sequence[Simulation]) -> bytes:
@@ -150,20 +150,17 @@ def _kept(files: Files, name: str, caption: str, png: bytes) -> Picture:
 
 def save_candidate(candidate: Candidate, folder: Path) -> None:
     files: Files = {"result.json": to_json(candidate.to_dict())}
-    plots = (
-        [_kept(files, "mu.png", candidate.label, _mu_picture(candidate))] if candidate.status == "ok" else []
-    )
+    pictures = _mu_pictures([candidate]) if candidate.status == "ok" else []
+    plots = [_kept(files, "mu.png", candidate.label, png) for png in pictures]
     _write_all(folder, files | {"report.html": candidate_page(candidate, plots)})
 
 
 def _plots(files: Files, ranked: Iterable[tuple[int, Candidate]]) -> list[tuple[int, Candidate, Picture]]:
+    stable = [(rank, candidate) for rank, candidate in ranked if candidate.status == "ok"]
     plots = []
-    for rank, candidate in ranked:
-        if candidate.status == "ok":
-            caption = f"μ against frequency for {candidate.label}"
-            plots.append(
-                (rank, candidate, _kept(files, f"mu-{rank:02}.png", caption, _mu_picture(candidate)))
-            )
+    for (rank, candidate), png in zip(stable, _mu_pictures([one for _, one in stable]), strict=True):
+        caption = f"μ against frequency for {candidate.label}"
+        plots.append((rank, candidate, _kept(files, f"mu-{rank:02}.png", caption, png)))
     return plots
 
 

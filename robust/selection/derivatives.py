@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.optimize import minimize
 
 from robust.errors import RobustError, check_number
 
@@ -98,7 +98,7 @@ class _Function:
 
         self(self.start)  # a fault at the start is the user's to see
         options = {"xatol": ROUGHLY * self.step, "fatol": np.inf, "maxfev": EVALUATIONS_PER_INPUT * self.nu}
-        rough = minimize(cost, self.start[: self.nu], method="Nelder-Mead", options=options).x
+        rough = scipy.optimize.minimize(cost, self.start[: self.nu], method="Nelder-Mead", options=options).x
         return self.polished(np.concatenate([rough, self.start[self.nu :]]))
 
 

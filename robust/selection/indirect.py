@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.linalg import null_space
 
 from robust.errors import RobustError, check_choice, check_count
 from robust.models.gains import rank_deficient
@@ -124,7 +124,7 @@ def indirect_subsets(
             return np.inf
         return float(np.linalg.norm(judged @ np.linalg.pinv(scaled[list(rows)]), 2) ** 2)
 
-    rows = scaled @ np.linalg.inv(np.vstack([null_space(judged).T, judged]))
+    rows = scaled @ np.linalg.inv(np.vstack([scipy.linalg.null_space(judged).T, judged]))
     problem = Problem(rows, prior=np.zeros((0, k)), interest=len(judged), average=False, value=value)
     size = k if size is None else check_count("size", size, k)
     ranked = best_subsets(problem, size, top, required=(), time_limit=time_limit, progress=None)

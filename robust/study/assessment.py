@@ -101,7 +101,7 @@ class Assessment(Figures):
 
     @cached_property
     def _terms(self) -> PlantTerms | None:
-        return PlantTerms(self.family, self.values) if self.status == "ok" else None
+        return PlantTerms(self.family, self.values, self._setting.controller) if self.status == "ok" else None
 
     @property
     def ms(self) -> float | None:

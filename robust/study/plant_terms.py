@@ -33,10 +33,7 @@ class PlantTerms:
 
     family: Controller
     parameters: Parameters
-
-    @cached_property
-    def _controller(self) -> System:
-        return self.family.system(self.parameters)
+    controller: System  # the family's, for those
 
     @cached_property
     def sensitivity(self) -> System:
@@ -45,12 +42,12 @@ class PlantTerms:
         names = sensors.study.fed_back
         performance = Performance(TransferMatrix(np.eye(len(names))), on_outputs(sensors, names))
         return (
-            open_loop(sensors.plant, [], performance, self.family.measured()).closed(self._controller).nominal
+            open_loop(sensors.plant, [], performance, self.family.measured()).closed(self.controller).nominal
         )
 
     @cached_property
     def sensitivity_peak(self) -> MuResult:
-        S = sensitivity_loop(self.family.sensors, self.family.measured()).closed(self._controller).nominal
+        S = sensitivity_loop(self.family.sensors, self.family.measured()).closed(self.controller).nominal
         return peak_result(
             model_of(S), structure_of([Full(len(S.outputs))]), Effort(lower=False, prove=False)
         )
@@ -62,12 +59,12 @@ class PlantTerms:
     @cached_property
     def noise_gain(self) -> float:
         loop = noise_loop(self.family.sensors, self.family.measured())
-        return peak_gain(loop.closed(self._controller).nominal).peak
+        return peak_gain(loop.closed(self.controller).nominal).peak
 
     @cached_property
     def integral_error(self) -> float:
         loop = load_loop(self.family.sensors, self.family.measured())
-        return steady_gain(loop.closed(self._controller).nominal)
+        return steady_gain(loop.closed(self.controller).nominal)
 
     @cached_property
     def margins(self) -> list[dict[str, Any]]:
@@ -90,8 +87,8 @@ class PlantTerms:
     def _in_manual(self) -> Operand:
         """The controller, less feedback that then sees nothing. Its idle integrators are slow to judge."""
         if self.family.sensors.study.inner_sensors:
-            return self._controller
-        inputs, seen = self._controller.shape
+            return self.controller
+        inputs, seen = self.controller.shape
         return self.family.shaping(self.parameters) * np.eye(inputs, seen, seen - inputs)
 
     def _stability(self, held: str | None = None, failed: str | None = None) -> Stability:
@@ -107,7 +104,7 @@ class PlantTerms:
             parts["G"][1]["K"] = moved
         elif working:
             measured = self.family.measured(failed)[:, : sensors.plant.shape[0]]
-            parts["K"] = self._controller[working, :], {"G": measured}
+            parts["K"] = self.controller[working, :], {"G": measured}
             parts["G"][1]["K"] = moved[:, working]
         try:
             return connect(parts, {"load": inputs}, [(sensors.plant.outputs, {"G": 1.0})]).stability()

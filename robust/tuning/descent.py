@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from robust.tuning.landscape import FLOOR, MET, VIOLATED, Landscape, Point
 from robust.tuning.measures import RTOL, TINY, Measure
@@ -129,8 +130,6 @@ def _step(
 
     Returns the step's end, and the objective's peak that is expected there, or 0.
     """
-    from scipy.optimize import minimize  # which is slow to import, and `least_peak` does without
-
     n, terms = len(point.x), _terms(land, active, restoring)
     if not terms:
         return point.x, 0.0
@@ -139,7 +138,7 @@ def _step(
     level = np.log(max(point.load if restoring else point.peak, TINY))
     levels = (np.log(RESTORED), None) if restoring else (level - DEEPEST_FALL, level + DEEPEST_FALL)
     objective = OBJECTIVE_WEIGHT * np.eye(n + 1)[n]
-    result = minimize(
+    result = scipy.optimize.minimize(
         lambda z: (objective @ z, objective),
         np.append(point.x, level),
         jac=True,

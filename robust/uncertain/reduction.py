@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+import scipy
 
 from robust.models.enclosure import Enclosure
 from robust.models.realization import block_diag
@@ -54,10 +54,10 @@ def _span(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         sizes = np.abs(vectors).max(axis=1, keepdims=True, initial=0)
         scales *= np.where(sizes > 0, sizes, 1)
         vectors = vectors / np.where(sizes > 0, sizes, 1)
-    basis = linalg.orth(vectors, RANK_RTOL) if vectors.size else np.zeros((len(vectors), 0))
+    basis = scipy.linalg.orth(vectors, RANK_RTOL) if vectors.size else np.zeros((len(vectors), 0))
     if basis.shape[1] == 0:
         return basis, basis.T
-    picked = np.sort(linalg.qr(basis.T, pivoting=True)[2][: basis.shape[1]])
+    picked = np.sort(scipy.linalg.qr(basis.T, pivoting=True)[2][: basis.shape[1]])
     V = basis @ np.linalg.inv(basis[picked])
     V[np.abs(V) < RANK_RTOL] = 0
     V[picked] = np.eye(len(picked))

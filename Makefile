@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 # The extras are installed uncompiled, to save time, so Python must be free to cache what it imports.
 unexport PYTHONDONTWRITEBYTECODE
-COMPILE := import robust; robust.mu([[1, 2], [3, 4]], [[1, 1], [1, 1]]); \
+COMPILE := import robust; robust.mu([[1, 2], [3, 4]], [[-1, 0], [1, 1]]); \
 	robust.tune(robust.load_study('examples/methanol_water.toml'), ['T1', 'T2', 'T3', 'T4'])
 
 .PHONY: demo test test-slow test-lowest lint bench clean

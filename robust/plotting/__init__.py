@@ -1,12 +1,15 @@
 """The axes style that every plot shares. Importing this loads matplotlib."""
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.image import imsave
+from matplotlib.text import Text
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
@@ -15,6 +18,7 @@ GREY = "#666666"
 # Shares of a 7 by 4 inch figure: room for labelled axes, and for a title of two lines.
 MARGINS = {"left": 0.1, "right": 0.97, "bottom": 0.125, "top": 0.895}
 MOST_DECADES_WITH_MINOR_TICKS = 4
+DPI = 130
 COMPRESSION = 2  # of zlib's 9 levels; the usual 6 takes twice as long
 
 
@@ -44,24 +48,47 @@ def offscreen(width: float = 7, height: float = 4) -> Figure:
     return Figure(figsize=(width, height), layout="constrained")
 
 
-def offscreen_axes() -> Axes:
-    """With fixed margins. Fitting them would take longer than all the rest of a plot."""
-    return Figure(figsize=(7, 4)).subplots(gridspec_kw=MARGINS)
-
-
-def without_curves(ax: Axes) -> Axes:
-    """Ready for another plot of the same kind. New axes, or cleared ones, would take as long as drawing it."""
-    for line in list(ax.lines):
-        line.remove()
-    ax.relim()
-    ax.set_autoscale_on(True)
-    return ax
-
-
 def rendered(figure: Figure) -> bytes:
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=130, pil_kwargs={"compress_level": COMPRESSION})
+    figure.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": COMPRESSION})
     return buffer.getvalue()
+
+
+class Sheet:
+    """Axes for a series of plots of one kind over frequency. Their ticks and labels take longer to draw than the rest.
+
+    So plots that span the same decades, to the same height, share one picture of those.
+    """
+
+    def __init__(self) -> None:
+        self._canvas = FigureCanvasAgg(Figure(figsize=(7, 4), dpi=DPI))
+        self._ax = self._canvas.figure.subplots(gridspec_kw=MARGINS)  # fitting margins would be slower still
+        self._backgrounds: dict[tuple, Any] = {}
+
+    def rendered(self, plot: Callable[[Axes], object]) -> bytes:
+        ax, canvas, buffer = self._ax, self._canvas, io.BytesIO()
+        for line in list(ax.lines):
+            line.remove()
+        ax.relim()
+        ax.set_autoscale_on(True)
+        plot(ax)
+        low, high = np.log10(ax.get_xlim())
+        ax.set_xlim(10 ** np.round(low), 10 ** max(np.round(high), np.round(low) + 1))
+        titles = [child for child in ax.get_children() if isinstance(child, Text)]
+        own = [*ax.lines, *titles, *filter(None, [ax.get_legend()])]
+        for artist in own:
+            artist.set_animated(True)  # which leaves it out of the canvas's own drawing
+        frame = ax.get_xlim(), np.round(ax.get_ylim(), 2).tobytes(), ax.get_xlabel(), ax.get_ylabel()
+        if frame not in self._backgrounds:
+            canvas.draw()
+            self._backgrounds[frame] = canvas.copy_from_bbox(canvas.figure.bbox), ax.get_ylim()
+        background, heights = self._backgrounds[frame]
+        ax.set_ylim(heights)
+        canvas.restore_region(background)
+        for artist in own:
+            ax.draw_artist(artist)
+        imsave(buffer, np.asarray(canvas.buffer_rgba()), dpi=DPI, pil_kwargs={"compress_level": COMPRESSION})
+        return buffer.getvalue()
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "", legend: bool = True) -> Axes:

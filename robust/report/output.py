@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 from robust.errors import RobustError
 from robust.files.text import open_elsewhere
@@ -15,9 +15,6 @@ from robust.report.tables import by_scenario
 from robust.screening.result import MAX_BARS, Screening
 from robust.simulation.result import MARGIN_HEIGHT, PANEL_HEIGHT, Simulation
 from robust.study.candidate import Candidate
-
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 MAX_PLOTS = 10
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -72,10 +69,10 @@ def picture(result: Any, height: float = 4, **options: Any) -> bytes:
 
 
 def _mu_pictures(candidates: Sequence[Candidate]) -> list[bytes]:
-    from robust.plotting import offscreen_axes, rendered, without_curves
+    from robust.plotting import Sheet
 
-    ax = offscreen_axes()
-    return [rendered(cast("Figure", one.plot(without_curves(ax)).get_figure())) for one in candidates]
+    sheet = Sheet()
+    return [sheet.rendered(candidate.plot) for candidate in candidates]
 
 
 def _responses_picture(runs: Sequence[Simulation]) -> bytes:

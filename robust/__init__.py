@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from robust.study.comparison import compare
     from robust.study.evaluate import analyze, tune
     from robust.study.scenario import Scenario
+    from robust.synthesis.synthesize import synthesize
     from robust.uncertain.build import Dynamics, Parameter, state_space, system
 
 __all__ = [
@@ -56,6 +57,7 @@ __all__ = [
     "simulate",
     "stability_margin",
     "state_space",
+    "synthesize",
     "system",
     "tune",
     "worst_case_gain",
@@ -73,6 +75,7 @@ _HOMES = {
     "analysis.mu": ["mu"],
     "analysis.worst_case": ["worst_case_gain"],
     "study.evaluate": ["analyze", "tune"],
+    "synthesis.synthesize": ["synthesize"],
     "screening.screen": ["screen"],
     "files.study": ["load_study"],
     "study.scenario": ["Scenario"],

@@ -18,6 +18,7 @@ from robust.ssv.blocks import Structure
 from robust.ssv.upper import upper_bounds
 
 RTOL = 1e-6
+SHARP = 1e-4  # a bound on a value's error, under which the true error is negligible
 SLACK = 5e-4  # by which a peak that is missed can be higher
 
 
@@ -46,11 +47,11 @@ def surveyed(system: Network, structure: Structure, suspects: np.ndarray) -> Sur
         return None
 
     def measure(omega: np.ndarray) -> np.ndarray:
-        """Never too high, so that a coarse piece cannot invent a peak."""
+        """On a coarse piece it is the least that it can be, so that no peak is invented."""
         M, remainders = covering.atlas.values_at(omega)
         bounds = upper_bounds(M, structure, rtol=RTOL)
         doubts = np.linalg.norm(bounds.entry_factors * remainders, axis=(1, 2))
-        return np.fmax(bounds.value - doubts, 0)
+        return np.where(doubts < SHARP * bounds.value, bounds.value, np.fmax(bounds.value - doubts, 0))
 
     def look(omega: np.ndarray, _: object) -> None:
         before = samples.peak

@@ -124,7 +124,7 @@ def _hole_model(arcs: Models) -> Models:
     fitted = (fit @ on_arcs[:, 0]).real
     rounding = 4 * LENGTH * ROUNDING * (1 + ARC_RADIUS) ** _POWERS @ np.abs(fitted)
     apart = np.abs(on_arcs - shift @ fitted).sum(axis=1) + rounding
-    remainder = (apart.reshape(-1, *shape) + arcs.remainders).max(axis=0)
+    remainder = (apart.reshape(arcs.remainders.shape) + arcs.remainders).max(axis=0)
     turned = np.array([1, 1j, -1, -1j])[_POWERS % 4, None] * fitted
     return Models(turned.reshape(1, LENGTH, *shape), remainder[None], arcs.pivots[:1], arcs.spreads[:1])
 

@@ -99,7 +99,7 @@ def split(system: Realization, chosen: Callable[[np.ndarray], np.ndarray]) -> tu
     )
 
 
-def _reachable(A: np.ndarray, B: np.ndarray, rate: float, tolerance: float) -> np.ndarray:
+def reachable(A: np.ndarray, B: np.ndarray, rate: float, tolerance: float) -> np.ndarray:
     """An orthonormal basis of the Krylov space of A and B, with B's columns already of size 1."""
     basis, new = np.zeros((len(A), 0)), B
     for _ in range(len(A)):
@@ -120,10 +120,10 @@ def minimal(part: Realization, whole: Realization | None = None, tolerance: floa
         return part
     # A part that is all integrators has only rounding in its A, so that cannot set the scale alone.
     rate = max(np.abs(part.A).max(), LEAST_RATE * np.abs(whole.A).max()) or 1.0
-    V = _reachable(part.A, part.B / (np.abs(whole.B).max(axis=0) + TINY), rate, tolerance)
+    V = reachable(part.A, part.B / (np.abs(whole.B).max(axis=0) + TINY), rate, tolerance)
     A, B, C = V.T @ part.A @ V, V.T @ part.B, part.C @ V
     if len(A):
-        V = _reachable(A.T, C.T / (np.abs(whole.C).max(axis=1) + TINY), rate, tolerance)
+        V = reachable(A.T, C.T / (np.abs(whole.C).max(axis=1) + TINY), rate, tolerance)
         A, B, C = V.T @ A @ V, V.T @ B, C @ V
     A[np.abs(A) < RESIDUE * rate] = 0
     return Realization(A, B, C, part.D)

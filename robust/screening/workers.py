@@ -29,9 +29,10 @@ Runner = Callable[[Iterable[Names], Depth], Generator[Record, None, None]]
 def tune_one(study: Study, names: Names, depth: Depth) -> Record:
     """One bad candidate must never stop a screen, whatever goes wrong with it."""
     try:
-        if depth == "ranked":
-            return tune_for_ranking(study, names).as_it_stands()
-        return tune(study, names, certify=depth == "certified").record()
+        if depth == "certified":
+            return tune(study, names).record()
+        found = tune_for_ranking(study, names)
+        return found.as_it_stands() if depth == "ranked" else found.record()
     except Exception as error:
         reason = f"{FAILED} ({type(error).__name__}: {error})."
         return Candidate(study, list(names), "infeasible", reason).record()

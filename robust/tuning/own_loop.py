@@ -1,7 +1,7 @@
 """Tune a controller on a loop that the user has wired."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -26,9 +26,7 @@ from robust.tuning.tuner import certified, tuned
 from robust.tuning.weights import with_weights_apart
 from robust.uncertain.system import Uncertain
 
-_WEIGHT_HINT = (
-    " If a weight's integrator is among the plant's states, give the weight as a system of its own."
-)
+WEIGHT_HINT = " If a weight's integrator is among the plant's states, give the weight as a system of its own."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,14 +61,26 @@ def _shown(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else f"[{', '.join(f'{x:.4g}' for x in value)}]"
 
 
-def _interconnection(P: Operand, controller: System, blocks: Blocks | None) -> Interconnection:
-    controls, measurements = controller.shape
+def own_system(loop: SystemLike) -> tuple[Operand, System]:
+    """A user's loop, and the same at its nominal values."""
+    P = operand(loop)
+    P = P.as_system if isinstance(P, Uncertain) else P
+    nominal = P if isinstance(P, System) else P.nominal  # type: ignore[attr-defined]
+    if not all(part.settled for part in parts_of(nominal)):
+        raise RobustError("Tuning needs a model whose stability can be judged, not frequency data.")
+    return P, nominal
+
+
+def own_interconnection(
+    P: Operand, nominal: System, controls: int, measurements: int, blocks: Blocks | None
+) -> Interconnection:
     outputs, inputs = P.shape[0] - measurements, P.shape[1] - controls
     if min(outputs, inputs) < 1:
         raise RobustError(
             f"The controller takes the loop's last {measurements} outputs and drives its last {controls} inputs, "
             "which leaves no signals for the performance."
         )
+    P = with_weights_apart(P, measurements, float(np.median(nominal.grid)))
     if blocks is None:
         return Interconnection(P, (Full(inputs, outputs),), True, 0)
     structure = structure_of(blocks)
@@ -86,22 +96,16 @@ def tune_loop(
     blocks: Blocks | None,
     method: str,
 ) -> Tuning:
-    P = operand(loop)
-    P = P.as_system if isinstance(P, Uncertain) else P
-    nominal = P if isinstance(P, System) else P.nominal  # type: ignore[attr-defined]
-    if not all(part.settled for part in parts_of(nominal)):
-        raise RobustError("Tuning needs a model whose stability can be judged, not frequency data.")
+    P, nominal = own_system(loop)
     family = Custom(build, start, bounds, dt=nominal.dt)
     first = family.system({name: span.start for name, span in family.ranges().items()})
     family.shape = first.shape
-    open_loop = _interconnection(P, first, blocks)
-    apart = with_weights_apart(P, first.shape[1], float(np.median(nominal.grid)))
-    open_loop = replace(open_loop, system=apart)
+    open_loop = own_interconnection(P, nominal, *first.shape, blocks)
     grid = tuning_grid(time_scales(open_loop.closed(first).nominal), nominal.roots)
     try:
         setting, _, notes = certified(tuned(Problem(open_loop, family, grid, method)))
     except Rejected as why:
-        hint = _WEIGHT_HINT if (nominal.roots == 0).any() else ""
+        hint = WEIGHT_HINT if (nominal.roots == 0).any() else ""
         raise RobustError(why.reason + hint) from None
     closed = setting.loop.interconnection
     result = ClosedLoop(closed, Effort(method)).robust_performance

@@ -78,7 +78,12 @@ def test_tuning_goes_on_when_a_proof_finds_a_higher_peak(study_file, monkeypatch
 def test_postponed_figures_are_those_that_tune_gives(column):
     postponed = Candidate.from_dict(column, tune_one(column, ("T2", "T6"), "ranked"))
     assert postponed.as_it_stands()["worst_case_gain"] is POSTPONED
-    assert postponed.to_dict() == robust.tune(column, ["T2", "T6"], certify=False).to_dict()
+    assert postponed.record() == tune_one(column, ("T2", "T6"), "sampled")
+    # A ranking finds its peak on the atlas, and `tune` on the responses.
+    ranked, tuned = postponed.to_dict(), robust.tune(column, ["T2", "T6"], certify=False).to_dict()
+    for key, rtol in {"mu_rp": 2e-6, "score": 2e-6, "omega_rp": 1e-2}.items():
+        assert ranked.pop(key) == pytest.approx(tuned.pop(key), rel=rtol)
+    assert ranked == tuned
 
 
 def test_a_candidate_can_be_pickled_after_use():

@@ -101,7 +101,7 @@ def by_cells(model: Model, aim: Aim, peak_omega: float) -> Proof:
     if not model.stability:
         return Proof(obstacle="the nominal system is not shown to be stable")
     try:
-        cells = quick_cover(model, aim) or cover_by_cells(model, aim, peak_omega)
+        cells = quick_cover(model, aim, peak_omega) or cover_by_cells(model, aim, peak_omega)
     except NoProof as why:
         return Proof(obstacle=str(why))
     return Proof(aim.level, cells=cells)

@@ -7,9 +7,12 @@ import typer
 
 import robust
 from robust.cli.options import Json, Measurements, Method, Out, StudyPath, names, prepared, values
-from robust.cli.terminal import progress_bar, say, show
+from robust.cli.terminal import say, show
+from robust.errors import RobustError
+from robust.progress import progress_bar
 
 if TYPE_CHECKING:
+    from robust.study.best import Best
     from robust.study.candidate import Candidate
 
 ROWS = 30  # of the printed ranking, unless --top says otherwise
@@ -19,17 +22,18 @@ def _numbers(meaning: str) -> typer.models.OptionInfo:
     return typer.Option(metavar="NUMBERS", help=f"{meaning}, one for each output.")
 
 
-def _present(candidate: "Candidate", as_json: bool, out: Path | None) -> None:
+def _present(candidate: "Candidate", as_json: bool, out: Path | None, best: "Best | None" = None) -> None:
     from robust.report import output
     from robust.study import tables
 
     if as_json:
-        print(output.to_json(candidate.to_dict()))
+        print(output.to_json(output.candidate_record(candidate, best)))
     else:
         show(tables.candidate_tables(candidate))
         say(*candidate.settings, *tables.plant_remarks(candidate), *candidate.notes, candidate.verdict)
+        say(*best.lines if best else ())
     if out is not None:
-        output.save_candidate(candidate, out)
+        output.save_candidate(candidate, out, best)
 
 
 def analyze(
@@ -65,16 +69,28 @@ def analyze(
 def tune(
     path: StudyPath,
     measurements: Measurements = None,
+    best: Annotated[
+        bool, typer.Option("--best", help="Also synthesize a controller, to see what a richer one could win.")
+    ] = False,
     method: Method = "fast",
     as_json: Json = False,
     out: Out = None,
 ) -> None:
     """Tune the study's controller for its objective, within its constraints."""
+    from robust.study.best import best_for, check_has_mu
+
     study = robust.load_study(path)
+    if best:
+        check_has_mu(study)
     prepared(out)
     with progress_bar("Tuning"):
         candidate = robust.tune(study, names(measurements, study.measurements), method=method)
-    _present(candidate, as_json, out)
+    try:
+        richer = best_for(candidate) if best else None
+    except RobustError:
+        _present(candidate, as_json, out)  # which must not be lost
+        raise
+    _present(candidate, as_json, out, richer)
 
 
 def screen(

@@ -7,8 +7,9 @@ import typer
 
 import robust
 from robust.cli.options import assigned, check_new, name_list, names, prepared
-from robust.cli.terminal import progress_bar, say, show
+from robust.cli.terminal import say, show
 from robust.errors import RobustError, check_choice
+from robust.progress import progress_bar
 
 
 def identify(

@@ -7,8 +7,9 @@ import typer
 
 import robust
 from robust.cli.options import Json, Out, assigned, name_list, names, prepared
-from robust.cli.terminal import progress_bar, say, show
+from robust.cli.terminal import say, show
 from robust.errors import RobustError
+from robust.progress import progress_bar
 
 TOP = 3  # subsets of each size, unless --top or the study says otherwise
 

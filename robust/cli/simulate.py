@@ -9,8 +9,9 @@ import typer
 
 import robust
 from robust.cli.options import Json, Measurements, Out, StudyPath, name_list, names, prepared
-from robust.cli.terminal import progress_bar, say, show
+from robust.cli.terminal import say, show
 from robust.errors import RobustError, check_choice, check_count
+from robust.progress import progress_bar
 
 if TYPE_CHECKING:
     from robust.simulation.result import Simulation

@@ -1,8 +1,7 @@
 """Printing. Users' text goes out as it is, never as markup."""
 
 import sys
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -47,20 +46,3 @@ def show(tables: Iterable["Table"]) -> None:
             drawn.add_row(*(Text(_printable(cell)) for cell in row))
         console = _console()
         console.print(Text(_printable(table.title), style="bold"), drawn, "", sep="\n")
-
-
-@contextmanager
-def progress_bar(description: str) -> Iterator[Callable[[int, int | None], None]]:
-    """On standard error, and only on a terminal."""
-    from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
-
-    columns = description, BarColumn(), MofNCompleteColumn(), TimeRemainingColumn()
-    with Progress(
-        *columns,
-        console=_console(stderr=True),
-        transient=True,
-        disable=not sys.stderr.isatty(),
-        redirect_stdout=False,
-    ) as bar:
-        task = bar.add_task(description, total=None)
-        yield lambda done, total: bar.update(task, completed=done, total=total)

@@ -14,6 +14,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from itertools import dropwhile
 from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
@@ -28,6 +29,7 @@ from robust.models.plain_form import NoProof, opened, plain_form
 from robust.models.plan import INVERT, LENGTH, Plan, TermRows
 from robust.models.system import System
 from robust.models.taylor_flow import phases_of
+from robust.models.terms import Term
 
 FIRST_SHARE = 0.15  # of the distance to the nearest pole: the first piece's radius
 RATIO, LOOSE_RATIO = 1.7, 2.5  # of a piece's ends
@@ -35,6 +37,7 @@ BEYOND_POLES = 128.0  # times the fastest: where the last piece starts
 WIDEST_TURN = 2.5  # radians of the longest delay, across a piece that follows it
 FIRST_FOLLOWED = 12  # times the widest piece: so far the phases nearly always matter
 PIECES = 3  # into which one is cut
+DEEP, SLOW_ZEROS = 1e-3, 4  # of a hole's radius; and how many zeros are sought within that
 ARCS = 20  # discs on a hole's edge
 ARC_RADIUS = 2 * math.sin(math.pi / (2 * ARCS)) * (1 + 1e-9)  # in its radii, so that they overlap
 LARGEST_SPREAD = 0.95  # of a pivot, about its value at the centre
@@ -249,6 +252,14 @@ def _rates(parts: Sequence[Part]) -> np.ndarray:
     return rates if len(rates) else np.ones(1)
 
 
+def _has_zero_within(term: Term, radius: float) -> bool:
+    """Roughly, and apart from those at the origin: whether a higher power outweighs the lowest there."""
+    rising = list(dropwhile(lambda value: value == 0, reversed(term.num)))
+    return any(
+        abs(value) * radius**power > abs(rising[0]) for power, value in enumerate(rising[: SLOW_ZEROS + 1])
+    )
+
+
 def _first_atlas(system: System) -> Atlas:
     parts = parts_of(system)
     rates = _rates(parts)
@@ -264,6 +275,10 @@ def _first_atlas(system: System) -> Atlas:
     atlas = Atlas(expansion, phases_of(plain.parts), widest, edges, loose, models, None)
     # A loop that is part of a larger one may integrate too, although no part does.
     needs_hole = not models.chosen(slice(1)).regular[0] or any((part.poles == 0).any() for part in parts)
+    if needs_hole and any(
+        _has_zero_within(term, DEEP * radius) for part in plain.parts for _, _, term in part.terms
+    ):
+        raise NoProof("a zero all but cancels an integrator, which the hole's edge would not show")
     return atlas.with_hole() if needs_hole else atlas
 
 

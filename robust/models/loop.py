@@ -10,12 +10,13 @@ from flint import acb, acb_mat, fmpq_poly
 from robust.errors import RobustError
 from robust.models.bundle import Bundle
 from robust.models.enclosure import Enclosure
-from robust.models.exact import EPS, balls, lcm, rational, to_full_accuracy
+from robust.models.exact import EPS, balls, lcm, rational, rational_matrix, to_full_accuracy
 from robust.models.inverse import inverses
 from robust.models.part import Part, near_or_beyond_axis
-from robust.models.realization import ILL_POSED
+from robust.models.realization import ILL_POSED, appended
 from robust.models.roots import roots_of
 from robust.models.stability import Stability
+from robust.models.transfer import states_of
 
 DETERMINANT_RTOL = 1e-3  # only its phase is followed
 CHUNK = 4096  # frequencies evaluated at once
@@ -198,9 +199,26 @@ class Loop:
             first_input += part.shape[1]
         return rows, product
 
+    def _polynomial_from_states(self) -> fmpq_poly | None:
+        """If the parts are all in state space. With many signals, that is far quicker than from their entries."""
+        models = [states.matrices for part in self.parts if (states := states_of(part)) is not None]
+        if len(models) < len(self.parts):
+            return None
+        both = appended(models)
+        A, B, C, D, wiring = map(rational_matrix, (both.A, both.B, both.C, both.D, self.wiring))
+        difference = rational_matrix(np.eye(len(both.D))) - D * wiring
+        if difference.det() == 0:
+            raise RobustError(ILL_POSED)
+        return (A + B * wiring * difference.solve(C)).charpoly() if len(both.A) else fmpq_poly([1])
+
     @cached_property
     def characteristic_polynomial(self) -> fmpq_poly:
-        """det(I − P A) times the parts' pole polynomials, exactly, for a loop without continuous delays."""
+        """det(I − P A) times the parts' pole polynomials, exactly, for a loop without continuous delays.
+
+        It may lack a constant factor.
+        """
+        if (polynomial := self._polynomial_from_states()) is not None:
+            return polynomial
         modes = fmpq_poly([1])
         for part in self.parts:
             modes *= part.modes

@@ -20,6 +20,15 @@ RESIDUE = 1e-12  # of a part's rate: an entry that a change of basis left behind
 TINY = 1e-300  # keeps a divisor from being 0
 
 
+def paths(links: np.ndarray) -> np.ndarray:
+    """Whether any number of links, or none, leads from each index to each other."""
+    found = links | np.eye(len(links), dtype=bool)
+    for _ in range(len(links).bit_length()):  # each doubles the paths' length
+        weights = found.astype(np.float32)
+        found = weights @ weights > 0
+    return found
+
+
 def triangular_order(links: np.ndarray) -> list[np.ndarray]:
     """Strongly connected sets of indices; each depends (links[i, j]: i on j) only on earlier ones."""
     return _order_of(np.asarray(links, bool).tobytes(), len(links))
@@ -27,10 +36,7 @@ def triangular_order(links: np.ndarray) -> list[np.ndarray]:
 
 @lru_cache(maxsize=64)  # a screen wires the same few diagrams again and again
 def _order_of(pattern: bytes, size: int) -> list[np.ndarray]:
-    reaches = np.frombuffer(pattern, bool).reshape(size, size) | np.eye(size, dtype=bool)
-    for _ in range(size.bit_length()):  # each doubles the paths' length; SciPy's graphs take longer to import
-        weights = reaches.astype(np.float32)
-        reaches = weights @ weights > 0
+    reaches = paths(np.frombuffer(pattern, bool).reshape(size, size))
     leaders = (reaches & reaches.T).argmax(axis=1) if size else np.zeros(0, int)
     # A set reaches more than any that it depends on.
     ordered = sorted(set(leaders.tolist()), key=lambda leader: (reaches[leader].sum(), leader))

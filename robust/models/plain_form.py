@@ -10,9 +10,8 @@ from robust.models.exact import on_w_plane, rational
 from robust.models.fractions import Fractions
 from robust.models.part import Part
 from robust.models.realization import block_diag
-from robust.models.state_space import StateSpace
 from robust.models.terms import Element, Exact, from_exact, single
-from robust.models.transfer import TransferMatrix
+from robust.models.transfer import states_of
 
 MAX_ORDER = 80  # of a fraction, such as a sampled delay's: beyond, its polynomials keep no digits
 
@@ -46,17 +45,11 @@ def _mapped(part: Part, change: Callable[[int, int, Exact], Element]) -> Fractio
     return Fractions(elements)
 
 
-def _states_of(part: Part) -> StateSpace | None:
-    if isinstance(part, TransferMatrix):
-        return part.states
-    return part if isinstance(part, StateSpace) else None
-
-
 def opened(part: Part) -> Diagram:
     """A state-space part becomes equal lags in a loop through its A, so that its entries' errors stay related."""
     if part.dt:
         return _alone(_mapped(part, lambda i, j, term: _in_w(term)))
-    states = _states_of(part)
+    states = states_of(part)
     if states is None or len(states.matrices.A) == 0:
         return _alone(part)
     m, fastest = states.realization, np.abs(states.roots).max()
@@ -130,7 +123,7 @@ def _proper(diagram: Diagram, rate: float) -> Diagram:
 
 def plain_form(diagram: Diagram, rate: float) -> Diagram:
     """`rate` is a frequency beyond its dynamics."""
-    if any(part.dt or _states_of(part) is not None for part in diagram.parts):
+    if any(part.dt or states_of(part) is not None for part in diagram.parts):
         diagram = diagram._replace(parts=tuple(map(opened, diagram.parts))).flattened()
     terms = [term for part in diagram.parts for _, _, term in part.terms]
     return diagram if all(len(term.num) <= len(term.den) for term in terms) else _proper(diagram, rate)

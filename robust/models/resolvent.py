@@ -5,10 +5,10 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from robust.models.enclosure import ROUNDING, Enclosure
 from robust.models.inverse import inverses
+from robust.models.modes import paths
 from robust.models.realization import Realization
 
 CHUNK_ENTRIES = 2_000_000  # of the arrays held at once
@@ -65,11 +65,7 @@ class Resolvent:
     def _has_path(self) -> np.ndarray:
         """Through the states, for each entry. The others have no error to doubt."""
         m = self.m
-        return (
-            (m.C != 0)
-            @ np.isfinite(scipy.sparse.csgraph.shortest_path(m.A != 0, unweighted=True))
-            @ (m.B != 0)
-        )
+        return (m.C != 0) @ paths(m.A != 0) @ (m.B != 0)
 
     def _bounded(
         self, x: np.ndarray, X: np.ndarray, Y: np.ndarray, doubt: np.ndarray | None = None

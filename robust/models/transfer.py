@@ -250,6 +250,13 @@ class TransferMatrix(Fractions):
         return super().realization if self.states is None else self.states.realization
 
 
+def states_of(part: Part) -> StateSpace | None:
+    """Its matrices, if it was given as those."""
+    if isinstance(part, TransferMatrix):
+        return part.states
+    return part if isinstance(part, StateSpace) else None
+
+
 def diagonal_of(entries: Sequence[Any]) -> TransferMatrix:
     return TransferMatrix(
         [[entry if i == j else () for j in range(len(entries))] for i, entry in enumerate(entries)]

@@ -6,7 +6,7 @@ import json
 import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from robust.errors import RobustError
 from robust.files.text import open_elsewhere
@@ -15,6 +15,9 @@ from robust.report.tables import by_scenario
 from robust.screening.result import MAX_BARS, Screening
 from robust.simulation.result import MARGIN_HEIGHT, PANEL_HEIGHT, Simulation
 from robust.study.candidate import Candidate
+
+if TYPE_CHECKING:
+    from robust.study.best import Best
 
 MAX_PLOTS = 10
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
@@ -145,11 +148,15 @@ def _kept(files: Files, name: str, caption: str, png: bytes) -> Picture:
     return Picture(caption, png)
 
 
-def save_candidate(candidate: Candidate, folder: Path) -> None:
-    files: Files = {"result.json": to_json(candidate.to_dict())}
+def candidate_record(candidate: Candidate, best: "Best | None") -> dict[str, Any]:
+    return candidate.to_dict() | ({} if best is None else {"best": best.to_dict()})
+
+
+def save_candidate(candidate: Candidate, folder: Path, best: "Best | None" = None) -> None:
+    files: Files = {"result.json": to_json(candidate_record(candidate, best))}
     pictures = _mu_pictures([candidate]) if candidate.status == "ok" else []
     plots = [_kept(files, "mu.png", candidate.label, png) for png in pictures]
-    _write_all(folder, files | {"report.html": candidate_page(candidate, plots)})
+    _write_all(folder, files | {"report.html": candidate_page(candidate, plots, best.lines if best else ())})
 
 
 def _plots(files: Files, ranked: Iterable[tuple[int, Candidate]]) -> list[tuple[int, Candidate, Picture]]:

@@ -48,7 +48,7 @@ def _rendered(study: Study, candidates: Sequence[Candidate], **content: object) 
     )
 
 
-def candidate_page(candidate: Candidate, plots: Sequence[Picture]) -> str:
+def candidate_page(candidate: Candidate, plots: Sequence[Picture], remarks: Sequence[str]) -> str:
     loops = [("", candidate, plot, ()) for plot in plots]
     return _rendered(
         candidate.study,
@@ -57,6 +57,7 @@ def candidate_page(candidate: Candidate, plots: Sequence[Picture]) -> str:
         passes=candidate.passes,
         verdict=candidate.verdict,
         results=tables.candidate_tables(candidate),
+        best=remarks,
         loops=loops,
     )
 

@@ -19,6 +19,7 @@ from robust.models.cells import cuts
 from robust.models.enclosure import ROUNDING
 from robust.models.plain_form import NoProof
 from robust.models.plan import LENGTH
+from robust.models.system import RESPONSE_RTOL
 from robust.ssv.scalings import UpperBounds
 from robust.ssv.upper import upper_bounds
 
@@ -152,13 +153,24 @@ class QuickCovering:
         raise NoProof("the proof needs too many cells")
 
 
-def quick_cover(model: Model, aim: Aim) -> CellCover | None:
+def _fits_in_hole(model: Model, atlas: Atlas, peak_omega: float) -> bool:
+    """The hole's polynomial stands for M only if M has no pole there. Its own responses must bear that out."""
+    if atlas.arcs is None:
+        return True
+    omega = np.array([x for x in (0.0, model.grid[1], peak_omega) if x < atlas.edges[1]])
+    (true, error), (fitted, remainders) = model.enclose(omega), atlas.values_at(omega)
+    entries = np.s_[:, model.rows, model.cols]
+    allowed = error + remainders[entries] + RESPONSE_RTOL * np.abs(fitted[entries])
+    return bool(np.isfinite(true).all() and (np.abs(true - fitted[entries]) <= allowed).all())
+
+
+def quick_cover(model: Model, aim: Aim, peak_omega: float = 0.0) -> CellCover | None:
     """Prove `aim.level`, as it stands in the end. Without a proof, its slack stays as it was."""
     factors = model.balance, model.phases, model.column_gains
     if not aim.structure.all_full or any(factor is not None for factor in factors):
         return None
     atlas = atlas_of(model.system)
-    if atlas is None or (atlas.arcs is not None and not np.isfinite(model.response(np.zeros(1))).all()):
+    if atlas is None or not _fits_in_hole(model, atlas, peak_omega):
         return None
     covering = QuickCovering(atlas, (model.rows, model.cols), replace(aim))
     try:

@@ -1,0 +1,77 @@
+"""How far a study's tuning is from the best controller that synthesis finds for the same sensors."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from robust.display import plain_values
+from robust.errors import RobustError
+from robust.study.candidate import Candidate
+from robust.study.feedforward import Sensors
+from robust.study.interconnection import study_loop
+from robust.study.study import Study
+from robust.synthesis.synthesize import Synthesis, synthesized
+
+NO_GAIN = 0.01  # the share of μ that a controller of lower order may cost anyway
+
+NOT_A_LIMIT = "That is the best found, not a proven limit."
+IGNORES = "It is free of the study's constraints, and need not stay stable when a loop is in manual or a sensor fails."
+
+
+@dataclass(frozen=True, eq=False)
+class Best:
+    """The controller gives u = K (y, ys), and then reads any set points."""
+
+    candidate: Candidate
+    synthesis: Synthesis
+
+    @property
+    def share_to_win(self) -> float | None:
+        """Of the tuned μ. None if there is no tuning."""
+        tuned = self.candidate.mu_rp
+        return None if tuned is None else max(1 - self.synthesis.mu.peak / tuned, 0.0)
+
+    @property
+    def lines(self) -> list[str]:
+        mu, order = self.synthesis.mu, self.synthesis.controller.nstates
+        figure, tuned = f"{mu.peak:.4g} ({mu.guarantee})", self.candidate.mu_rp
+        found = f"On the same sensors, a synthesized controller of order {order} has μ RP {figure}."
+        if self.share_to_win is None:
+            verdict = "The study's own kind of controller has no tuning to compare it with."
+        elif self.share_to_win < NO_GAIN:
+            verdict = f"That gains nothing on the tuned {tuned:.4g}."
+        else:
+            verdict = f"So a richer controller could win {self.share_to_win:.0%} of the tuned {tuned:.4g}."
+        return [f"{found} {verdict} {NOT_A_LIMIT}", IGNORES, *self.synthesis.notes]
+
+    def to_dict(self) -> dict[str, Any]:
+        mu, K = self.synthesis.mu, self.synthesis.controller
+        values = {
+            "mu_rp": mu.peak,
+            "guarantee": mu.guarantee,
+            "share_to_win": self.share_to_win,
+            "order": K.nstates,
+            "controller": {name: getattr(K, name) for name in "ABCD"},
+            "notes": self.lines,
+        }
+        return plain_values(values)
+
+
+def check_has_mu(study: Study) -> None:
+    if not study.demands_performance:
+        raise RobustError("--best compares μ for robust performance, so the study needs performance.weight.")
+
+
+def best_for(candidate: Candidate) -> Best:
+    """It reads each sensor itself, and not through the static F."""
+    study = candidate.study
+    check_has_mu(study)
+    sensors = Sensors(study, tuple(candidate.measurements))
+    measured = np.eye(sensors.plant.shape[0])
+    if study.setpoint_weight is not None:
+        setpoints = np.eye(len(measured))[
+            [sensors.plant.outputs.index(x) for x in study.setpoint_weight.outputs]
+        ]
+        measured = np.block([[measured, 0 * measured], [0 * setpoints, setpoints]])
+    return Best(candidate, synthesized(study_loop(sensors, measured), None, progress=True))

@@ -1,0 +1,1 @@
+"""H∞ synthesis and D-K iteration."""

@@ -1,0 +1,98 @@
+"""Which controller to return: without needless fast poles, and of the order asked for or the least that will do."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from robust.errors import RobustError
+from robust.models.modes import split
+from robust.models.realization import Realization
+from robust.synthesis.design import Design
+from robust.synthesis.polish import polished
+from robust.synthesis.reduction import Controller, balanced_in_loop, truncated
+
+# Of the best μ: what the default order aims at, what it never passes, and the truncations that are tuned further.
+CLOSE, WITHIN, PROMISING = 1.0015, 1.01, 1.06
+MOST_TRIES = 5  # of those, before one is taken that is close already
+FAST_POLE_PRICE = 1.0005  # of μ, for doing without fast poles
+APART = 0.9  # of a pole's size: where the slower ones begin
+MOST_POLISHED = 40  # states
+LOWER_STARTS = 3  # truncations that are tuned, for an order that is asked for
+MOST_STEPS_DOWN = 8  # to an order that truncation alone leaves unstable
+
+
+def _without_poles_beyond(m: Realization, size: float) -> Realization:
+    """They are replaced by their steady gain."""
+    fast, slow = split(m, lambda poles: np.abs(poles) > size)
+    return replace(slow, D=slow.D - fast.C @ np.linalg.solve(fast.A, fast.B))
+
+
+def without_fast_poles(design: Design, controller: Controller) -> Controller:
+    """Near the least level, a pole of the central controller runs off to infinity, where it is a direct gain."""
+    best, sizes = controller, np.abs(np.linalg.eigvals(controller.rest.A))
+    for size in np.unique(sizes[sizes > design.rates[1]])[::-1]:
+        trial = Controller.tried(
+            design, controller.lasting, _without_poles_beyond(controller.rest, APART * size)
+        )
+        if trial.mu <= FAST_POLE_PRICE * controller.mu:
+            best = trial
+    return best
+
+
+def _improved(design: Design, controller: Controller) -> Controller:
+    if controller.order > MOST_POLISHED:
+        return controller
+    return without_fast_poles(design, polished(design, controller))
+
+
+def by_rising_order(design: Design, best: Controller) -> Iterator[Controller]:
+    """Truncations, tuned further, that come `CLOSE` to the best. The first has the least order found."""
+    balanced, tries, passed_over = balanced_in_loop(design, best), 0, 0
+    for order in range(len(best.lasting.A), len(best.lasting.A) + len(balanced.A) + 1):
+        if order < passed_over:
+            continue
+        found = truncated(design, best.lasting, balanced, order)
+        if found.mu > (PROMISING if tries < MOST_TRIES else CLOSE) * best.mu:
+            continue
+        found, tries = _improved(design, found), tries + 1
+        if found.mu <= CLOSE * best.mu:
+            yield found
+            passed_over = order + 1 + order // 2  # it has failed on the true model
+
+
+def _one_fewer(design: Design, controller: Controller) -> Controller:
+    """By balancing, or without its fastest pole."""
+    order, m = controller.order - 1, controller.rest
+    options = [truncated(design, controller.lasting, balanced_in_loop(design, controller), order)]
+    slower = _without_poles_beyond(m, APART * np.abs(np.linalg.eigvals(m.A)).max())
+    options.append(Controller.tried(design, controller.lasting, slower))
+    return min(options, key=lambda one: one.mu)
+
+
+def of_order(design: Design, best: Controller, order: int) -> list[Controller]:
+    """With at most so many states, the best first."""
+    least = len(best.lasting.A)
+    if order < least:
+        raise RobustError(f"order must be at least {least}, for the poles that the weights have on the axis.")
+    if order >= best.order:
+        return [_improved(design, best), best]
+    balanced = balanced_in_loop(design, best)
+    ladder = [truncated(design, best.lasting, balanced, n) for n in range(least, least + len(balanced.A) + 1)]
+    low_enough = [x for x in ladder[: order - least + 1] if np.isfinite(x.mu)]
+    starts = low_enough[-LOWER_STARTS:]
+    # One state at a time, each time tuned again, may keep what a single cut loses.
+    higher = [x for x in ladder[order - least + 1 :][:MOST_STEPS_DOWN] if np.isfinite(x.mu)]
+    if higher and all(x.mu > WITHIN * best.mu for x in low_enough):
+        step = next((x for x in higher if x.mu <= WITHIN * best.mu), min(higher, key=lambda one: one.mu))
+        for _ in range(step.order - order):
+            if step.order > order and np.isfinite(step.mu):
+                step = _one_fewer(design, polished(design, step))
+        starts.append(step)
+    found = [_improved(design, start) for start in starts if np.isfinite(start.mu) and start.order <= order]
+    if not found:
+        stable = min((x.order for x in ladder if np.isfinite(x.mu)), default=best.order)
+        raise RobustError(
+            f"No stabilizing controller of order {order} was found. The least that was has order {stable}."
+        )
+    return sorted(found, key=lambda one: one.mu)

@@ -1,0 +1,95 @@
+"""A controller of lower order, by balanced truncation with the closed loop's own weights.
+
+A change dK shows in the scaled loop as left · dK · right (Enns, 1984). The Gramians are sums over the grid, so the
+controller need not be stable. Poles that cancel a weight's stay as they are.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from robust.models.realization import Realization, summed
+from robust.ssv.upper import upper_bounds
+from robust.synthesis.design import MU_RTOL, Design
+from robust.synthesis.plant import Modal
+from robust.tuning.responses import Stacks
+
+NOISE = 1e-11  # of the largest Hankel singular value: a state under this is rounding
+
+
+class Controller(NamedTuple):
+    """The sum of two parts, of which the first has its poles on the axis."""
+
+    lasting: Realization
+    rest: Realization
+    mu: float  # on the design's grid; infinite if the loop is not stable
+
+    @classmethod
+    def tried(cls, design: Design, lasting: Realization, rest: Realization) -> "Controller":
+        curves = design.curves(summed(lasting, rest))
+        return cls(lasting, rest, np.inf if curves is None else curves.peak)
+
+    @property
+    def K(self) -> Realization:
+        return summed(self.lasting, self.rest)
+
+    @property
+    def order(self) -> int:
+        return len(self.lasting.A) + len(self.rest.A)
+
+
+def open_responses(design: Design, K: Realization) -> tuple[np.ndarray, Stacks]:
+    """On the grid, and across the resonances of this stable loop."""
+    loop = design.plant.stable_loop(K)
+    assert loop is not None
+    omega = design.off_poles(loop.with_resonances(design.grid))
+    return omega, Stacks.of(Modal(design.plant.system)(omega), design.structure)
+
+
+def _gramian_root(snapshots: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """R with R Rᵀ = Re ∫ X Xᴴ dω."""
+    weighted = snapshots * np.sqrt(np.gradient(omega))[:, None, None]
+    columns = np.concatenate([weighted.real, weighted.imag]).swapaxes(0, 1).reshape(snapshots.shape[1], -1)
+    return np.asarray(np.linalg.qr(columns.T, mode="r")).T
+
+
+def balanced_in_loop(design: Design, controller: Controller) -> Realization:
+    """Its `rest`, with the states in the order of what they do to μ."""
+    m = controller.rest
+    if len(m.A) == 0:
+        return m
+    omega, P = open_responses(design, controller.K)
+    N, left, right = P.closed(Modal(controller.K)(omega))
+    scale_rows, scale_cols, _ = upper_bounds(N, design.structure, rtol=MU_RTOL, centred=True).scalings()
+    states = np.eye(len(m.A))
+    reached = Modal(Realization(m.A, m.B, states, 0 * m.B))(omega)
+    seen = Modal(Realization(m.A.T, m.C.T, states, 0 * m.C.T))(omega)
+    # Only the product of the two weights is fixed, so each gets the same size.
+    left, right = scale_rows @ left, right @ np.linalg.inv(scale_cols)
+    evenly = np.sqrt(np.linalg.norm(left, axis=(1, 2)) / np.linalg.norm(right, axis=(1, 2)))[:, None, None]
+    evenly = np.where(np.isfinite(evenly) & (evenly > 0), evenly, 1)
+    inward = _gramian_root(reached @ right * evenly, omega)
+    outward = _gramian_root(seen @ left.swapaxes(1, 2) / evenly, omega)
+    U, hankel, V = np.linalg.svd(outward.T @ inward, full_matrices=False)
+    kept = hankel > NOISE * hankel[0]
+    to_new, to_old = (root @ x[:, kept] / np.sqrt(hankel[kept]) for root, x in ((outward, U), (inward, V.T)))
+    return Realization(to_new.T @ m.A @ to_old, to_new.T @ m.B, m.C @ to_old, m.D)
+
+
+def truncated(design: Design, lasting: Realization, m: Realization, order: int) -> Controller:
+    """From a balanced `m`, with its last states dropped or else held at their steady values, whichever is better."""
+    n = min(order - len(lasting.A), len(m.A))
+    dropped = Realization(m.A[:n, :n], m.B[:n], m.C[:, :n], m.D)
+    options = [dropped]
+    if n < len(m.A):
+        steady = np.linalg.lstsq(m.A[n:, n:], np.hstack([m.A[n:, :n], m.B[n:]]), rcond=None)[0]
+        into, out = m.A[:n, n:] @ steady, m.C[:, n:] @ steady
+        A, B, C, D = (
+            dropped.A - into[:, :n],
+            dropped.B - into[:, n:],
+            dropped.C - out[:, :n],
+            m.D - out[:, n:],
+        )
+        options.append(replace(dropped, A=A, B=B, C=C, D=D))
+    return min((Controller.tried(design, lasting, rest) for rest in options), key=lambda found: found.mu)

@@ -1,0 +1,231 @@
+"""`robust.synthesize`. A controller is designed on a stand-in, and then judged on the user's own model."""
+
+import time
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from robust.analysis.closed_loop import ClosedLoop
+from robust.analysis.interconnection import Interconnection
+from robust.analysis.model import cautions
+from robust.analysis.result import MuResult
+from robust.analysis.source import Blocks
+from robust.analysis.sweep import QUICK_EFFORT
+from robust.errors import RobustError, check_count
+from robust.models.operands import Operand, SystemLike
+from robust.models.realization import Realization
+from robust.models.state_space import StateSpace
+from robust.progress import progress_bar
+from robust.synthesis.design import Design, design_of
+from robust.synthesis.iteration import STARTS, Iterate, Search
+from robust.synthesis.order import WITHIN, by_rising_order, of_order, without_fast_poles
+from robust.synthesis.reduction import Controller
+from robust.tuning.own_loop import WEIGHT_HINT, own_interconnection, own_system
+
+PADE_ORDERS = (3, 6, 10)  # in turn, while the true μ lies clearly above the design's
+FAITHFUL = 1.02
+RIVALS = 6  # iterates that are tried on the true model
+
+
+class Step(NamedTuple):
+    """One H∞ controller of the search. Its figures are those of the stand-in."""
+
+    start: int
+    gamma: float  # the gain of the scaled loop
+    mu: float
+    order: int
+    seconds: float  # since the search began
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Synthesis:
+    """The best controller that was found, which need not be the best that there is. Its nominal loop is stable.
+
+    Attributes
+    ----------
+    controller : control.StateSpace
+        For u = K y.
+    mu
+        The result of `mu` for the closed loop, on the model as it was given.
+    closed_loop
+        A system, uncertain if the plant is, that can be passed to any analysis.
+    history : list
+        For each step of the search: its `start`, `gamma`, `mu`, `order` and `seconds`.
+    notes : list of str
+        What was approximated or regularized for the design.
+    """
+
+    controller: Any
+    mu: MuResult
+    closed_loop: Operand
+    history: list[Step]
+    notes: list[str]
+
+    def __repr__(self) -> str:
+        figure = f"{self.mu.peak:.4g} ({self.mu.guarantee})"
+        if len(self.mu.blocks) == 1:
+            verdict = f"The loop is stable, with a peak gain of {figure}."
+        elif self.mu.peak < 1:
+            verdict = f"Robustly stable, with robust performance: μ RP is {figure}."
+        else:
+            verdict = f"Nominally stable, but robust performance is not met: μ RP is {figure}."
+        return "\n  ".join([verdict, f"The controller has order {self.controller.nstates}.", *self.notes])
+
+
+class _Judged(NamedTuple):
+    controller: Controller
+    K: StateSpace
+    mu: float  # sampled, on the user's model; infinite unless the loop is stable
+
+
+class _Attempt:
+    """With one order of Padé's approximation."""
+
+    def __init__(
+        self, open_loop: Interconnection, pade_order: int, report: Callable[[int, Iterate], None]
+    ) -> None:
+        self.open_loop, self.pade_order = open_loop, pade_order
+        self.design: Design = design_of(open_loop, pade_order)
+        self.search = Search(self.design, report)
+        self.best = self._best_of(self.search.iterates())
+
+    def judged(self, controller: Controller) -> _Judged:
+        m: Realization = self.design.for_user(controller.K)
+        K = StateSpace(m, None, None, self.design.dt)
+        try:
+            loop = ClosedLoop(self.open_loop.closed(K), QUICK_EFFORT)
+            stable = loop.nominal_stability and loop.stability
+            return _Judged(controller, K, loop.robust_performance.peak if stable else np.inf)
+        except RobustError:  # ill-posed
+            return _Judged(controller, K, np.inf)
+
+    def first_faithful(
+        self, controllers: Iterable[Controller], bar: Callable[[Controller], float]
+    ) -> _Judged | None:
+        """The first whose true μ is at most its bar, or else the best."""
+        best = None
+        for controller in controllers:
+            found = self.judged(controller)
+            if found.mu <= bar(controller) < np.inf:
+                return found
+            best = found if best is None or found.mu < best.mu else best
+        return best
+
+    def _best_of(self, iterates: list[Iterate]) -> _Judged:
+        design, spread = self.design, iterates[:: 1 + len(iterates) // RIVALS]
+        controllers = (Controller.tried(design, *design.lasting_part(iterate.K)) for iterate in spread)
+        calmed = (without_fast_poles(design, x) if np.isfinite(x.mu) else x for x in controllers)
+        best = self.first_faithful(calmed, lambda controller: FAITHFUL * controller.mu)
+        assert best is not None
+        return best
+
+    @property
+    def is_faithful(self) -> bool:
+        return self.best.mu <= FAITHFUL * self.best.controller.mu < np.inf
+
+    def reduced(self, order: int | None) -> _Judged:
+        best = self.best
+        if np.isinf(best.controller.mu):  # on the stand-in, although not on the true model
+            if order is not None and order < best.controller.order:
+                raise RobustError(
+                    f"The controller found has order {best.controller.order}, and cannot be reduced."
+                )
+            return best
+        if order is None:
+            found = self.first_faithful(
+                by_rising_order(self.design, best.controller), lambda _: WITHIN * best.mu
+            )
+            return found if found is not None and found.mu <= WITHIN * best.mu else best
+        found = min(map(self.judged, of_order(self.design, best.controller, order)), key=lambda one: one.mu)
+        if np.isinf(found.mu):
+            raise RobustError(
+                f"No controller of order {order} was found that stabilizes the plant with its delays."
+            )
+        return found
+
+    def notes(self) -> list[str]:
+        notes = []
+        if self.design.has_delays:
+            notes.append(f"For the design alone, delays were approximated to order {self.pade_order}.")
+        if len(self.design.moved):
+            notes.append(
+                "For the design alone, the weights' poles on the stability boundary were moved off it."
+            )
+        if self.search.causes:
+            causes, share = " and ".join(self.search.causes), self.search.share
+            notes.append(f"Since {causes}, the design added errors or noise of relative size {share:g}.")
+        return notes
+
+
+def _best_attempt(open_loop: Interconnection, report: Callable[[int, Iterate], None]) -> _Attempt:
+    best = _Attempt(open_loop, PADE_ORDERS[0], report)
+    for pade_order in PADE_ORDERS[1:]:
+        if best.is_faithful or not best.design.has_delays:
+            break
+        try:
+            best = min(best, _Attempt(open_loop, pade_order, report), key=lambda attempt: attempt.best.mu)
+        except RobustError:  # too many states, or too ill-conditioned
+            break
+    if np.isinf(best.best.mu):
+        hint = WEIGHT_HINT if len(best.design.moved) else ""
+        raise RobustError(
+            f"No controller found is shown to give the true plant a stable loop and a finite μ.{hint}"
+        )
+    return best
+
+
+def synthesized(open_loop: Interconnection, order: int | None, progress: bool) -> Synthesis:
+    history, began = list[Step](), time.perf_counter()
+    with progress_bar("Synthesizing", shown=progress) as advance:
+
+        def report(start: int, iterate: Iterate) -> None:
+            history.append(
+                Step(start, iterate.level, iterate.mu, len(iterate.K.A), time.perf_counter() - began)
+            )
+            advance(start, len(STARTS) + 1)
+
+        attempt = _best_attempt(open_loop, report)
+        K = attempt.reduced(order).K
+        closed = open_loop.closed(K)
+        result = ClosedLoop(closed).robust_performance
+    if not result.nominally_stable:  # the proof overrules the sampled count
+        raise RobustError("The controller that was found is not shown to stabilize the true plant.")
+    notes = [*attempt.notes(), *cautions(closed.nominal)]
+    return Synthesis(K.to_control(), result, closed.system, history, notes)
+
+
+def synthesize(
+    P: SystemLike,
+    nmeas: int,
+    ncon: int,
+    blocks: Blocks | None = None,
+    *,
+    order: int | None = None,
+    progress: bool = True,
+) -> Synthesis:
+    """Design a controller for the least peak μ by D-K iteration, or without uncertainty for the least peak gain.
+
+    Parameters
+    ----------
+    P
+        The generalized plant. It may have delays and uncertainty, and may be sampled.
+    nmeas, ncon
+        The controller reads its last `nmeas` outputs y and drives its last `ncon` inputs: u = K y.
+    blocks
+        If P has open ports for Δ: as for `mu`, with the performance last.
+    order
+        The most states that the controller may have. By default, the fewest found that cost about 0.15% of μ.
+    progress
+        Whether to show a bar, if standard error is a terminal.
+
+    Examples
+    --------
+    >>> P = [["1/(s + 1)", "1/(s + 1)"], [0, 1], ["1/(s + 1)", "1/(s + 1)"]]
+    >>> round(synthesize(P, 1, 1).mu.peak, 2)
+    0.71
+    """
+    nmeas, ncon = check_count("nmeas", nmeas), check_count("ncon", ncon)
+    order = None if order is None else check_count("order", order, low=0)
+    return synthesized(own_interconnection(*own_system(P), ncon, nmeas, blocks), order, bool(progress))

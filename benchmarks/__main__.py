@@ -16,6 +16,7 @@ NAMES = (
     "tuning",
     "release",
     "scaling",
+    "synthesis",
     "selection",
     "records",
     "soundness",

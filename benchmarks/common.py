@@ -38,7 +38,7 @@ def slicot_sweep(stack, blocks, warm):
     for k in range(stack.shape[2]):
         arguments = stack[:, :, k], sizes, kinds, state if warm else None
         answer = (
-            within_time(_timed_ab13md, *arguments, seconds=10) if 1 in kinds else _timed_ab13md(*arguments)
+            within_time(_timed_ab13md, *arguments, seconds=1) if 1 in kinds else _timed_ab13md(*arguments)
         )
         seconds, (bound, _, _, state) = answer or (0.0, (np.nan, None, None, None))
         total += seconds

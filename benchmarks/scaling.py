@@ -5,10 +5,36 @@ import time
 from pathlib import Path
 
 import psutil
+from joblib import Parallel, delayed
 
 import robust
 from benchmarks.common import timed
 from benchmarks.problems import generated_study
+
+
+def ranking(screening):
+    return [(candidate.label, candidate.status, round(candidate.score or 0, 6)) for candidate in screening]
+
+
+def screened_alone(path):
+    """Seconds for a small screen in a process that is warm."""
+    study = robust.load_study(path)
+    robust.tune(study, study.measurements[:4])
+    return timed(lambda: robust.screen(study, all_subsets=True, max_size=2), 1)[0]
+
+
+def two_workers(study, path):
+    some = {"all_subsets": True, "max_size": 4, "require": ["S1"]}
+    one, first = timed(lambda: robust.screen(study, **some), 1)
+    two, second = timed(lambda: robust.screen(study, **some, jobs=2), 1)
+    print(
+        f"{len(first)} sets: {one:.0f} s on one worker, {two:.0f} s on two, {one / two:.2f} times; "
+        f"ranked alike: {ranking(first) == ranking(second)}"
+    )
+    together = Parallel(2)(delayed(screened_alone)(path) for _ in range(2))
+    print(
+        f"Two unrelated screens at once, the machine's own limit: {2 * screened_alone(path) / max(together):.2f} times"
+    )
 
 
 def run():
@@ -17,13 +43,7 @@ def run():
         path.write_text(generated_study(20))
         study = robust.load_study(path)
         robust.tune(study, study.measurements[:4])
-        some = {"all_subsets": True, "max_size": 4, "require": ["S1"], "exclude": ["S18", "S19", "S20"]}
-        one, first = timed(lambda: robust.screen(study, **some), 1)
-        two, second = timed(lambda: robust.screen(study, **some, jobs=2), 1)
-        same = first.to_dict() == second.to_dict()
-        print(
-            f"{len(first)} sets: {one:.0f} s on one worker, {two:.0f} s on two, {one / two:.2f} times; same: {same}"
-        )
+        two_workers(study, path)
 
         marks, parent = {}, psutil.Process()
 

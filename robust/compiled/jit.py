@@ -39,6 +39,11 @@ def inner(function: Kernel) -> Kernel:
     return cast(Kernel, numba.njit(_nrt=False, **_NOT_FROM_PYTHON, **_OPTIONS)(function))
 
 
+def merged(function: Kernel) -> Kernel:
+    """For a large one with a single caller. Compiled by itself, it would be optimized again in each above it."""
+    return cast(Kernel, numba.njit(inline="always", **_OPTIONS)(function))
+
+
 def _load_with_care(cache: Any) -> None:
     """Numba fails on a cache file that a full disk or a crash has cut short. It should compile again.
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from robust.errors import RobustError
 from robust.models.modes import split
-from robust.models.realization import Realization
+from robust.models.realization import Realization, summed
 from robust.synthesis.design import Design
 from robust.synthesis.polish import polished
 from robust.synthesis.reduction import Controller, balanced_in_loop, truncated
@@ -17,6 +17,8 @@ CLOSE, WITHIN, PROMISING = 1.0015, 1.01, 1.06
 MOST_TRIES = 5  # of those, before one is taken that is close already
 FAST_POLE_PRICE = 1.0005  # of μ, for doing without fast poles
 APART = 0.9  # of a pole's size: where the slower ones begin
+FAST_GROUPS = (APART, 0.1)  # of the fastest pole's size: those that are tried together
+SLOWING, MOST_SLOWINGS = 2.0, 12
 MOST_POLISHED = 40  # states
 LOWER_STARTS = 3  # truncations that are tuned, for an order that is asked for
 MOST_STEPS_DOWN = 8  # to an order that truncation alone leaves unstable
@@ -28,15 +30,35 @@ def _without_poles_beyond(m: Realization, size: float) -> Realization:
     return replace(slow, D=slow.D - fast.C @ np.linalg.solve(fast.A, fast.B))
 
 
+def _with_poles_slowed(m: Realization, size: float, factor: float) -> Realization:
+    """Those beyond this size. Their part keeps its value and its slope at s = 0."""
+    fast, slow = split(m, lambda poles: np.abs(poles) > size)
+    steady = -fast.C @ np.linalg.solve(fast.A, fast.B)
+    return summed(
+        slow, Realization(fast.A / factor, fast.B / factor, fast.C / factor, steady * (1 - 1 / factor))
+    )
+
+
 def without_fast_poles(design: Design, controller: Controller) -> Controller:
-    """Near the least level, a pole of the central controller runs off to infinity, where it is a direct gain."""
-    best, sizes = controller, np.abs(np.linalg.eigvals(controller.rest.A))
-    for size in np.unique(sizes[sizes > design.rates[1]])[::-1]:
-        trial = Controller.tried(
-            design, controller.lasting, _without_poles_beyond(controller.rest, APART * size)
-        )
-        if trial.mu <= FAST_POLE_PRICE * controller.mu:
-            best = trial
+    """Near the least level, poles of the central controller run off to infinity. They go, or else are slowed."""
+
+    def fastest(one: Controller) -> float:
+        return float(np.abs(np.linalg.eigvals(one.rest.A)).max(initial=0))
+
+    def options(m: Realization, size: float) -> Iterator[Realization]:
+        for share in FAST_GROUPS:
+            yield _without_poles_beyond(m, max(share * size, APART * design.rates[1]))
+        for share in FAST_GROUPS:
+            yield _with_poles_slowed(m, max(share * size, APART * design.rates[1]), SLOWING)
+
+    best = controller
+    for _ in range(MOST_SLOWINGS):
+        if (size := fastest(best)) <= design.rates[1]:
+            break
+        trials = (Controller.tried(design, best.lasting, rest) for rest in options(best.rest, size))
+        if (slower := next((x for x in trials if x.mu <= FAST_POLE_PRICE * controller.mu), None)) is None:
+            break
+        best = slower
     return best
 
 

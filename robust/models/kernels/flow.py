@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from robust.compiled.inverse import invert
-from robust.compiled.jit import allocating, entry, inner
+from robust.compiled.jit import allocating, entry, inner, merged
 from robust.compiled.linalg import Array, matrix, multiply, times
 from robust.compiled.scalars import magnitude
 from robust.models.enclosure import ROUNDING
@@ -81,7 +81,7 @@ def _residual(T: Array, v: Array, drive: Array, sizes: Array, residual: Array, d
     return small
 
 
-@allocating
+@merged
 def _solve(T: Array, T_error: Array, v: Array, error: Array, sizes: Array) -> None:
     """v and its error come as those of the drive, and leave as those of T⁻¹ times that."""
     n, width = v.shape

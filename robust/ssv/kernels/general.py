@@ -2,7 +2,7 @@
 
 import math
 
-from robust.compiled.jit import allocating, inner, variable
+from robust.compiled.jit import allocating, inner, merged, variable
 from robust.compiled.linalg import (
     Array,
     abs2,
@@ -107,7 +107,7 @@ def _pack(table: Array, D: Array, G: Array, size: float, d: Array, g: Array) -> 
                 g[at + i * n + j] = times(size, G[col + i, row + j])
 
 
-@allocating
+@merged
 def general_bound(
     A: Array,
     size: float,

@@ -10,7 +10,7 @@ Mehrotra's corrector. Every iterate is strictly feasible, so stopping early stil
 
 import numpy as np
 
-from robust.compiled.jit import allocating, inner, variable
+from robust.compiled.jit import inner, merged, variable
 from robust.compiled.linalg import (
     Array,
     adjoint,
@@ -175,7 +175,7 @@ def _subtract_product(A: Array, B: Array, W: Array, first: Array, second: Array,
             out[i, j] -= times(0.5, second[i, j] + second[j, i].conjugate())
 
 
-@allocating
+@merged
 def interior_point(
     A: Array, lam: float, terms: Terms, tol: float, enough: float, x: Array, dual: Array
 ) -> tuple[float, bool]:

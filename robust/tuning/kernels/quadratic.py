@@ -8,14 +8,14 @@ import math
 import numpy as np
 
 from robust.compiled.inverse import invert
-from robust.compiled.jit import allocating, entry
+from robust.compiled.jit import entry, merged
 from robust.compiled.linalg import Array, matrix, reals
 
 CHANGES_PER_ROW = 3  # of the working set
 NEGLIGIBLE = 1e-12  # of a multiplier, or of a move towards a constraint; both are about 1 where they matter
 
 
-@allocating
+@merged
 def _on_working_set(B: Array, A: Array, b: Array, working: Array, solution: Array) -> bool:
     """Fill in the least (d, t) with these rows of A z = b, and after it their multipliers."""
     n, size = len(B), len(B) + 1 + len(working)

@@ -1,0 +1,65 @@
+"""A synthesized controller's loop, closed by python-control and bounded by AB13MD. Nothing here is the package's."""
+
+import control as ct
+import numpy as np
+from slycot import ab13md
+
+PER_DECADE, NEAR_PEAKS = 8, 6
+
+
+def closed_loop(P, K):
+    return P.lft(K, nu=K.noutputs, ny=K.ninputs)
+
+
+def is_stable(N):
+    poles = N.poles()
+    return bool((np.abs(poles) < 1).all() if N.isdtime(strict=True) else (poles.real < 0).all())
+
+
+def mu_at(M, blocks):
+    """AB13MD takes square blocks only, so the others are padded with zeros."""
+    if blocks is None:
+        return np.linalg.norm(M, 2)
+    shapes = [(abs(rows), cols or abs(rows)) for rows, cols in blocks]
+    sizes = [max(shape) for shape in shapes]
+    starts = np.cumsum([0, *sizes[:-1]])
+    cols, rows = (
+        np.concatenate([at + np.arange(x[k]) for at, x in zip(starts, shapes, strict=True)]) for k in (0, 1)
+    )
+    square = np.zeros((sum(sizes),) * 2, complex)
+    square[np.ix_(rows, cols)] = M
+    return ab13md(square, np.array(sizes), np.array([1 if rows < 0 else 2 for rows, _ in blocks]))[0]
+
+
+def peak_mu(N, blocks):
+    """On a grid that spans the poles, and then closer about its highest points."""
+
+    def at(omega):
+        points = np.exp(1j * omega * N.dt) if N.isdtime(strict=True) else 1j * omega
+        return np.array([mu_at(M, blocks) for M in np.moveaxis(N(points, squeeze=False), -1, 0)])
+
+    if N.isdtime(strict=True):
+        omega = np.pi / N.dt * np.geomspace(1e-4, 1, 8 * PER_DECADE)
+    else:
+        sizes = np.abs(N.poles())
+        low, high = np.log10([sizes.min() / 30, sizes.max() * 30])
+        omega = np.union1d(np.logspace(low, high, int(PER_DECADE * (high - low))), sizes)
+    values = at(omega)
+    tops = np.clip(np.argsort(-values)[:NEAR_PEAKS], 1, len(omega) - 2)
+    return max(values.max(), at(np.linspace(omega[tops - 1], omega[tops + 1], 7)[1:-1].ravel()).max())
+
+
+def seeded_plant(seed, states=None):
+    """In turn: H∞, a full block, two scalar blocks, a real block, and sampled. Some are unstable, some singular."""
+    rng = np.random.default_rng(seed)
+    n, controls, measurements = states or rng.integers(1, 7), *rng.integers(1, 3, 2)
+    blocks = [None, [[2, 2], [1, 1]], [[1, 1], [1, 1], [1, 2]], [[-1, 0], [1, 1]], [[1, 1], [1, 1]]][seed % 5]
+    q, p = (2, 2) if blocks is None else np.sum([(abs(r), c or 1) for r, c in blocks], axis=0)
+    A = rng.normal(size=(n, n)) / np.sqrt(n) - rng.uniform(0.3, 1.5) * np.eye(n)
+    B, C = rng.normal(size=(n, q + controls)), rng.normal(size=(p + measurements, n)) / np.sqrt(n)
+    D = rng.normal(size=(p + measurements, q + controls)) * rng.choice([0, 0.3], p=[0.25, 0.75])
+    D[:p, :q] *= 0.3
+    if seed % 5 == 4:
+        return ct.sample_system(ct.ss(A, B, C, D), 0.3), measurements, controls, blocks
+    rate = 10 ** rng.uniform(-3, 3)
+    return ct.ss(rate * A, rate * B, C, D), measurements, controls, blocks

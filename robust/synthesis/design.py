@@ -24,8 +24,9 @@ from robust.ssv.upper import upper_bounds
 from robust.synthesis.plant import Plant, constant, side_by_side
 from robust.uncertain.delays import WithPhases
 
-SHIFT = 1e-5  # of the slowest rate
-NEAR_SHIFTED = 30.0  # in shifts: where the controller's own poles are sought
+# Of the slowest rate. Under a double integrator, the first would leave the Riccati equations too few digits.
+SHIFT, WIDER_SHIFT = 1e-5, 3e-4
+NEAR_SHIFTED = 100.0  # in shifts: where the controller's own poles are sought
 LOWEST, BEYOND_RATES = 300.0, 100.0  # of the grid: in shifts, and times the fastest rate or over the slowest
 BELOW_RATES = 10.0
 PER_DECADE = 14
@@ -93,6 +94,13 @@ def _shifted(plant: Plant, shift: float) -> tuple[Plant, np.ndarray]:
     return plant._replace(system=balanced(summed(replace(on_axis, A=A), rest))), frequencies
 
 
+def _has_chain(plant: Plant) -> bool:
+    """Whether one integrator that is hidden from the controller feeds another."""
+    at_origin, _ = split(plant.system, lambda poles: poles == 0)
+    couplings = (np.abs(basis.T @ at_origin.A @ basis).max(initial=0) for basis in _hidden(at_origin, plant))
+    return max(couplings) > HIDDEN * np.abs(plant.system.A).max(initial=0)
+
+
 def _blocks(loop: ClosedLoop) -> Structure:
     blocks: list[Block] = list(loop.structure.blocks)
     for k, channel in enumerate(loop.channels):
@@ -121,10 +129,7 @@ class Design:
     has_delays: bool
     rates: tuple[float, float]  # the slowest and the fastest
     moved: np.ndarray  # the frequencies of the poles that were put left of the axis
-
-    @property
-    def shift(self) -> float:
-        return SHIFT * self.rates[0]
+    shift: float  # by so much
 
     @property
     def span(self) -> tuple[float, float]:
@@ -165,16 +170,19 @@ class Design:
         """Two that add up to K, but for the first one's poles: those beside a moved one, now back on the axis."""
         reach = NEAR_SHIFTED * self.shift
 
-        def distances(poles: np.ndarray) -> np.ndarray:
-            return np.abs(poles.real[:, None] + 1j * (np.abs(poles.imag)[:, None] - self.moved))
+        def nearest(poles: np.ndarray) -> np.ndarray:
+            distances = np.abs(poles.real[:, None] + 1j * (np.abs(poles.imag)[:, None] - self.moved)).min(
+                axis=1
+            )
+            return distances <= min(reach, np.sort(distances)[: len(self.moved)].max())
 
         if len(self.moved) == 0 or len(K.A) == 0:
             return constant(0 * K.D), K
-        slow, rest = split(K, lambda poles: distances(poles).min(axis=1) < reach)
+        slow, rest = split(K, nearest)
         if len(slow.A) == 0:
             return slow, rest
         T, U = scipy.linalg.schur(slow.A)
-        T[np.abs(T) < 2 * reach] = 0
+        T[np.abs(T) < reach] = 0
         for i in np.flatnonzero(T.diagonal(-1) * T.diagonal(1)):  # a pair of poles
             frequency = np.sqrt(-T[i, i + 1] * T[i + 1, i])
             T[i + 1, i] = -(self.moved[np.abs(self.moved - frequency).argmin()] ** 2) / T[i, i + 1]
@@ -207,10 +215,11 @@ def design_of(open_loop: Interconnection, pade_order: int) -> Design:
     sizes = np.abs(np.append(poles_of(plant.system.A), system.roots))
     sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
     rates = (float(sizes.min()), float(sizes.max())) if len(sizes) else (1.0, 1.0)
-    plant, moved = _shifted(plant, SHIFT * rates[0])
+    shift = (WIDER_SHIFT if _has_chain(plant) else SHIFT) * rates[0]
+    plant, moved = _shifted(plant, shift)
     if len(moved) and len(parts_of(system)) == 1:
         raise RobustError(
             "The plant cannot be stabilized: the controls do not reach, or the measurements do not show, one of its "
             "poles on the stability boundary. If that is a weight's, give the weight as a system of its own."
         )
-    return Design(plant, _blocks(opened), system.dt, len(exact.delays) > 0, rates, moved)
+    return Design(plant, _blocks(opened), system.dt, len(exact.delays) > 0, rates, moved, shift)

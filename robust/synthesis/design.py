@@ -24,14 +24,14 @@ from robust.ssv.upper import upper_bounds
 from robust.synthesis.plant import Plant, constant, side_by_side
 from robust.uncertain.delays import WithPhases
 
-# Of the slowest rate. Under a double integrator, the first would leave the Riccati equations too few digits.
-SHIFT, WIDER_SHIFT = 1e-5, 3e-4
+SHIFT = 2e-4  # of the slowest rate: less would leave the Riccati equations too few digits
 NEAR_SHIFTED = 100.0  # in shifts: where the controller's own poles are sought
-LOWEST, BEYOND_RATES = 300.0, 100.0  # of the grid: in shifts, and times the fastest rate or over the slowest
+LOWEST, BEYOND_RATES = 50.0, 100.0  # of the grid: in shifts, and times the fastest rate or over the slowest
 BELOW_RATES = 10.0
 PER_DECADE = 14
 FAR_ABOVE = 10.0 ** np.array([0.25, 0.5, 1, 1.5, 2, 3, 4])  # times the top of the grid's dense part
 DELAY_COVER = 3.465  # |exp(−jωh) − 1| ≤ |jωh / (1 + jωh/3.465)| (Lundström, 1994)
+STRAY = 1e-3  # of an integrator's strongest path
 MAX_STATES = 300
 MU_RTOL = 1e-4
 
@@ -94,19 +94,23 @@ def _shifted(plant: Plant, shift: float) -> tuple[Plant, np.ndarray]:
     return plant._replace(system=balanced(summed(replace(on_axis, A=A), rest))), frequencies
 
 
-def _has_chain(plant: Plant) -> bool:
-    """Whether one integrator that is hidden from the controller feeds another."""
-    at_origin, _ = split(plant.system, lambda poles: poles == 0)
-    couplings = (np.abs(basis.T @ at_origin.A @ basis).max(initial=0) for basis in _hidden(at_origin, plant))
-    return max(couplings) > HIDDEN * np.abs(plant.system.A).max(initial=0)
-
-
 def _blocks(loop: ClosedLoop) -> Structure:
     blocks: list[Block] = list(loop.structure.blocks)
     for k, channel in enumerate(loop.channels):
         if channel.delay_unit:
             blocks[k] = ComplexScalar(channel.block.rows)
     return structure_of(blocks)
+
+
+def _without_strays(lasting: Realization, plant: Plant, omega: float) -> Realization:
+    """An integrator removes an error only if it reads nothing else, and the shift lets other signals leak in."""
+    (p, q), s = plant.ports, np.array([1j * omega])
+    P, own = np.abs(plant.system.at(s)[0]), np.abs(lasting.at(s)[0])
+    # From the disturbances through it to the errors, which no choice of the controller's units changes.
+    paths = P[:p, q:].max(axis=0)[:, None] * own * P[p:, :q].max(axis=1)
+    by_input, by_output = paths.max(axis=0), paths.max(axis=1)
+    reads, drives = (shares > STRAY * shares.max() for shares in (by_input, by_output))
+    return replace(lasting, B=lasting.B * reads, C=lasting.C * drives[:, None])
 
 
 class Curves(NamedTuple):
@@ -186,7 +190,9 @@ class Design:
         for i in np.flatnonzero(T.diagonal(-1) * T.diagonal(1)):  # a pair of poles
             frequency = np.sqrt(-T[i, i + 1] * T[i + 1, i])
             T[i + 1, i] = -(self.moved[np.abs(self.moved - frequency).argmin()] ** 2) / T[i, i + 1]
-        return Realization(T, U.T @ slow.B, slow.C @ U, slow.D), rest
+        return _without_strays(
+            Realization(T, U.T @ slow.B, slow.C @ U, slow.D), self.plant, self.span[0]
+        ), rest
 
     def for_user(self, K: Realization) -> Realization:
         return K if self.dt is None else mobius(K, 1, -1, 1, 1)
@@ -215,7 +221,7 @@ def design_of(open_loop: Interconnection, pade_order: int) -> Design:
     sizes = np.abs(np.append(poles_of(plant.system.A), system.roots))
     sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
     rates = (float(sizes.min()), float(sizes.max())) if len(sizes) else (1.0, 1.0)
-    shift = (WIDER_SHIFT if _has_chain(plant) else SHIFT) * rates[0]
+    shift = SHIFT * rates[0]
     plant, moved = _shifted(plant, shift)
     if len(moved) and len(parts_of(system)) == 1:
         raise RobustError(

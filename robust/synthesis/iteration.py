@@ -3,7 +3,7 @@
 Neither step can reach a lower valley than the one that it is in, so there are several starts.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +26,7 @@ BACK_OFF = 1.0005  # from the least level, at which poles run off to infinity
 # The first ones make room away from the peak too.
 SHARPNESSES = (2.0, 6.0, 20.0, 80.0)
 SHARES = 10.0 ** -np.arange(2, 9)  # of a regularization; smaller ones are tried while they gain
+GENTLE_SHARES = (3e-3, 1e-2, 3e-2, 0.1)
 FIRST_SHARE = 1  # the one of those with which D-K begins
 MOMENTUM, MOMENTUM_GROWTH, MOST_MOMENTUM = 0.7, 1.6, 8.0
 
@@ -79,7 +80,12 @@ class Run:
         scaled, grid = scalings.applied(self.plant), self.design.grid
         has_scalings = len(self.design.structure) > 1
         if first:
-            found = first_level(scaled.at, grid, guess, FIRST_RTOL if has_scalings else LEVEL_RTOL)
+            found = first_level(
+                scaled.at,
+                grid,
+                guess,
+                FIRST_RTOL if has_scalings and not len(scalings.owners) else LEVEL_RTOL,
+            )
         else:
             found = least_level(scaled.at, grid, guess, LEVEL_RTOL)
         if found is None or (curves := self.design.curves(found.K)) is None:
@@ -129,9 +135,13 @@ class _Started(NamedTuple):
 
 
 class Search:
-    """`causes` says why the plant was regularized, if it was, and `share` by how much."""
+    """`causes` says why the plant was regularized, if it was, and `share` by how much.
 
-    def __init__(self, design: Design, report: Report) -> None:
+    Scalings that are `known` from a like design are its only start.
+    """
+
+    def __init__(self, design: Design, report: Report, known: Scalings | None = None) -> None:
+        self._known = known
         self.design, self._report, self._sizes = design, report, Sizes.of(design.plant, design.grid)
         self.causes = singularities(design.plant, self._sizes)
         self._thorough = any("pole" in cause for cause in self.causes)
@@ -145,8 +155,8 @@ class Search:
         plant = self.design.plant
         return regularized(plant, self._sizes, SHARES[rung], self._thorough) if self.causes else plant
 
-    def _run(self, number: int, gain: float, rival: float) -> Run:
-        run = Run(self.design, self._plant(self._rung), Scalings.constants(self.design.structure, gain))
+    def _run(self, number: int, start: Scalings, rival: float) -> Run:
+        run = Run(self.design, self._plant(self._rung), start)
         for _ in range(MAX_STEPS if len(self.design.structure) > 1 else 1):
             if run.has_stalled or run.is_hopeless(rival) or (found := run.step()) is None:
                 break
@@ -156,13 +166,14 @@ class Search:
     def _runs(self) -> list[_Started]:
         """Those that found a controller, the best first."""
         runs: list[_Started] = []
-        for number in range(len(STARTS) + 1 if len(self.design.structure) > 1 else 1):
+        for number in range(len(STARTS) + 1 if len(self.design.structure) > 1 and not self._known else 1):
             if len(runs) > 1 and runs[1].run.best.mu < SAME_VALLEY * runs[0].run.best.mu:
                 break
             if number == len(STARTS) and len(runs) < 2:
                 break
             gain = STARTS[number] if number < len(STARTS) else np.sqrt(runs[0].gain * runs[1].gain)
-            run = self._run(number, gain, runs[0].run.best.mu if runs else np.inf)
+            start = self._known or Scalings.constants(self.design.structure, gain)
+            run = self._run(number, start, runs[0].run.best.mu if runs else np.inf)
             if run.iterates:
                 runs = sorted([*runs, _Started(number, gain, run)], key=lambda one: one.run.best.mu)
         return runs
@@ -177,6 +188,15 @@ class Search:
             self._rung = rung
             run.iterates.append(found)
             self._report(number, found)
+
+    def gentler(self, best: Iterate) -> Iterator[Iterate]:
+        """With ever more cost on the controls, which keeps them from frequencies where Padé's approximation fails."""
+        for share in GENTLE_SHARES:
+            run = Run(
+                self.design, regularized(self.design.plant, self._sizes, share, thorough=True), best.scalings
+            )
+            if (found := run.controller_step(best.scalings, best.level, first=True)) is not None:
+                yield found
 
     def iterates(self) -> list[Iterate]:
         """The best first."""

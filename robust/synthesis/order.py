@@ -69,18 +69,34 @@ def _improved(design: Design, controller: Controller) -> Controller:
 
 
 def by_rising_order(design: Design, best: Controller) -> Iterator[Controller]:
-    """Truncations, tuned further, that come `CLOSE` to the best. The first has the least order found."""
-    balanced, tries, passed_over = balanced_in_loop(design, best), 0, 0
-    for order in range(len(best.lasting.A), len(best.lasting.A) + len(balanced.A) + 1):
-        if order < passed_over:
-            continue
+    """First a truncation that is tuned further, and then larger ones, for when the true model rejects it.
+
+    The first is the least that comes `CLOSE` to the best. That is sought up to about twice the least order that is
+    `WITHIN` it; failing that, it is the best so far.
+    """
+    balanced, least = balanced_in_loop(design, best), len(best.lasting.A)
+    tried: list[Controller] = []
+    last_order = None
+    for order in range(least, least + len(balanced.A) + 1):
         found = truncated(design, best.lasting, balanced, order)
-        if found.mu > (PROMISING if tries < MOST_TRIES else CLOSE) * best.mu:
-            continue
-        found, tries = _improved(design, found), tries + 1
-        if found.mu <= CLOSE * best.mu:
-            yield found
-            passed_over = order + 1 + order // 2  # it has failed on the true model
+        if (
+            found.mu
+            <= (PROMISING if len(tried) < MOST_TRIES else WITHIN if last_order is None else CLOSE) * best.mu
+        ):
+            tried.append(found := _improved(design, found))
+        if last_order is None and found.mu <= WITHIN * best.mu:
+            last_order = 2 * order + 2
+        if found.mu <= CLOSE * best.mu or order == last_order:
+            yield min(tried, key=lambda one: one.mu)
+            break
+    else:
+        if tried:
+            yield min(tried, key=lambda one: one.mu)
+        return
+    for _ in range(MOST_TRIES):
+        order += 1 + order // 2
+        if order < best.order:
+            yield truncated(design, best.lasting, balanced, order)
 
 
 def _one_fewer(design: Design, controller: Controller) -> Controller:

@@ -45,6 +45,8 @@ def _sizes(K: Realization, lasting: int, response: np.ndarray) -> np.ndarray:
     A[:lasting] = 0
     B = np.abs(K.B / np.where(by_input > 0, by_input, 1)).max(axis=1, initial=0)[:, None] * by_input
     C = by_output[:, None] * np.abs(K.C.T / np.where(by_output > 0, by_output, 1)).max(axis=1, initial=0)
+    B[:lasting] *= K.B[:lasting].any(axis=0)
+    C[:, :lasting] *= K.C[:, :lasting].any(axis=1, keepdims=True)
     return FIRST_STEP * np.block([[A, B], [C, np.abs(response[-1])]])
 
 

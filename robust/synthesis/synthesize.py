@@ -1,8 +1,9 @@
 """`robust.synthesize`. A controller is designed on a stand-in, and then judged on the user's own model."""
 
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,14 +20,15 @@ from robust.models.realization import Realization
 from robust.models.state_space import StateSpace
 from robust.progress import progress_bar
 from robust.synthesis.design import Design, design_of
-from robust.synthesis.iteration import STARTS, Iterate, Search
+from robust.synthesis.iteration import STARTS, Iterate, Report, Search
 from robust.synthesis.order import WITHIN, by_rising_order, of_order, without_fast_poles
 from robust.synthesis.reduction import Controller
+from robust.synthesis.scalings import Scalings
 from robust.tuning.own_loop import WEIGHT_HINT, own_interconnection, own_system
 
-PADE_ORDERS = (3, 6, 10)  # in turn, while the true μ lies clearly above the design's
+PADE_ORDERS = (3, 7)  # in turn, while the true μ lies clearly above the design's
 FAITHFUL = 1.02
-RIVALS = 6  # iterates that are tried on the true model
+RIVALS = 3  # iterates that are tried on the true model
 
 
 class Step(NamedTuple):
@@ -84,12 +86,14 @@ class _Attempt:
     """With one order of Padé's approximation."""
 
     def __init__(
-        self, open_loop: Interconnection, pade_order: int, report: Callable[[int, Iterate], None]
+        self, open_loop: Interconnection, pade_order: int, report: Report, known: Scalings | None = None
     ) -> None:
         self.open_loop, self.pade_order = open_loop, pade_order
         self.design: Design = design_of(open_loop, pade_order)
-        self.search = Search(self.design, report)
-        self.best = self._best_of(self.search.iterates())
+        self.search = Search(self.design, report, known)
+        iterates = self.search.iterates()
+        self.best, self.scalings = self._best_of(iterates), iterates[0].scalings
+        self.is_faithful = self.best.mu <= FAITHFUL * iterates[0].mu
 
     def judged(self, controller: Controller) -> _Judged:
         m: Realization = self.design.for_user(controller.K)
@@ -101,29 +105,24 @@ class _Attempt:
         except RobustError:  # ill-posed
             return _Judged(controller, K, np.inf)
 
-    def first_faithful(
-        self, controllers: Iterable[Controller], bar: Callable[[Controller], float]
-    ) -> _Judged | None:
-        """The first whose true μ is at most its bar, or else the best."""
+    def first_faithful(self, controllers: Iterable[Controller], bar: float) -> _Judged | None:
+        """The first whose true μ is at most the bar, or else the best."""
         best = None
         for controller in controllers:
             found = self.judged(controller)
-            if found.mu <= bar(controller) < np.inf:
+            if found.mu <= bar:
                 return found
             best = found if best is None or found.mu < best.mu else best
         return best
 
     def _best_of(self, iterates: list[Iterate]) -> _Judged:
-        design, spread = self.design, iterates[:: 1 + len(iterates) // RIVALS]
+        design, others = self.design, iterates[1 :: 1 + len(iterates) // RIVALS]
+        spread = chain(iterates[:1], self.search.gentler(iterates[0]) if design.has_delays else (), others)
         controllers = (Controller.tried(design, *design.lasting_part(iterate.K)) for iterate in spread)
         calmed = (without_fast_poles(design, x) if np.isfinite(x.mu) else x for x in controllers)
-        best = self.first_faithful(calmed, lambda controller: FAITHFUL * controller.mu)
+        best = self.first_faithful(calmed, FAITHFUL * iterates[0].mu)
         assert best is not None
         return best
-
-    @property
-    def is_faithful(self) -> bool:
-        return self.best.mu <= FAITHFUL * self.best.controller.mu < np.inf
 
     def reduced(self, order: int | None) -> _Judged:
         best = self.best
@@ -134,9 +133,7 @@ class _Attempt:
                 )
             return best
         if order is None:
-            found = self.first_faithful(
-                by_rising_order(self.design, best.controller), lambda _: WITHIN * best.mu
-            )
+            found = self.first_faithful(by_rising_order(self.design, best.controller), WITHIN * best.mu)
             return found if found is not None and found.mu <= WITHIN * best.mu else best
         found = min(map(self.judged, of_order(self.design, best.controller, order)), key=lambda one: one.mu)
         if np.isinf(found.mu):
@@ -159,13 +156,17 @@ class _Attempt:
         return notes
 
 
-def _best_attempt(open_loop: Interconnection, report: Callable[[int, Iterate], None]) -> _Attempt:
+def _best_attempt(open_loop: Interconnection, report: Report) -> _Attempt:
     best = _Attempt(open_loop, PADE_ORDERS[0], report)
     for pade_order in PADE_ORDERS[1:]:
         if best.is_faithful or not best.design.has_delays:
             break
         try:
-            best = min(best, _Attempt(open_loop, pade_order, report), key=lambda attempt: attempt.best.mu)
+            best = min(
+                best,
+                _Attempt(open_loop, pade_order, report, best.scalings),
+                key=lambda attempt: attempt.best.mu,
+            )
         except RobustError:  # too many states, or too ill-conditioned
             break
     if np.isinf(best.best.mu):

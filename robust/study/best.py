@@ -21,7 +21,7 @@ IGNORES = "It is free of the study's constraints, and need not stay stable when 
 
 @dataclass(frozen=True, eq=False)
 class Best:
-    """The controller gives u = K (y, ys), and then reads any set points."""
+    """The controller gives u = K (y, ys), with any set points taken from y."""
 
     candidate: Candidate
     synthesis: Synthesis
@@ -68,10 +68,6 @@ def best_for(candidate: Candidate) -> Best:
     study = candidate.study
     check_has_mu(study)
     sensors = Sensors(study, tuple(candidate.measurements))
-    measured = np.eye(sensors.plant.shape[0])
-    if study.setpoint_weight is not None:
-        setpoints = np.eye(len(measured))[
-            [sensors.plant.outputs.index(x) for x in study.setpoint_weight.outputs]
-        ]
-        measured = np.block([[measured, 0 * measured], [0 * setpoints, setpoints]])
-    return Best(candidate, synthesized(study_loop(sensors, measured), None, progress=True))
+    return Best(
+        candidate, synthesized(study_loop(sensors, np.eye(sensors.plant.shape[0])), None, progress=True)
+    )

@@ -95,8 +95,9 @@ def _central(plant: Plant) -> Realization | None:
 
     (p, q), m = plant.ports, plant.system
     into, out_of = np.ones(m.shape[1]), np.ones((m.shape[0], 1))
-    into[q:] = 1 / np.linalg.norm(m.D[:p, q:], axis=0)
-    out_of[p:, 0] = 1 / np.linalg.norm(m.D[p:, :q], axis=1)
+    with np.errstate(divide="ignore"):
+        into[q:] = 1 / np.linalg.norm(m.D[:p, q:], axis=0)
+        out_of[p:, 0] = 1 / np.linalg.norm(m.D[p:, :q], axis=1)
     if not (np.isfinite(into).all() and np.isfinite(out_of).all()):
         return None
     m = balanced(Realization(m.A, m.B * into, out_of * m.C, out_of * m.D * into))

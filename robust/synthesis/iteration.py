@@ -26,7 +26,11 @@ BACK_OFF = 1.0005  # from the least level, at which poles run off to infinity
 # The first ones make room away from the peak too.
 SHARPNESSES = (2.0, 6.0, 20.0, 80.0)
 SHARES = 10.0 ** -np.arange(2, 9)  # of a regularization; smaller ones are tried while they gain
-GENTLE_SHARES = (3e-3, 1e-2, 3e-2, 0.1)
+# Times the least level, and the share of a regularization.
+GENTLER, GENTLE_STRIDE = (
+    ((1.005, 3e-3), (1.02, 1e-2), (1.06, 2e-2), (1.2, 3e-2), (1.6, 0.1), (4.0, 0.1)),
+    0.05,
+)
 FIRST_SHARE = 1  # the one of those with which D-K begins
 MOMENTUM, MOMENTUM_GROWTH, MOST_MOMENTUM = 0.7, 1.6, 8.0
 
@@ -189,14 +193,14 @@ class Search:
             run.iterates.append(found)
             self._report(number, found)
 
-    def gentler(self, best: Iterate) -> Iterator[Iterate]:
-        """With ever more cost on the controls, which keeps them from frequencies where Padé's approximation fails."""
-        for share in GENTLE_SHARES:
-            run = Run(
-                self.design, regularized(self.design.plant, self._sizes, share, thorough=True), best.scalings
-            )
-            if (found := run.controller_step(best.scalings, best.level, first=True)) is not None:
-                yield found
+    def gentler(self, best: Iterate) -> Iterator[Realization]:
+        """For ever higher levels. They roll off sooner, and so keep from where Padé's approximation fails."""
+        for factor, share in GENTLER:
+            plant = regularized(self.design.plant, self._sizes, share, thorough=True)
+            scaled = best.scalings.applied(plant)
+            least = least_level(scaled.at, self.design.grid, best.level, FIRST_RTOL, stride=GENTLE_STRIDE)
+            if least and (K := controller_for(scaled.at(factor * least.level), self.design.grid)) is not None:
+                yield K
 
     def iterates(self) -> list[Iterate]:
         """The best first."""

@@ -1,7 +1,8 @@
 """`robust.synthesize`. A controller is designed on a stand-in, and then judged on the user's own model."""
 
 import time
-from collections.abc import Iterable
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any, NamedTuple
@@ -28,6 +29,7 @@ from robust.tuning.own_loop import WEIGHT_HINT, own_interconnection, own_system
 
 PADE_ORDERS = (3, 7)  # in turn, while the true μ lies clearly above the design's
 FAITHFUL = 1.02
+LOW_ORDERS = (0, 1, 2, 3)  # beside the poles that the weights need
 RIVALS = 3  # iterates that are tried on the true model
 
 
@@ -92,8 +94,9 @@ class _Attempt:
         self.design: Design = design_of(open_loop, pade_order)
         self.search = Search(self.design, report, known)
         iterates = self.search.iterates()
-        self.best, self.scalings = self._best_of(iterates), iterates[0].scalings
-        self.is_faithful = self.best.mu <= FAITHFUL * iterates[0].mu
+        self.hoped, self.scalings = iterates[0].mu, iterates[0].scalings
+        self.best = self._best_of(iterates)
+        self.is_faithful = self.best.mu <= FAITHFUL * self.hoped
 
     def judged(self, controller: Controller) -> _Judged:
         m: Realization = self.design.for_user(controller.K)
@@ -105,45 +108,65 @@ class _Attempt:
         except RobustError:  # ill-posed
             return _Judged(controller, K, np.inf)
 
-    def first_faithful(self, controllers: Iterable[Controller], bar: float) -> _Judged | None:
-        """The first whose true μ is at most the bar, or else the best."""
-        best = None
-        for controller in controllers:
-            found = self.judged(controller)
-            if found.mu <= bar:
-                return found
-            best = found if best is None or found.mu < best.mu else best
-        return best
+    def _prepared(self, K: Realization) -> Controller:
+        controller = Controller.tried(self.design, *self.design.lasting_part(K))
+        return without_fast_poles(self.design, controller) if np.isfinite(controller.mu) else controller
 
     def _best_of(self, iterates: list[Iterate]) -> _Judged:
-        design, others = self.design, iterates[1 :: 1 + len(iterates) // RIVALS]
-        spread = chain(iterates[:1], self.search.gentler(iterates[0]) if design.has_delays else (), others)
-        controllers = (Controller.tried(design, *design.lasting_part(iterate.K)) for iterate in spread)
-        calmed = (without_fast_poles(design, x) if np.isfinite(x.mu) else x for x in controllers)
-        best = self.first_faithful(calmed, FAITHFUL * iterates[0].mu)
-        assert best is not None
+        gentler = self.search.gentler(iterates[0]) if self.design.has_delays else ()
+        others = (iterate.K for iterate in iterates[1 :: 1 + len(iterates) // RIVALS])
+        best = self.judged(self._prepared(iterates[0].K))
+        for controller in (
+            map(self._prepared, chain(gentler, others)) if best.mu > FAITHFUL * self.hoped else ()
+        ):
+            if controller.mu < best.mu:
+                best = min(best, self.judged(controller), key=lambda one: one.mu)
+            if best.mu <= FAITHFUL * controller.mu < np.inf:  # those to come are no better
+                break
         return best
+
+    def _of_order(self, order: int) -> _Judged:
+        return min(
+            map(self.judged, of_order(self.design, self.best.controller, order)), key=lambda one: one.mu
+        )
+
+    def _simple(self) -> Iterator[_Judged]:
+        """Of low orders. They have too few states to lean on a fault of the approximation."""
+        for extra in LOW_ORDERS:
+            with suppress(RobustError):
+                yield self._of_order(len(self.best.controller.lasting.A) + extra)
 
     def reduced(self, order: int | None) -> _Judged:
         best = self.best
-        if np.isinf(best.controller.mu):  # on the stand-in, although not on the true model
+        if np.isinf(best.controller.mu):  # on the stand-in, whatever it is on the true model
             if order is not None and order < best.controller.order:
                 raise RobustError(
                     f"The controller found has order {best.controller.order}, and cannot be reduced."
                 )
             return best
-        if order is None:
-            found = self.first_faithful(by_rising_order(self.design, best.controller), WITHIN * best.mu)
-            return found if found is not None and found.mu <= WITHIN * best.mu else best
-        found = min(map(self.judged, of_order(self.design, best.controller, order)), key=lambda one: one.mu)
-        if np.isinf(found.mu):
-            raise RobustError(
-                f"No controller of order {order} was found that stabilizes the plant with its delays."
-            )
-        return found
+        if order is not None:
+            return self._of_order(order)
+        tried = [best]
+        for controller in by_rising_order(self.design, best.controller) if np.isfinite(best.mu) else ():
+            tried.append(self.judged(controller))
+            if tried[-1].mu <= WITHIN * best.mu:
+                break
+        if self.design.has_delays and not self.is_faithful:
+            tried += self._simple()
+        least = min(one.mu for one in tried)
+        return min((one for one in tried if one.mu <= WITHIN * least), key=lambda one: one.controller.order)
 
-    def notes(self) -> list[str]:
+    def why_none(self, order: int | None) -> str:
+        which = "controller" if order is None else f"controller of order {order}"
+        text = f"No {which} that was found is shown to give the true plant a stable loop and a finite μ."
+        if self.design.has_delays:
+            return f"{text} Its delays may be too long for the design's approximation of them."
+        return text + WEIGHT_HINT if len(self.design.moved) else text
+
+    def notes(self, mu: float) -> list[str]:
         notes = []
+        if mu > FAITHFUL * self.hoped:
+            notes.append(f"The design's stand-in reached {self.hoped:.4g}, so a better controller may exist.")
         if self.design.has_delays:
             notes.append(f"For the design alone, delays were approximated to order {self.pade_order}.")
         if len(self.design.moved):
@@ -169,11 +192,6 @@ def _best_attempt(open_loop: Interconnection, report: Report) -> _Attempt:
             )
         except RobustError:  # too many states, or too ill-conditioned
             break
-    if np.isinf(best.best.mu):
-        hint = WEIGHT_HINT if len(best.design.moved) else ""
-        raise RobustError(
-            f"No controller found is shown to give the true plant a stable loop and a finite μ.{hint}"
-        )
     return best
 
 
@@ -188,12 +206,14 @@ def synthesized(open_loop: Interconnection, order: int | None, progress: bool) -
             advance(start, len(STARTS) + 1)
 
         attempt = _best_attempt(open_loop, report)
-        K = attempt.reduced(order).K
+        _, K, sampled = attempt.reduced(order)
+        if np.isinf(sampled):
+            raise RobustError(attempt.why_none(order))
         closed = open_loop.closed(K)
         result = ClosedLoop(closed).robust_performance
     if not result.nominally_stable:  # the proof overrules the sampled count
         raise RobustError("The controller that was found is not shown to stabilize the true plant.")
-    notes = [*attempt.notes(), *cautions(closed.nominal)]
+    notes = [*attempt.notes(result.peak), *cautions(closed.nominal)]
     return Synthesis(K.to_control(), result, closed.system, history, notes)
 
 

@@ -9,7 +9,9 @@ from robust.analysis.cells.aim import Aim
 from robust.analysis.cells.quick import quick_cover
 from robust.analysis.kernels import along
 from robust.analysis.model import model_of
+from robust.models.atlas import atlas_of
 from robust.ssv.blocks import structure_of
+from robust.study.evaluate import tune_for_ranking
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -73,3 +75,40 @@ def test_the_example_needs_no_other_route_and_agrees_with_it(column, monkeypatch
         assert robust.mu(found.N, found.blocks).verify()
     monkeypatch.setattr(proof, "quick_cover", lambda *_: None)
     assert quick == pytest.approx(figures(), rel=1e-4)
+
+
+def test_every_cell_lies_within_one_piece_and_holds():
+    """A flat μ with moving scalings has cells and pieces cut in the same round."""
+    rng = np.random.default_rng(0)
+    for _ in range(25):
+        damping, delay, gain = 10 ** rng.uniform([-3, -1, -1], [-1, 1, 0])
+        above, below = f"(s^2 + {6 * damping}s + 1.3)", f"(s^2 + {2 * damping}s + 1.2)"
+        rows = [
+            [f"{0.02 * gain} exp(-{delay}s)/(s + 1)", f"{above}/({below}(0.1s + 1))"],
+            [f"{below}/{above}", 0],
+        ]
+        result = robust.mu(robust.system(rows), [[1, 1], [1, 1]], lower=False)
+        assert result.guarantee == "certified"
+        assert result.verify()
+        if (atlas := atlas_of(result._model.system)) is not None and not result.proof.cells.widened.any():
+            low, high = result.proof.cells.regions.frequencies
+            assert (high <= atlas.edges[atlas.pieces_at(low) + 1]).all()
+
+
+@pytest.mark.parametrize(
+    ("disturbance", "weight"),
+    [("1/(5s+1) + 1e-13/s", "0.4 + 0.02/s"), ("1/(5s+1)", "0.4 + 0.02/s + 1e-12/s^2")],
+)
+def test_a_faint_integrator_gets_no_certificate_and_no_low_rank(study_file, disturbance, weight):
+    text = f"""
+        format = 1
+        signals = {{ inputs = ["u"], outputs = ["y"], disturbances = ["d"] }}
+        model.y = {{ u = "exp(-s)/(10s+1)", d = "{disturbance}" }}
+        uncertainty.G = "(s+0.2)/(0.5s+1)"
+        performance.weight = "{weight}"
+        controller.type = "imc"
+    """
+    study = robust.load_study(study_file(text=text))
+    assert robust.analyze(study, eps=5).guarantee != "certified"
+    ranked = tune_for_ranking(study, ())
+    assert ranked.status == "infeasible" or ranked.mu_rp > 1

@@ -6,6 +6,7 @@ import pytest
 from scipy import linalg
 
 import robust
+from robust.models.modes import paths
 from robust.models.realization import Realization
 from robust.models.resolvent import Resolvent
 from robust.models.system import RESPONSE_RTOL
@@ -56,3 +57,9 @@ def test_so_does_a_shift_register(monkeypatch):
     A, B, C = np.eye(order, k=-1), np.eye(order, 1), band_pass(order, 1.1)[None]
     assert np.abs(np.linalg.eigvals(A - B @ C)).max() > 1.0001
     assert robust.feedback(control.ss(A, B, C, 0, 1), 1).stability().status == "unstable"
+
+
+def test_the_paths_through_a_transposed_matrix_are_found():
+    """SciPy's search failed on Fortran order without raising, and left out paths of several links."""
+    links = np.asfortranarray(np.eye(6, k=1) + np.triu(np.ones((6, 6)), 3) > 0)
+    assert (paths(links) == np.triu(np.ones((6, 6), bool))).all()

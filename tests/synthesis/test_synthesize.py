@@ -1,0 +1,160 @@
+"""Synthesized controllers against published levels, python-control and AB13MD."""
+
+import control as ct
+import numpy as np
+import pytest
+
+import robust
+from benchmarks.synthesis import problems, trial
+from benchmarks.synthesis.oracle import closed_loop, is_stable, peak_mu
+from tests.conftest import strict_json
+
+PI_WEIGHT = "0.5 + 0.02/s"
+
+
+def confirmed(P, measurements, controls, blocks, **options):
+    found = robust.synthesize(P, measurements, controls, blocks, **options)
+    N = closed_loop(P, found.controller)
+    assert is_stable(N)
+    assert found.mu.guarantee == "certified"
+    assert peak_mu(N, blocks) == pytest.approx(found.mu.peak, rel=2e-3)
+    return found
+
+
+def loop(G, weight=PI_WEIGHT):
+    parts = [
+        robust.system(G, inputs=["u"], outputs=["g"]),
+        robust.system([[-1, -1]], inputs=["g", "d"], outputs=["y"]),
+        robust.system(weight, inputs=["y"], outputs=["e"]),
+        robust.system(0.1, inputs=["u"], outputs=["move"]),
+    ]
+    return robust.connect(parts, ["d", "u"], ["e", "move", "y"])
+
+
+def test_a_regular_problem_reaches_scherers_level():
+    assert 9.508 < confirmed(*problems.regular()).mu.peak < 9.50809 * 1.003
+
+
+@pytest.mark.parametrize(("problem", "least"), problems.singular())
+def test_a_singular_problem_is_regularized_and_says_so(problem, least):
+    found = robust.synthesize(*problem)
+    assert is_stable(closed_loop(problem[0], found.controller))
+    assert found.mu.peak == pytest.approx(least, rel=2e-3)
+    assert "no direct" in found.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("problem", "most"),
+    [
+        (problems.unstable, 0.645),
+        (problems.suspension, 0.90),
+        pytest.param(problems.distillation, 0.95, marks=pytest.mark.slow),
+    ],
+)
+def test_published_problems(problem, most):
+    found = confirmed(*problem())
+    assert found.mu.peak <= min(most, 1.01 * min(step.mu for step in found.history))
+    assert found.controller.nstates < max(step.order for step in found.history)
+    assert found.mu.verify()
+
+
+def test_the_first_order_is_as_good_as_the_best_pi():
+    found = confirmed(*problems.unstable(), order=1)
+    assert found.controller.nstates == 1
+    assert found.mu.peak < 0.68542 * 1.01
+
+
+@pytest.mark.slow
+def test_a_real_spring_gains_from_g():
+    P, measurements, controls, blocks = problems.spring()
+    found = robust.synthesize(P, measurements, controls, blocks)
+    assert found.mu.peak < 1  # with k taken as complex, 1.07 is the least found
+    assert robust.worst_case_gain(found.closed_loop, blocks).upper <= 0.9
+
+
+@pytest.mark.parametrize("seed", [0, 5, 6, 9, 10, 15])
+def test_seeded_plants(seed):
+    assert trial(seed)[0] == "certified"
+
+
+@pytest.mark.parametrize(
+    ("G", "weight"),
+    [
+        ("exp(-2s)/(10s + 1)", PI_WEIGHT),
+        ("exp(-2s)/(10s + 1)", "0.5 + 0.02/s + 0.0002/s^2"),
+        ("exp(-s)/s", PI_WEIGHT),
+    ],
+)
+def test_the_reported_gain_is_that_with_the_exact_delay(G, weight):
+    found, s = robust.synthesize(loop(G, weight), 1, 1), 1j * np.geomspace(1e-4, 1e3, 20_000)
+    K = found.controller(s)
+    S = 1 / (1 + robust.system(G)(s)[0, 0] * K)
+    gain = np.hypot(np.abs(robust.system(weight)(s)[0, 0] * S), np.abs(0.1 * K * S)).max()
+    assert found.mu.peak * (1 - 2e-3) < gain <= found.mu.peak < 0.56
+    assert np.count_nonzero(found.controller.poles() == 0) == weight.count("/s")
+    assert any("delays were approximated" in note for note in found.notes)
+
+
+def test_an_integrator_reads_the_error_alone():
+    """With a second sensor leaking in, a steady error would be left, and μ would be infinite."""
+    rows = [["1/(3s + 1)", "1/(10s + 1)"], ["1/(s + 1)", "0.3/(2s + 1)"]]
+    parts = [
+        robust.system(rows, inputs=["d", "u"], outputs=["y", "ys"]),
+        robust.system(PI_WEIGHT, inputs=["y"], outputs=["e"]),
+        robust.system(0.1, inputs=["u"], outputs=["move"]),
+    ]
+    found = robust.synthesize(robust.connect(parts, ["d", "u"], ["e", "move", "y", "ys"]), 2, 1)
+    assert found.mu.peak < 0.3
+
+
+@pytest.mark.parametrize(
+    ("P", "cause"),
+    [
+        (ct.ss([[1]], [[1, 0]], [[1], [1]], [[0, 1], [1, 0]]), "cannot be stabilized.*s = 1"),
+        (ct.ss([[2]], [[1, 1]], [[1], [0]], [[0, 1], [1, 0]]), "cannot be detected.*s = 2"),
+        (ct.ss([[2]], [[1, 1]], [[1], [0]], [[0, 1], [1, 0]], 1), "cannot be detected.*z = 2"),
+        (ct.ss([[0]], [[1, 0]], [[1], [1]], [[0, 1], [1, 0]]), "stability boundary"),
+        (loop("1/(s + 1)", "1/(s - 0.1)"), "s = 0.1.*weight"),
+        ("1/(s + 1)", "no signals for the performance"),
+    ],
+)
+def test_what_no_controller_can_do_is_refused(P, cause):
+    with pytest.raises(robust.RobustError, match=cause):
+        robust.synthesize(P, 1, 1)
+
+
+def test_an_order_too_low_for_the_weight_is_refused():
+    with pytest.raises(robust.RobustError, match="at least 1"):
+        robust.synthesize(loop("1/(s + 1)"), 1, 1, order=0)
+
+
+STUDY = """
+format = 1
+[signals]
+inputs = ["u"]
+outputs = ["y"]
+[model.y]
+u = "1 / ((10s + 1)(3s + 1)(s + 1))"
+[uncertainty]
+G = "(2s + 0.2) / (s + 1)"
+[performance]
+weight = "0.5 + 0.1/s"
+[controller]
+type = "pi"
+"""
+
+
+def test_tune_best_says_what_a_richer_controller_could_win(cli, study_file, tmp_path):
+    status, printed, _ = cli("tune", study_file(text=STUDY), "--best", "--json", "--out", tmp_path)
+    tuned = strict_json(printed)
+    best = tuned["best"]
+    assert (status, best["guarantee"]) == (0, "certified")
+    assert best["share_to_win"] == pytest.approx(1 - best["mu_rp"] / tuned["mu_rp"])
+    assert best["share_to_win"] > 0.1
+    assert "not a proven limit" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+    # For one loop, μ is |W T| + |Wp S|.
+    s = 1j * np.geomspace(1e-4, 1e4, 20_000)
+    L = -ct.ss(*best["controller"].values())(s) / ((10 * s + 1) * (3 * s + 1) * (s + 1))
+    mu = (np.abs((2 * s + 0.2) / (s + 1) * L) + np.abs(0.5 + 0.1 / s)) / np.abs(1 + L)
+    assert mu.max() == pytest.approx(best["mu_rp"], rel=1e-3)

@@ -21,7 +21,7 @@ from robust.models.network import parts_of
 from robust.models.realization import Realization, mobius, rational, summed
 from robust.ssv.blocks import Block, ComplexScalar, Structure, structure_of
 from robust.ssv.upper import upper_bounds
-from robust.synthesis.plant import Plant, constant, side_by_side
+from robust.synthesis.plant import Modal, Plant, constant, side_by_side
 from robust.uncertain.delays import WithPhases
 
 SHIFT = 2e-4  # of the slowest rate: less would leave the Riccati equations too few digits
@@ -32,6 +32,9 @@ PER_DECADE = 14
 FAR_ABOVE = 10.0 ** np.array([0.25, 0.5, 1, 1.5, 2, 3, 4])  # times the top of the grid's dense part
 DELAY_COVER = 3.465  # |exp(−jωh) − 1| ≤ |jωh / (1 + jωh/3.465)| (Lundström, 1994)
 STRAY = 1e-3  # of an integrator's strongest path
+RIPPLE_RADIANS = (
+    0.5 * np.arange(2, 160) * 1.005 ** np.arange(2, 160)
+)  # ever sparser, and in step with no delay
 MAX_STATES = 300
 MU_RTOL = 1e-4
 
@@ -130,10 +133,30 @@ class Design:
     plant: Plant
     structure: Structure
     dt: float | None
-    has_delays: bool
+    delayed: Realization | None  # the plant with its exact delays, if it has any
     rates: tuple[float, float]  # the slowest and the fastest
     moved: np.ndarray  # the frequencies of the poles that were put left of the axis
     shift: float  # by so much
+
+    @property
+    def has_delays(self) -> bool:
+        return self.delayed is not None
+
+    def responses(self, omega: np.ndarray) -> np.ndarray:
+        """Of the plant, with its exact delays."""
+        if self.delayed is None:
+            return Modal(self.plant.system)(omega)
+        P, (p, q) = Modal(self.delayed)(omega), self.delayed.shape
+        phases = np.exp(-1j * omega[:, None] * self.delayed.delays)[:, :, None]
+        delayed = np.linalg.solve(np.eye(phases.shape[1]) - phases * P[:, p:, q:], phases * P[:, p:, :q])
+        return P[:, :p, :q] + P[:, :p, q:] @ delayed
+
+    def frequencies_for(self, loop: Modal) -> np.ndarray:
+        """The grid, the loop's resonances, and the first turns of the delays."""
+        omega = loop.with_resonances(self.grid)
+        if self.delayed is not None:
+            omega = np.union1d(omega, RIPPLE_RADIANS / self.delayed.delays.max())
+        return self.off_poles(omega)
 
     @property
     def span(self) -> tuple[float, float]:
@@ -215,8 +238,9 @@ def design_of(open_loop: Interconnection, pade_order: int) -> Design:
         )
     approximate = _in_w_plane(exact) if system.dt else exact.approximated(pade_order)
     plant = Plant(balanced(approximate), *open_loop.controller_shape)
+    delayed = plant._replace(system=exact)
     if isinstance(opened.N, WithPhases):
-        plant = _with_delays_covered(plant, opened.N.half_widths)
+        plant, delayed = (_with_delays_covered(x, opened.N.half_widths) for x in (plant, delayed))
     _check_stabilizable(plant, system.dt)
     sizes = np.abs(np.append(poles_of(plant.system.A), system.roots))
     sizes = sizes[(sizes > 0) & np.isfinite(sizes)]
@@ -228,4 +252,6 @@ def design_of(open_loop: Interconnection, pade_order: int) -> Design:
             "The plant cannot be stabilized: the controls do not reach, or the measurements do not show, one of its "
             "poles on the stability boundary. If that is a weight's, give the weight as a system of its own."
         )
-    return Design(plant, _blocks(opened), system.dt, len(exact.delays) > 0, rates, moved, shift)
+    return Design(
+        plant, _blocks(opened), system.dt, delayed.system if len(exact.delays) else None, rates, moved, shift
+    )

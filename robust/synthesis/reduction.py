@@ -23,12 +23,16 @@ class Controller(NamedTuple):
 
     lasting: Realization
     rest: Realization
-    mu: float  # on the design's grid; infinite if the loop is not stable
+    mu: float  # on a grid, with exact delays; infinite if the stand-in's loop is not stable
 
     @classmethod
     def tried(cls, design: Design, lasting: Realization, rest: Realization) -> "Controller":
-        curves = design.curves(summed(lasting, rest))
-        return cls(lasting, rest, np.inf if curves is None else curves.peak)
+        K = summed(lasting, rest)
+        if (loop := design.plant.stable_loop(K)) is None:
+            return cls(lasting, rest, np.inf)
+        omega = design.frequencies_for(loop)
+        N = Stacks.of(design.responses(omega), design.structure).N(Modal(K)(omega)[None])[0]
+        return cls(lasting, rest, float(upper_bounds(N, design.structure, rtol=MU_RTOL).value.max()))
 
     @property
     def K(self) -> Realization:
@@ -43,8 +47,8 @@ def open_responses(design: Design, K: Realization) -> tuple[np.ndarray, Stacks]:
     """On the grid, and across the resonances of this stable loop."""
     loop = design.plant.stable_loop(K)
     assert loop is not None
-    omega = design.off_poles(loop.with_resonances(design.grid))
-    return omega, Stacks.of(Modal(design.plant.system)(omega), design.structure)
+    omega = design.frequencies_for(loop)
+    return omega, Stacks.of(design.responses(omega), design.structure)
 
 
 def _gramian_root(snapshots: np.ndarray, omega: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ from robust.tuning.own_loop import WEIGHT_HINT, own_interconnection, own_system
 
 PADE_ORDERS = (3, 7)  # in turn, while the true μ lies clearly above the design's
 FAITHFUL = 1.02
-LOW_ORDERS = (0, 1, 2, 3)  # beside the poles that the weights need
+LOW_ORDERS = (0, 1, 2, 4, 6)  # beside the poles that the weights need
 RIVALS = 3  # iterates that are tried on the true model
 
 
@@ -94,6 +94,7 @@ class _Attempt:
         self.design: Design = design_of(open_loop, pade_order)
         self.search = Search(self.design, report, known)
         iterates = self.search.iterates()
+        self._whole: list[Controller] = []  # those that were tried, with all their states
         self.hoped, self.scalings = iterates[0].mu, iterates[0].scalings
         self.best = self._best_of(iterates)
         self.is_faithful = self.best.mu <= FAITHFUL * self.hoped
@@ -110,7 +111,10 @@ class _Attempt:
 
     def _prepared(self, K: Realization) -> Controller:
         controller = Controller.tried(self.design, *self.design.lasting_part(K))
-        return without_fast_poles(self.design, controller) if np.isfinite(controller.mu) else controller
+        if np.isinf(controller.mu):
+            return controller
+        self._whole.append(controller)
+        return without_fast_poles(self.design, controller)
 
     def _best_of(self, iterates: list[Iterate]) -> _Judged:
         gentler = self.search.gentler(iterates[0]) if self.design.has_delays else ()
@@ -121,17 +125,18 @@ class _Attempt:
         ):
             if controller.mu < best.mu:
                 best = min(best, self.judged(controller), key=lambda one: one.mu)
-            if best.mu <= FAITHFUL * controller.mu < np.inf:  # those to come are no better
+            if best.mu <= FAITHFUL * self.hoped:
                 break
         return best
 
     def _of_order(self, order: int) -> _Judged:
-        return min(
-            map(self.judged, of_order(self.design, self.best.controller, order)), key=lambda one: one.mu
-        )
+        source = self.best.controller
+        if order > source.order and not self.is_faithful:  # it has lost states that could be tuned
+            source = min(self._whole, key=lambda one: one.mu)
+        return min(map(self.judged, of_order(self.design, source, order)), key=lambda one: one.mu)
 
     def _simple(self) -> Iterator[_Judged]:
-        """Of low orders. They have too few states to lean on a fault of the approximation."""
+        """Of low orders. Tuned on the exact delays, they win back much of what a gentler design gave up."""
         for extra in LOW_ORDERS:
             with suppress(RobustError):
                 yield self._of_order(len(self.best.controller.lasting.A) + extra)

@@ -158,3 +158,12 @@ def test_tune_best_says_what_a_richer_controller_could_win(cli, study_file, tmp_
     L = -ct.ss(*best["controller"].values())(s) / ((10 * s + 1) * (3 * s + 1) * (s + 1))
     mu = (np.abs((2 * s + 0.2) / (s + 1) * L) + np.abs(0.5 + 0.1 / s)) / np.abs(1 + L)
     assert mu.max() == pytest.approx(best["mu_rp"], rel=1e-3)
+
+
+@pytest.mark.parametrize(("G", "by_hand"), [("exp(-5s)/(s + 1)", "0.2 + 0.1/s"), ("exp(-s)", "0.3/s")])
+def test_a_long_dead_time_is_no_worse_than_under_a_plain_controller(G, by_hand):
+    """The best controller for Padé's approximation destabilizes these."""
+    weight, s = "0.5 + 0.05/s", 1j * np.geomspace(1e-4, 1e3, 20_000)
+    plant, K, Wp = (robust.system(text)(s)[0, 0] for text in (G, by_hand, weight))
+    gain = (np.hypot(np.abs(Wp), np.abs(0.1 * K)) / np.abs(1 + plant * K)).max()
+    assert robust.synthesize(loop(G, weight), 1, 1).mu.peak < gain

@@ -66,7 +66,10 @@ class Series:
     def asymptote(self) -> Asymptote:
         orders = np.clip(self.orders, POWERS[0], POWERS[-1])
         leading = np.take_along_axis(self.coefficients, (orders - POWERS[0])[None], axis=0)[0]
-        return Asymptote(self.orders, leading / self.radius ** orders.astype(float))
+        with np.errstate(
+            divide="ignore", invalid="ignore"
+        ):  # under a high order, whose coefficient is not used
+            return Asymptote(self.orders, leading / self.radius ** orders.astype(float))
 
     def enclose(self, s: np.ndarray) -> Enclosure:
         """Within half the radius, where the errors of all terms add up to twice that of the first."""

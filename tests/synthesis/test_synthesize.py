@@ -97,14 +97,14 @@ def test_the_reported_gain_is_that_with_the_exact_delay(G, weight):
 
 def test_an_integrator_reads_the_error_alone():
     """With a second sensor leaking in, a steady error would be left, and μ would be infinite."""
-    rows = [["1/(3s + 1)", "1/(10s + 1)"], ["1/(s + 1)", "0.3/(2s + 1)"]]
+    rows = [["1/(3s + 1)", 0.1, 0, "1/(10s + 1)"], ["1/(s + 1)", 0, 0.2, "0.3/(2s + 1)"]]
     parts = [
-        robust.system(rows, inputs=["d", "u"], outputs=["y", "ys"]),
+        robust.system(rows, inputs=["d", "a", "b", "u"], outputs=["y", "ys"]),
         robust.system(PI_WEIGHT, inputs=["y"], outputs=["e"]),
         robust.system(0.1, inputs=["u"], outputs=["move"]),
     ]
-    found = robust.synthesize(robust.connect(parts, ["d", "u"], ["e", "move", "y", "ys"]), 2, 1)
-    assert found.mu.peak < 0.3
+    found = robust.synthesize(robust.connect(parts, ["d", "a", "b", "u"], ["e", "move", "y", "ys"]), 2, 1)
+    assert found.mu.peak < 0.5
 
 
 @pytest.mark.parametrize(

@@ -142,6 +142,10 @@ class Design:
     def has_delays(self) -> bool:
         return self.delayed is not None
 
+    @property
+    def has_scalings(self) -> bool:
+        return len(self.structure) > 1
+
     def responses(self, omega: np.ndarray) -> np.ndarray:
         """Of the plant, with its exact delays."""
         if self.delayed is None:

@@ -24,6 +24,8 @@ LADDER, LADDER_PATIENCE = (
 )  # times a first guess; under a level that was met
 FULL_RANK = 1e-6  # the least singular value of a direct gain whose columns have typical responses of size 1
 
+ON_BOUNDARY = "the plant has a pole on the stability boundary"
+
 
 class Found(NamedTuple):
     K: Realization
@@ -65,7 +67,7 @@ def singularities(plant: Plant, sizes: Sizes) -> list[str]:
     causes = {
         "some control has no direct cost": not _controls_cost(plant, sizes),
         "some measurement has no direct noise": not _controls_cost(plant.transposed, sizes.transposed),
-        "the plant has a pole on the stability boundary": (poles_of(plant.system.A).real == 0).any(),
+        ON_BOUNDARY: (poles_of(plant.system.A).real == 0).any(),
     }
     return [cause for cause, holds in causes.items() if holds]
 

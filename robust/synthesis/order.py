@@ -1,6 +1,7 @@
 """Which controller to return: without needless fast poles, and of the order asked for or the least that will do."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -30,12 +31,12 @@ def _without_poles_beyond(m: Realization, size: float) -> Realization:
     return replace(slow, D=slow.D - fast.C @ np.linalg.solve(fast.A, fast.B))
 
 
-def _with_poles_slowed(m: Realization, size: float, factor: float) -> Realization:
+def _with_poles_slowed(m: Realization, size: float) -> Realization:
     """Those beyond this size. Their part keeps its value and its slope at s = 0."""
     fast, slow = split(m, lambda poles: np.abs(poles) > size)
     steady = -fast.C @ np.linalg.solve(fast.A, fast.B)
     return summed(
-        slow, Realization(fast.A / factor, fast.B / factor, fast.C / factor, steady * (1 - 1 / factor))
+        slow, Realization(fast.A / SLOWING, fast.B / SLOWING, fast.C / SLOWING, steady * (1 - 1 / SLOWING))
     )
 
 
@@ -46,10 +47,10 @@ def without_fast_poles(design: Design, controller: Controller) -> Controller:
         return float(np.abs(np.linalg.eigvals(one.rest.A)).max(initial=0))
 
     def options(m: Realization, size: float) -> Iterator[Realization]:
-        for share in FAST_GROUPS:
-            yield _without_poles_beyond(m, max(share * size, APART * design.rates[1]))
-        for share in FAST_GROUPS:
-            yield _with_poles_slowed(m, max(share * size, APART * design.rates[1]), SLOWING)
+        for change in (_without_poles_beyond, _with_poles_slowed):
+            for share in FAST_GROUPS:
+                with suppress(np.linalg.LinAlgError):  # the poles are too close to be told apart
+                    yield change(m, max(share * size, APART * design.rates[1]))
 
     best = controller
     for _ in range(MOST_SLOWINGS):

@@ -1,0 +1,124 @@
+"""Runs of D-K iteration from several starts, since none can leave its valley; and how the plant is regularized."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from robust.errors import RobustError
+from robust.models.realization import Realization
+from robust.synthesis.design import Design
+from robust.synthesis.hinf import (
+    ON_BOUNDARY,
+    Sizes,
+    controller_for,
+    least_level,
+    regularized,
+    singularities,
+)
+from robust.synthesis.iteration import FIRST_RTOL, PROGRESS, Iterate, Run
+from robust.synthesis.plant import Plant
+from robust.synthesis.scalings import Scalings
+
+STARTS = (1.0, 1 / 4, 1 / 8, 4.0)  # constant D; one more lies between the best two, unless those agree
+SAME_VALLEY = 1.001  # of two runs' μ
+MAX_STEPS = 40  # of each start
+SHARES = 10.0 ** -np.arange(2, 9)  # of a regularization; smaller ones are tried while they gain
+FIRST_SHARE = 1  # the one of those with which D-K begins
+# Times the least level, and the share of a regularization.
+GENTLER = ((1.005, 3e-3), (1.02, 1e-2), (1.06, 2e-2), (1.2, 3e-2), (1.6, 0.1), (4.0, 0.1))
+GENTLE_STRIDE = 0.05
+
+Report = Callable[[int, Iterate], None]  # gets the number of a start, and its newest iterate
+
+
+class _Started(NamedTuple):
+    number: int
+    gain: float
+    run: Run
+
+
+class Search:
+    """`causes` says why the plant was regularized, if it was, and `share` by how much.
+
+    Scalings that are `known` from a like design are its only start.
+    """
+
+    def __init__(self, design: Design, report: Report, known: Scalings | None = None) -> None:
+        self._known = known
+        self.design, self._report, self._sizes = design, report, Sizes.of(design.plant, design.grid)
+        self.causes = singularities(design.plant, self._sizes)
+        self._thorough = ON_BOUNDARY in self.causes
+        self._rung = FIRST_SHARE if design.has_scalings else 0
+
+    @property
+    def share(self) -> float:
+        return float(SHARES[self._rung])
+
+    def _plant(self, rung: int) -> Plant:
+        plant = self.design.plant
+        return regularized(plant, self._sizes, SHARES[rung], self._thorough) if self.causes else plant
+
+    def _run(self, number: int, start: Scalings, rival: float) -> Run:
+        run = Run(self.design, self._plant(self._rung), start)
+        for _ in range(MAX_STEPS if self.design.has_scalings else 1):
+            if run.has_stalled or run.is_hopeless(rival) or (found := run.step()) is None:
+                break
+            self._report(number, found)
+        return run
+
+    def _runs(self) -> list[_Started]:
+        """Those that found a controller, the best first."""
+        runs: list[_Started] = []
+        several = self.design.has_scalings and self._known is None
+        for number in range(len(STARTS) + 1 if several else 1):
+            if len(runs) > 1 and runs[1].run.best.mu < SAME_VALLEY * runs[0].run.best.mu:
+                break
+            if number == len(STARTS) and len(runs) < 2:
+                break
+            gain = STARTS[number] if number < len(STARTS) else np.sqrt(runs[0].gain * runs[1].gain)
+            start = self._known or Scalings.constants(self.design.structure, gain)
+            run = self._run(number, start, runs[0].run.best.mu if runs else np.inf)
+            if run.iterates:
+                runs = sorted([*runs, _Started(number, gain, run)], key=lambda one: one.run.best.mu)
+        return runs
+
+    def _with_less_regularization(self, number: int, run: Run) -> None:
+        for rung in range(self._rung + 1, len(SHARES)):
+            best, before, run.plant = run.best, run.plant, self._plant(rung)
+            found = run.controller_step(best.scalings, best.level)
+            if found is None or found.mu > (1 - PROGRESS) * best.mu:
+                run.plant = before
+                return
+            self._rung = rung
+            run.iterates.append(found)
+            self._report(number, found)
+
+    def gentler(self, best: Iterate) -> Iterator[Realization]:
+        """For ever higher levels. They roll off sooner, and so keep from where Padé's approximation fails."""
+        for factor, share in GENTLER:
+            plant = regularized(self.design.plant, self._sizes, share, thorough=True)
+            scaled = best.scalings.applied(plant)
+            least = least_level(scaled.at, self.design.grid, best.level, FIRST_RTOL, stride=GENTLE_STRIDE)
+            if least and (K := controller_for(scaled.at(factor * least.level), self.design.grid)) is not None:
+                yield K
+
+    def iterates(self) -> list[Iterate]:
+        """The best first."""
+        runs = self._runs()
+        if not runs and not self._thorough:
+            self.causes.append("the plant has a zero on the stability boundary, or nearly")
+            self._thorough = True
+            runs = self._runs()
+        if not runs:
+            raise RobustError(
+                "The Riccati equations gave no stabilizing controller at any level. Check that the controls reach, and "
+                "the measurements show, each slow or unstable pole, and that the signals have units of like size."
+            )
+        number, _, best = runs[0]
+        if self.causes:
+            self._with_less_regularization(number, best)
+        others = sorted(
+            (iterate for one in runs for iterate in one.run.iterates), key=lambda iterate: iterate.mu
+        )
+        return [best.backed_off(), *others]

@@ -77,7 +77,11 @@ def trial(seed):
         found = robust.synthesize(*arguments)
     except robust.RobustError:
         return "refused", time.process_time() - start
-    seconds, N = time.process_time() - start, closed_loop(P, found.controller)
+    seconds = time.process_time() - start
+    try:
+        N = closed_loop(P, found.controller)
+    except ValueError:
+        return "ill-posed for python-control", seconds
     if not is_stable(N):
         return "destabilizing", seconds
     return "beaten" if peak_mu(N, blocks) > found.mu.peak * (1 + ORACLE_RTOL) else found.mu.guarantee, seconds
@@ -85,7 +89,14 @@ def trial(seed):
 
 def seeded():
     outcomes, seconds = zip(*Parallel(-1)(delayed(trial)(seed) for seed in range(PLANTS)), strict=True)
-    for kind in ("certified", "sampled", "refused", "destabilizing", "beaten"):
+    for kind in (
+        "certified",
+        "sampled",
+        "refused",
+        "ill-posed for python-control",
+        "destabilizing",
+        "beaten",
+    ):
         seeds = [seed for seed, outcome in enumerate(outcomes) if outcome == kind]
         print(f"{kind}: {len(seeds)}", seeds if kind != "certified" else "")
     print(f"Seconds: {np.median(seconds):.1f} in the median, {max(seconds):.0f} at most")

@@ -35,6 +35,7 @@ STRAY = 1e-3  # of an integrator's strongest path
 RIPPLE_RADIANS = (
     0.5 * np.arange(2, 160) * 1.005 ** np.arange(2, 160)
 )  # ever sparser, and in step with no delay
+LARGEST_LOOP_GAIN = 1e5
 MAX_STATES = 300
 MU_RTOL = 1e-4
 
@@ -145,6 +146,23 @@ class Design:
     @property
     def has_scalings(self) -> bool:
         return len(self.structure) > 1
+
+    @cached_property
+    def _typical_gains(self) -> np.ndarray:
+        """From the controls to the measurements."""
+        p, q = self.plant.ports
+        return np.median(np.abs(self.responses(self.grid)[:, p:, q:]), axis=0)
+
+    def is_moderate(self, K: Realization) -> bool:
+        """A singular problem rewards ever higher direct gains, and loops that are all but ill-posed."""
+        p, q = self.plant.ports
+        if not np.isfinite(K.D).all():
+            return False
+        nearest = np.abs(1 - np.linalg.eigvals(K.D @ self.plant.system.D[p:, q:])).min()
+        return bool(
+            nearest > 1 / LARGEST_LOOP_GAIN
+            and np.trace(np.abs(K.D) @ self._typical_gains) < LARGEST_LOOP_GAIN
+        )
 
     def responses(self, omega: np.ndarray) -> np.ndarray:
         """Of the plant, with its exact delays."""

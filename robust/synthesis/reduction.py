@@ -28,7 +28,7 @@ class Controller(NamedTuple):
     @classmethod
     def tried(cls, design: Design, lasting: Realization, rest: Realization) -> "Controller":
         K = summed(lasting, rest)
-        if (loop := design.plant.stable_loop(K)) is None:
+        if not design.is_moderate(K) or (loop := design.plant.stable_loop(K)) is None:
             return cls(lasting, rest, np.inf)
         omega = design.frequencies_for(loop)
         N = Stacks.of(design.responses(omega), design.structure).N(Modal(K)(omega)[None])[0]

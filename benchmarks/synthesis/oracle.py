@@ -16,10 +16,28 @@ def is_stable(N):
     return bool((np.abs(poles) < 1).all() if N.isdtime(strict=True) else (poles.real < 0).all())
 
 
+def mu_with_one_real(M):
+    """Exactly, for a real and a complex number: the least size at which some real δ leaves a gain of 1 / size."""
+
+    def fails(size):
+        delta = size * np.linspace(-1, 1, 2001)
+        pole = (M[0, 0].real / max(abs(M[0, 0]) ** 2, 1e-300)).clip(-size, size)  # where 1 − M₁₁δ is least
+        delta = np.append(delta, pole)
+        return np.abs(M[1, 1] + M[1, 0] * M[0, 1] * delta / (1 - M[0, 0] * delta)).max() * size >= 1
+
+    low, high = 1e-9, 1e9
+    for _ in range(30):
+        middle = np.sqrt(low * high)
+        low, high = (low, middle) if fails(middle) else (middle, high)
+    return 1 / high
+
+
 def mu_at(M, blocks):
     """AB13MD takes square blocks only, so the others are padded with zeros."""
     if blocks is None:
         return np.linalg.norm(M, 2)
+    if blocks == [[-1, 0], [1, 1]]:  # with a real block, AB13MD may stop well above μ
+        return mu_with_one_real(M)
     shapes = [(abs(rows), cols or abs(rows)) for rows, cols in blocks]
     sizes = [max(shape) for shape in shapes]
     starts = np.cumsum([0, *sizes[:-1]])

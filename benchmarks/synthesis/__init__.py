@@ -30,7 +30,7 @@ def by_dkpy(P, measurements, controls, blocks):
 
     solvers = dkpy.HinfSynSlicot(), dkpy.SsvLmiBisection(n_jobs=None), dkpy.DScaleFitSlicot()
     iteration = dkpy.DkIterFixedOrder(*solvers, n_iterations=4, fit_order=4)
-    structure = [dkpy.ComplexFullBlock(cols, rows) for rows, cols in blocks]
+    structure = [dkpy.ComplexFullBlock(rows, cols) for rows, cols in blocks]
     return ct.ss(iteration.synthesize(P, measurements, controls, np.logspace(-3, 3, 61), structure)[0])
 
 

@@ -77,7 +77,7 @@ def test_a_fault_in_one_candidate_is_reported_and_the_rest_go_on(column, monkeyp
     monkeypatch.setattr(
         workers,
         "tune",
-        lambda study, names, certify: 1 / 0 if names == ("T4",) else robust.tune(study, names),
+        lambda study, names, certify=True: 1 / 0 if names == ("T4",) else robust.tune(study, names),
     )
     reasons = {c.label: c.reason for c in screen(column, max_size=1, exclude=["T6", "T7", "T8"])}
     assert reasons["T3"] is None

@@ -4,14 +4,15 @@ All follow from that signal's own sensitivity S = 1/(1 + L): |L| = 1 where Re S 
 of S/(S − 1) puts a pole on the axis. They are figures for the engineer, found on a fine grid; no verdict rests on them.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from robust.analysis.closed_loop import peak_gain
+from robust.analysis.model import Model
+from robust.analysis.result import peak_result
+from robust.analysis.sweep import QUICK_EFFORT
 from robust.models.grid import distinct, log_grid
-from robust.models.system import System
+from robust.ssv.blocks import Full, structure_of
 
 PER_DECADE = 40
 POINTS_PER_RADIAN = 2.0  # of the delays' phase
@@ -32,8 +33,15 @@ class LoopMargins(NamedTuple):
     ms: float
 
 
-def _grid(S: System) -> np.ndarray:
-    smooth = distinct(S.grid, log_grid(S.grid[0], S.grid[-1], PER_DECADE))
+class _Crossings(NamedTuple):
+    at_phase_crossovers: np.ndarray  # S there
+    gain_crossovers: np.ndarray
+    at_gain_crossovers: np.ndarray
+
+
+def _grid(S: Model) -> np.ndarray:
+    own = S.system.grid
+    smooth = distinct(own, log_grid(own[0], own[-1], PER_DECADE))
     if not S.delay:
         return smooth
     sizes = np.abs(1 - np.einsum("kii->ki", S.response(smooth)))
@@ -44,44 +52,53 @@ def _grid(S: System) -> np.ndarray:
     return distinct(smooth, ripple, last + step * np.arange(MAX_RIPPLE_POINTS // 20))
 
 
-def _crossings(
-    S: System, omega: np.ndarray, values: np.ndarray, height: Callable[[np.ndarray], np.ndarray]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The frequencies at which `height` of S changes sign, and S there, by false position."""
-    heights = height(values)
-    changes = np.flatnonzero((heights[:-1] > 0) != (heights[1:] > 0))
-    k = changes[np.argsort(-np.abs(1 - values[changes]), kind="stable")[:MAX_CROSSINGS]]
-    if len(k) == 0:
-        return np.zeros(0), np.zeros(0, complex)
-    low, high, at_low, at_high = omega[k], omega[k + 1], heights[k], heights[k + 1]
+def _height(values: np.ndarray, of_gain: np.ndarray | bool) -> np.ndarray:
+    """Of S. It is 0 where the loop's gain is 1, or else where its phase is a multiple of 180°."""
+    return np.where(of_gain, values.real - 0.5, values.imag)
+
+
+def _sign_changes(values: np.ndarray, of_gain: bool) -> np.ndarray:
+    """The intervals with a crossing of this kind, and of too many those with the most loop gain."""
+    above = _height(values, of_gain) > 0
+    changes = np.flatnonzero(above[:-1] != above[1:])
+    return changes[np.argsort(-np.abs(1 - values[changes]), kind="stable")[:MAX_CROSSINGS]]
+
+
+def _crossings(S: Model, omega: np.ndarray, values: np.ndarray) -> _Crossings:
+    """By false position, both kinds in the same evaluations."""
+    at_phase, at_gain = _sign_changes(values, False), _sign_changes(values, True)
+    k, of_gain = np.append(at_phase, at_gain), np.repeat([False, True], [len(at_phase), len(at_gain)])
+    low, high = omega[k], omega[k + 1]
+    at_low, at_high = _height(values[k], of_gain), _height(values[k + 1], of_gain)
     for _ in range(REFINEMENTS):
         between = low + (high - low) * at_low / (at_low - at_high)
         found = S.response(between)[:, 0, 0]
-        is_low = (height(found) > 0) == (at_low > 0)
-        low, at_low = np.where(is_low, between, low), np.where(is_low, height(found), at_low)
-        high, at_high = np.where(is_low, high, between), np.where(is_low, at_high, height(found))
-    return between, found
+        height = _height(found, of_gain)
+        is_low = (height > 0) == (at_low > 0)
+        low, at_low = np.where(is_low, between, low), np.where(is_low, height, at_low)
+        high, at_high = np.where(is_low, high, between), np.where(is_low, at_high, height)
+    return _Crossings(found[~of_gain], between[of_gain], found[of_gain])
 
 
-def _margins(S: System, omega: np.ndarray, values: np.ndarray) -> LoopMargins:
+def _margins(S: Model, omega: np.ndarray, values: np.ndarray) -> LoopMargins:
+    at_phase_crossovers, crossovers, at_crossovers = _crossings(S, omega, values)
     ends = S.response(np.array([0.0] if S.delay else [0.0, np.inf]))[:, 0, 0]
-    real = np.concatenate([_crossings(S, omega, values, np.imag)[1], ends]).real
+    real = np.concatenate([at_phase_crossovers, ends]).real
     real = real[(real < -ROUNDING) | (real > 1 + ROUNDING)]
     gains = real / (real - 1)
-    crossovers, there = _crossings(S, omega, values, lambda value: value.real - 0.5)
-    lags = (np.angle(1 / there - 1) + np.pi) % (2 * np.pi)
+    lags = (np.angle(1 / at_crossovers - 1) + np.pi) % (2 * np.pi)
     rolls_off = values[-1].real > 0.5
     return LoopMargins(
         gain=float(gains[gains > 1].min(initial=np.inf)),
         gain_down=float(gains[gains < 1].max(initial=0)),
         phase=float(np.degrees(np.minimum(lags, 2 * np.pi - lags).min(initial=np.inf))),
         delay=float((lags / crossovers).min(initial=np.inf)) if rolls_off else 0.0,
-        ms=peak_gain(S).peak,
+        ms=peak_result(S, structure_of([Full(1)]), QUICK_EFFORT).peak,
     )
 
 
-def loop_margins(S: System) -> list[LoopMargins]:
+def loop_margins(S: Model) -> list[LoopMargins]:
     """From the stable sensitivity of a continuous loop, for each of its signals."""
     omega = _grid(S)
     values = np.einsum("kii->ik", S.response(omega))
-    return [_margins(S[k, k], omega, own) for k, own in enumerate(values)]
+    return [_margins(S.part(slice(k, k + 1), slice(k, k + 1)), omega, own) for k, own in enumerate(values)]

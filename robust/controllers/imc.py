@@ -4,7 +4,8 @@ The causal form is C = Q (I − G Q)⁻¹. The inverse form, C = Q (I − G0 Q)�
 For an output that integrates, f = (βs + 1)/(εs + 1)^(n + 1), with β such that a ramp leaves no error.
 """
 
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,15 +16,35 @@ from robust.models.diagram import Feed
 from robust.models.network import connect
 from robust.models.system import System
 from robust.models.terms import Element, product, single
-from robust.models.transfer import diagonal_of
+from robust.models.transfer import TransferMatrix, diagonal_of
 
 START_SHARE = 3**-0.5  # of the plant's middle time scale
 EXTRA_SPREAD = 1.5  # of the first scan, beyond the plant's time scales, in log ε
 LONGEST_FILTER = 0.5  # over the leak's rate: beyond, the lead no longer follows ε
+FILTERS_KEPT = 64
 
 
 def _lags(time: float, order: int) -> np.ndarray:
     return np.poly([-1 / time] * order) * time**order
+
+
+class _Filter(NamedTuple):
+    """For one output. The inverse has a filter already, of this `lag` and `order`, which the numerator cancels."""
+
+    lag: float
+    order: int
+    eps: float
+    lead: float | None  # for an output that integrates
+
+    def element(self) -> Element:
+        lags = single(_lags(self.lag, self.order), _lags(self.eps, self.order))
+        return lags if self.lead is None else product(lags, single([self.lead, 1.0], [self.eps, 1.0]))
+
+
+@lru_cache(maxsize=FILTERS_KEPT)
+def _filter_matrix(filters: tuple[_Filter, ...]) -> TransferMatrix:
+    """The same object for the same tuning, since a loop of the same parts need not be judged again."""
+    return diagonal_of([each.element() for each in filters])
 
 
 class Imc(Family):
@@ -54,16 +75,12 @@ class Imc(Family):
         lags = (1 - np.minimum(self.leak * eps, LONGEST_FILTER)) ** (self.inverse.orders + 1)
         return (1 - lags * np.exp(-self.leak * self._mean_delays)) / self.leak
 
-    def _filter(self, eps: np.ndarray, output: int) -> Element:
-        """The inverse has a filter already, which the numerator cancels."""
-        order = self.inverse.orders[output]
-        lags = single(_lags(self.inverse.lag, order), _lags(eps[output], order))
-        if not self.integrating[output]:
-            return lags
-        return product(lags, single([self._leads(eps)[output], 1.0], [eps[output], 1.0]))
+    def _filter(self, eps: np.ndarray, output: int) -> _Filter:
+        lead = self._leads(eps)[output] if self.integrating[output] else None
+        return _Filter(self.inverse.lag, self.inverse.orders[output], eps[output], lead)
 
     def _parts_of_Q(self, parameters: Parameters, error: Feed) -> dict[str, tuple[System, Feed]]:
-        f = diagonal_of([self._filter(parameters["eps"], k) for k in range(len(self.G.outputs))])
+        f = _filter_matrix(tuple(self._filter(parameters["eps"], k) for k in range(len(self.G.outputs))))
         return {"f": (f, error), "Q": (self.inverse.system, {"f": 1.0})}
 
     def Q(self, parameters: Parameters) -> System:

@@ -5,12 +5,13 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.image import imsave
 from matplotlib.text import Text
 from matplotlib.ticker import NullLocator, StrMethodFormatter
+from PIL import Image
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -20,6 +21,8 @@ MARGINS = {"left": 0.1, "right": 0.97, "bottom": 0.125, "top": 0.895}
 MOST_DECADES_WITH_MINOR_TICKS = 4
 DPI = 130
 COMPRESSION = 2  # of zlib's 9 levels; the usual 6 takes twice as long
+# Fitting letters to the pixels is slow, and at this DPI it barely shows.
+QUICK_TEXT: Any = {"text.hinting": "no_hinting"}
 
 
 def plain(text: str) -> str:
@@ -45,13 +48,24 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 def offscreen(width: float = 7, height: float = 4) -> Figure:
     """A figure that needs no display and leaves pyplot's state alone."""
-    return Figure(figsize=(width, height), layout="constrained")
+    return Figure(figsize=(width, height), dpi=DPI, layout="constrained")
 
 
-def rendered(figure: Figure) -> bytes:
+def _png(canvas: FigureCanvasAgg) -> bytes:
+    """With a palette: a plot has few colours, and it is then half the work and a third of the size."""
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=DPI, pil_kwargs={"compress_level": COMPRESSION})
+    image.quantize(method=Image.Quantize.FASTOCTREE).save(
+        buffer, "png", dpi=(DPI, DPI), compress_level=COMPRESSION
+    )
     return buffer.getvalue()
+
+
+@rc_context(QUICK_TEXT)
+def rendered(figure: Figure) -> bytes:
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return _png(canvas)
 
 
 class Sheet:
@@ -65,8 +79,9 @@ class Sheet:
         self._ax = self._canvas.figure.subplots(gridspec_kw=MARGINS)  # fitting margins would be slower still
         self._backgrounds: dict[tuple, Any] = {}
 
+    @rc_context(QUICK_TEXT)
     def rendered(self, plot: Callable[[Axes], object]) -> bytes:
-        ax, canvas, buffer = self._ax, self._canvas, io.BytesIO()
+        ax, canvas = self._ax, self._canvas
         for line in list(ax.lines):
             line.remove()
         ax.relim()
@@ -87,8 +102,7 @@ class Sheet:
         canvas.restore_region(background)
         for artist in own:
             ax.draw_artist(artist)
-        imsave(buffer, np.asarray(canvas.buffer_rgba()), dpi=DPI, pil_kwargs={"compress_level": COMPRESSION})
-        return buffer.getvalue()
+        return _png(canvas)
 
 
 def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "", legend: bool = True) -> Axes:

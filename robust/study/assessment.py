@@ -65,17 +65,17 @@ class Assessment(Figures):
 
     @cached_property
     def family(self) -> Controller:
-        sensors = Sensors(self.study, tuple(self.measurements))
+        sensors = Sensors.shared(self.study, tuple(self.measurements))
         return Controller(sensors, self.own_family or family_named(sensors, self.parameters or {}))
 
     @cached_property
     def _setting(self) -> Setting:
         values = self.values
-        return Setting(self.family.problem(), values, peak_only=False)
+        return Setting(self.family.problem(), values)
 
     @cached_property
     def postponed(self) -> dict[str, Any]:
-        return further_figures(self.family, Setting(self._setting.problem, self.values))
+        return further_figures(self.family, self._setting)
 
     @property
     def N(self) -> System:

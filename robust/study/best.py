@@ -67,7 +67,7 @@ def best_for(candidate: Candidate) -> Best:
     """It reads each sensor itself, and not through the static F."""
     study = candidate.study
     check_has_mu(study)
-    sensors = Sensors(study, tuple(candidate.measurements))
+    sensors = Sensors.shared(study, tuple(candidate.measurements))
     return Best(
         candidate, synthesized(study_loop(sensors, np.eye(sensors.plant.shape[0])), None, progress=True)
     )

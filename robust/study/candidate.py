@@ -1,11 +1,14 @@
 """The result for one set of measurements, as a user sees it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.loop import plot_robustness
+from robust.analysis.result import MuResult
+from robust.analysis.sweep import Effort
 from robust.display import notebook_html
 from robust.errors import RobustError
 from robust.study.assessment import Assessment
@@ -14,6 +17,13 @@ from robust.study.tables import candidate_tables, plant_remarks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+FOR_THE_EYE = Effort(rtol=1e-3, lower=False, prove=False)  # under a pixel
+
+
+def _with_peak(curve: MuResult | None, peak: float | None) -> MuResult | None:
+    """The legend gives the candidate's own figure, which is closer than the curve's, and may be proved."""
+    return curve if curve is None or peak is None else replace(curve, peak=peak)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,27 +73,28 @@ class Candidate(Assessment):
         """
         if self.status != "ok":
             raise RobustError(f"There is no μ to plot for {self.label}. {self.reason}")
-        loop = self._setting.loop
-        results = loop.robust_performance, loop.robust_stability, loop.nominal_performance
-        if not self.study.demands_performance:
-            ax = self._plot_sensitivity(ax)
+        loop = ClosedLoop(self._setting.loop.interconnection, FOR_THE_EYE)
+        robustness, title = _with_peak(loop.robust_stability, self.mu_rs), f"{self.study.name}: {self.label}"
+        if self.study.demands_performance:
+            performance = _with_peak(loop.robust_performance, self.mu_rp)
+            nominal = _with_peak(loop.nominal_performance, self.nominal_performance)
+            ax = plot_robustness(ax, (performance, robustness, nominal), self.study.time_unit, title)
         else:
-            ax = plot_robustness(ax, results, self.study.time_unit, f"{self.study.name}: {self.label}")
+            ax = self._plot_sensitivity(ax, robustness, title)
         # A real μ's search may run far below the dynamics.
         ax.set_xlim(left=max(ax.get_xlim()[0], loop.N.grid[0]))
         return ax
 
-    def _plot_sensitivity(self, ax: "Axes | None") -> "Axes":
+    def _plot_sensitivity(self, ax: "Axes | None", robustness: MuResult | None, title: str) -> "Axes":
         from robust.plotting import sensitivity_axes
 
         assert self._terms is not None
-        peak, robustness = self._terms.sensitivity_peak, self._setting.loop.robust_stability
+        peak = self._terms.sensitivity_peak
         curves = [(peak.omega, peak.upper, {"label": f"sensitivity, peak Ms {peak.peak:.3g}"})]
         if robustness is not None:
             assert robustness.omega is not None
             style = {"label": f"μ for robust stability, peak {robustness.peak:.3g}", "linestyle": ":"}
             curves.append((robustness.omega, robustness.upper, style))
-        title = f"{self.study.name}: {self.label}"
         return sensitivity_axes(ax, curves, self.study.constraints.ms, self.study.time_unit, title)
 
     def _repr_html_(self) -> str:

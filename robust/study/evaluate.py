@@ -39,7 +39,7 @@ def sensors_of(study: Study, measurements: Measurements, method: str) -> Sensors
     check_study(study)
     check_choice("method", method, METHODS)
     check_plant(study)
-    return Sensors(
+    return Sensors.shared(
         study, tuple(name for name in study.checked(measurements) if name not in study.inner_sensors)
     )
 
@@ -168,7 +168,7 @@ def analyze(
 
 
 def _feedback_alone(family: Controller) -> Parameters | None:
-    alone = Sensors(family.sensors.study, ())
+    alone = Sensors.shared(family.sensors.study, ())
     if isinstance(family.feedback, Custom):
         return optimum(Controller(alone, family.feedback).problem())
     if alone.study not in _feedback_optima:

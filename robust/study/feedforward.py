@@ -1,7 +1,7 @@
 """Static inferential feed-forward, and the measures of Zhang and Agustriyanto's table 3."""
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,6 +24,7 @@ UNIT_GAIN = 1e-9  # the distance from 1 within which the gain through F and Gs i
 NEARLY_STEADY, LINEAR_PHASE = 1e-3, 1e-2  # of a grid's lowest frequency: for an RGA, and for a mean delay
 UNSENSED = 1e-9  # the share of a disturbance in its own estimate, under which the sensors do not see it
 PEAK_RTOL = 1e-6
+SETS_KEPT = 32  # more than a report shows
 
 
 def static_feedforward(G: np.ndarray, Gs: np.ndarray, Gd1: np.ndarray, Gd2: np.ndarray) -> np.ndarray:
@@ -78,6 +79,12 @@ class Sensors:
 
     study: Study
     names: Names
+
+    @staticmethod
+    @lru_cache(maxsize=SETS_KEPT)
+    def shared(study: Study, names: Names) -> "Sensors":
+        """The same object as lately, so that a report finds its loops already judged by the tuner."""
+        return Sensors(study, names)
 
     @cached_property
     def plant(self) -> TransferMatrix:

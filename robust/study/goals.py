@@ -12,18 +12,20 @@ INNER_MS = 2.0  # for a cascade's inner loops without `constraints.ms`: a gain m
 WORST_INNER_MS = 5.0  # for the worst plant: it keeps an inner loop clear of instability
 
 
-def _in_scales(sensors: Sensors) -> Performance:
+def _in_scales(sensors: Sensors, with_inner: bool = False) -> Performance:
     """From a disturbance on each output to that output, both in the study's `output_scales`."""
-    outputs = sensors.study.outputs
-    scales = np.array(sensors.study.output_scales or np.ones(len(outputs)))
+    study = sensors.study
+    names = study.fed_back if with_inner else study.outputs
+    scales = np.ones(len(names))
+    scales[: len(study.outputs)] = study.output_scales or 1.0
     return Performance(
-        TransferMatrix(np.diag(1 / scales)), on_outputs(sensors, outputs), TransferMatrix(np.diag(scales))
+        TransferMatrix(np.diag(1 / scales)), on_outputs(sensors, names), TransferMatrix(np.diag(scales))
     )
 
 
-def sensitivity_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
-    """S at the outputs."""
-    return open_loop(sensors.plant, [], _in_scales(sensors), measured)
+def sensitivity_loop(sensors: Sensors, measured: np.ndarray, with_inner: bool = False) -> Interconnection:
+    """S at the outputs, and then, if asked for, at a cascade's inner sensors."""
+    return open_loop(sensors.plant, [], _in_scales(sensors, with_inner), measured)
 
 
 def noise_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:

@@ -106,7 +106,8 @@ def disturbed_plant(sensors: Sensors, values: dict[str, float] | None = None) ->
 
     if sensors.shares_unstable_pole:
         return part(study.inputs + study.disturbances), Performance(None, own_inputs=len(study.disturbances))
-    return part(study.inputs), Performance(None, part(study.disturbances) if study.disturbances else None)
+    plant = part(study.inputs) if study.parameters else sensors.plant
+    return plant, Performance(None, part(study.disturbances) if study.disturbances else None)
 
 
 def on_outputs(sensors: Sensors, names: Collection[str]) -> TransferMatrix:

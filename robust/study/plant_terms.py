@@ -8,8 +8,7 @@ import numpy as np
 
 from robust.analysis.classical import loop_margins
 from robust.analysis.closed_loop import ClosedLoop, peak_gain
-from robust.analysis.interconnection import Performance, open_loop
-from robust.analysis.model import model_of
+from robust.analysis.model import Model, model_of
 from robust.analysis.result import MuResult, peak_result
 from robust.analysis.sweep import QUICK_EFFORT, Effort
 from robust.controllers.family import Parameters
@@ -19,11 +18,9 @@ from robust.models.network import connect
 from robust.models.operands import Operand
 from robust.models.stability import Stability
 from robust.models.system import System
-from robust.models.transfer import TransferMatrix
 from robust.ssv.blocks import Full, structure_of
 from robust.study.controller import Controller
 from robust.study.goals import load_loop, manual_loop, noise_loop, sensitivity_loop
-from robust.study.interconnection import on_outputs
 from robust.tuning.problem import steady_gain
 
 
@@ -37,20 +34,19 @@ class PlantTerms:
 
     @cached_property
     def sensitivity(self) -> System:
-        """At the outputs, and then at any inner sensors."""
-        sensors = self.family.sensors
-        names = sensors.study.fed_back
-        performance = Performance(TransferMatrix(np.eye(len(names))), on_outputs(sensors, names))
-        return (
-            open_loop(sensors.plant, [], performance, self.family.measured()).closed(self.controller).nominal
-        )
+        """At the outputs, in their scales, and then at any inner sensors."""
+        loop = sensitivity_loop(self.family.sensors, self.family.measured(), with_inner=True)
+        return loop.closed(self.controller).nominal
+
+    @cached_property
+    def _sensitivity_model(self) -> Model:
+        return model_of(self.sensitivity).remembering()
 
     @cached_property
     def sensitivity_peak(self) -> MuResult:
-        S = sensitivity_loop(self.family.sensors, self.family.measured()).closed(self.controller).nominal
-        return peak_result(
-            model_of(S), structure_of([Full(len(S.outputs))]), Effort(lower=False, prove=False)
-        )
+        count = len(self.family.sensors.study.outputs)
+        at_outputs = self._sensitivity_model.part(slice(count), slice(count))
+        return peak_result(at_outputs, structure_of([Full(count)]), Effort(lower=False, prove=False))
 
     @property
     def ms(self) -> float:
@@ -68,7 +64,7 @@ class PlantTerms:
 
     @cached_property
     def margins(self) -> list[dict[str, Any]]:
-        pairs = zip(self.family.sensors.study.fed_back, loop_margins(self.sensitivity), strict=True)
+        pairs = zip(self.family.sensors.study.fed_back, loop_margins(self._sensitivity_model), strict=True)
         return [{"loop": name, **margins._asdict()} for name, margins in pairs]
 
     @cached_property

@@ -90,7 +90,6 @@ class Setting:
 
     problem: Problem
     parameters: Parameters
-    peak_only: bool = True
     searched: "Setting | None" = None  # if given, this one's figures are those of that one, proved
     suspects: np.ndarray | None = None  # frequencies near which μ is thought to peak
 
@@ -107,9 +106,7 @@ class Setting:
         if self.searched:
             return self.searched.loop
         closed = self.problem.open_loop.closed(self.controller)
-        return ClosedLoop(
-            closed, Effort(self.problem.method, lower=False, peak_only=self.peak_only, prove=False)
-        )
+        return ClosedLoop(closed, Effort(self.problem.method, lower=False, peak_only=True, prove=False))
 
     @cached_property
     def peaks(self) -> ClosedLoop | CertifiedLoop:

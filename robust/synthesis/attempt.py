@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,7 @@ from robust.models.realization import Realization
 from robust.models.state_space import StateSpace
 from robust.synthesis.design import Design, design_of
 from robust.synthesis.iteration import Iterate
-from robust.synthesis.order import WITHIN, by_rising_order, of_order, without_fast_poles
+from robust.synthesis.order import WITHIN, of_order, reductions, without_fast_poles
 from robust.synthesis.reduction import Controller
 from robust.synthesis.scalings import Scalings
 from robust.synthesis.search import Report, Search
@@ -33,6 +32,12 @@ class _Judged(NamedTuple):
     mu: float  # sampled, on the user's model; infinite unless the loop is stable
 
 
+class Reduced(NamedTuple):
+    K: StateSpace
+    mu: float  # as for `_Judged`
+    least_order: int | None = None  # that came within 1% on the stand-in, if that was sought
+
+
 class Attempt:
     """With one order of Padé's approximation."""
 
@@ -43,10 +48,15 @@ class Attempt:
         self.design: Design = design_of(open_loop, pade_order)
         self.search = Search(self.design, report, known)
         iterates = self.search.iterates()
-        self._whole: list[Controller] = []  # those that were tried, with all their states
         self.hoped, self.scalings = iterates[0].mu, iterates[0].scalings
-        self.best = self._best_of(iterates)
-        self.is_faithful = self.best.mu <= FAITHFUL * self.hoped
+        self._whole, self.best = self._tried_on_true_model(iterates)
+
+    def _keeps_promise(self, mu: float) -> bool:
+        return mu <= FAITHFUL * self.hoped
+
+    @property
+    def is_faithful(self) -> bool:
+        return self._keeps_promise(self.best.mu)
 
     def judged(self, controller: Controller) -> _Judged:
         K = StateSpace(self.design.for_user(controller.K), None, None, self.design.dt)
@@ -57,31 +67,35 @@ class Attempt:
         except RobustError:  # ill-posed
             return _Judged(controller, K, np.inf)
 
-    def _prepared(self, K: Realization) -> Controller:
-        controller = Controller.tried(self.design, *self.design.lasting_part(K))
-        if np.isinf(controller.mu):
-            return controller
-        self._whole.append(controller)
-        return without_fast_poles(self.design, controller)
+    def _designs(self, iterates: list[Iterate]) -> Iterator[Realization]:
+        """The best on the stand-in; then, for when the true model belies that, gentler ones and rivals."""
+        yield iterates[0].K
+        if self.design.has_delays:
+            yield from self.search.gentler(iterates[0])
+        spacing = 1 + len(iterates) // RIVALS
+        yield from (iterate.K for iterate in iterates[1::spacing])
 
-    def _best_of(self, iterates: list[Iterate]) -> _Judged:
-        """The first on the stand-in; or, while the true model belies that, gentler ones and others."""
-        gentler = self.search.gentler(iterates[0]) if self.design.has_delays else ()
-        others = (iterate.K for iterate in iterates[1 :: 1 + len(iterates) // RIVALS])
-        best = self.judged(self._prepared(iterates[0].K))
-        if best.mu <= FAITHFUL * self.hoped:
-            return best
-        for controller in map(self._prepared, chain(gentler, others)):
-            if controller.mu < best.mu:
+    def _tried_on_true_model(self, iterates: list[Iterate]) -> tuple[Controller, _Judged]:
+        """The best design with all its states, and the best once its fast poles are gone."""
+        designs, best = [], None
+        for K in self._designs(iterates):
+            controller = Controller.tried(self.design, *self.design.lasting_and_rest(K))
+            designs.append(controller)
+            if np.isfinite(controller.mu):
+                controller = without_fast_poles(self.design, controller)
+            if best is None:
+                best = self.judged(controller)
+            elif controller.mu < best.mu:
                 best = min(best, self.judged(controller), key=lambda one: one.mu)
-            if best.mu <= FAITHFUL * self.hoped:
+            if self._keeps_promise(best.mu):
                 break
-        return best
+        assert best is not None
+        return min(designs, key=lambda one: one.mu), best
 
     def _of_order(self, order: int) -> _Judged:
         source = self.best.controller
         if order > source.order and not self.is_faithful:  # it has lost states that could be tuned
-            source = min(self._whole, key=lambda one: one.mu)
+            source = self._whole
         return min(map(self.judged, of_order(self.design, source, order)), key=lambda one: one.mu)
 
     def _simple(self) -> Iterator[_Judged]:
@@ -90,40 +104,49 @@ class Attempt:
             with suppress(RobustError):
                 yield self._of_order(len(self.best.controller.lasting.A) + extra)
 
-    def reduced(self, order: int | None) -> _Judged:
+    def _of_default_order(self) -> Reduced:
+        tried = [self.best]
+        stands = np.isfinite(self.best.mu)
+        offers, least_order = reductions(self.design, self.best.controller) if stands else ([], None)
+        for controller in offers:
+            tried.append(self.judged(controller))
+            if tried[-1].mu <= WITHIN * self.best.mu:
+                break
+        if self.design.has_delays and not self.is_faithful:
+            tried += self._simple()
+        lowest = min(one.mu for one in tried)
+        chosen = min(
+            (one for one in tried if one.mu <= WITHIN * lowest), key=lambda one: one.controller.order
+        )
+        return Reduced(chosen.K, chosen.mu, least_order if self.is_faithful else None)
+
+    def reduced(self, order: int | None) -> Reduced:
         best = self.best
         if np.isinf(best.controller.mu):  # on the stand-in, whatever it is on the true model
             if order is not None and order < best.controller.order:
                 raise RobustError(
                     f"The controller found has order {best.controller.order}, and cannot be reduced."
                 )
-            return best
-        if order is not None:
-            return self._of_order(order)
-        tried = [best]
-        for controller in by_rising_order(self.design, best.controller) if np.isfinite(best.mu) else ():
-            tried.append(self.judged(controller))
-            if tried[-1].mu <= WITHIN * best.mu:
-                break
-        if self.design.has_delays and not self.is_faithful:
-            tried += self._simple()
-        least = min(one.mu for one in tried)
-        return min((one for one in tried if one.mu <= WITHIN * least), key=lambda one: one.controller.order)
+            return Reduced(best.K, best.mu)
+        if order is None:
+            return self._of_default_order()
+        found = self._of_order(order)
+        return Reduced(found.K, found.mu)
 
     def why_none(self, order: int | None) -> str:
         which = "controller" if order is None else f"controller of order {order}"
         text = f"No {which} that was found is shown to give the true plant a stable loop and a finite μ."
         if self.design.has_delays:
             return f"{text} Its delays may be too long for the design's approximation of them."
-        return text + WEIGHT_HINT if len(self.design.moved) else text
+        return text + WEIGHT_HINT if self.design.shift.moved_any else text
 
     def notes(self, mu: float) -> list[str]:
         notes = []
-        if mu > FAITHFUL * self.hoped:
+        if not self._keeps_promise(mu):
             notes.append(f"The design's stand-in reached {self.hoped:.4g}, so a better controller may exist.")
         if self.design.has_delays:
             notes.append(f"For the design alone, delays were approximated to order {self.pade_order}.")
-        if len(self.design.moved):
+        if self.design.shift.moved_any:
             notes.append(
                 "For the design alone, the weights' poles on the stability boundary were moved off it."
             )

@@ -94,7 +94,7 @@ class Run:
         if before is None or len(before.owners) != len(scalings.owners):
             return None
         x = scalings.vector + self._momentum * (scalings.vector - before.vector)
-        return scalings.with_vector(np.clip(x, *scalings.limits(self.design.span)))
+        return scalings.with_vector(np.clip(x, *scalings.limits(self.design.frequencies.span)))
 
     def step(self) -> Iterate | None:
         """None if no controller was found."""
@@ -102,7 +102,7 @@ class Run:
             found = self.controller_step(self._start, self._guess, first=True)
         else:
             last = self.iterates[-1]
-            fit = fitted(last.scalings, last.loop, self.design.span, SHARPNESSES[self._stage])
+            fit = fitted(last.scalings, last.loop, self.design.frequencies.span, SHARPNESSES[self._stage])
             bolder = self._with_momentum(fit.scalings)
             found = None if bolder is None else self.controller_step(bolder, fit.level)
             self._momentum = min(MOMENTUM_GROWTH * self._momentum, MOST_MOMENTUM)

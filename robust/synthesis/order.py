@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,9 +14,11 @@ from robust.synthesis.design import Design
 from robust.synthesis.polish import polished
 from robust.synthesis.reduction import Controller, balanced_in_loop, truncated
 
-# Of the best μ: what the default order aims at, what it never passes, and the truncations that are tuned further.
-CLOSE, WITHIN, PROMISING = 1.0015, 1.01, 1.06
-MOST_TRIES = 5  # of those, before one is taken that is close already
+# Of the best μ: what the default order aims at, and what it never passes. Aiming at the latter would give up
+# as much as the last steps of D-K iteration win.
+CLOSE, WITHIN = 1.003, 1.01
+PROMISING = 1.06  # of the best μ: a truncation that is tuned further
+MOST_TRIES = 5  # of those, before only one is taken that meets the aim already
 FAST_POLE_PRICE = 1.0005  # of μ, for doing without fast poles
 APART = 0.9  # of a pole's size: where the slower ones begin
 FAST_GROUPS = (APART, 0.1)  # of the fastest pole's size: those that are tried together
@@ -50,11 +53,11 @@ def without_fast_poles(design: Design, controller: Controller) -> Controller:
         for change in (_without_poles_beyond, _with_poles_slowed):
             for share in FAST_GROUPS:
                 with suppress(np.linalg.LinAlgError):  # the poles are too close to be told apart
-                    yield change(m, max(share * size, APART * design.rates[1]))
+                    yield change(m, max(share * size, APART * design.frequencies.fastest))
 
     best = controller
     for _ in range(MOST_SLOWINGS):
-        if (size := fastest(best)) <= design.rates[1]:
+        if (size := fastest(best)) <= design.frequencies.fastest:
             break
         trials = (Controller.tried(design, best.lasting, rest) for rest in options(best.rest, size))
         if (slower := next((x for x in trials if x.mu <= FAST_POLE_PRICE * controller.mu), None)) is None:
@@ -69,35 +72,40 @@ def _improved(design: Design, controller: Controller) -> Controller:
     return without_fast_poles(design, polished(design, controller))
 
 
-def by_rising_order(design: Design, best: Controller) -> Iterator[Controller]:
-    """First a truncation that is tuned further, and then larger ones, for when the true model rejects it.
+class Reductions(NamedTuple):
+    offers: list[Controller]  # the default, and then larger ones for when the true model rejects it
+    least_order: int | None  # that came `WITHIN` the best
 
-    The first is the least that comes `CLOSE` to the best. That is sought up to about twice the least order that is
-    `WITHIN` it; failing that, it is the best so far.
-    """
-    balanced, least = balanced_in_loop(design, best), len(best.lasting.A)
-    tried: list[Controller] = []
-    last_order = None
-    for order in range(least, least + len(balanced.A) + 1):
-        found = truncated(design, best.lasting, balanced, order)
-        if (
-            found.mu
-            <= (PROMISING if len(tried) < MOST_TRIES else WITHIN if last_order is None else CLOSE) * best.mu
-        ):
-            tried.append(found := _improved(design, found))
-        if last_order is None and found.mu <= WITHIN * best.mu:
-            last_order = 2 * order + 2
-        if found.mu <= CLOSE * best.mu or order == last_order:
-            yield min(tried, key=lambda one: one.mu)
-            break
-    else:
-        if tried:
-            yield min(tried, key=lambda one: one.mu)
-        return
+
+def _larger(design: Design, best: Controller, balanced: Realization, order: int) -> Iterator[Controller]:
     for _ in range(MOST_TRIES):
         order += 1 + order // 2
         if order < best.order:
             yield truncated(design, best.lasting, balanced, order)
+
+
+def reductions(design: Design, best: Controller) -> Reductions:
+    """The default is the least order that comes `CLOSE` to the best.
+
+    That is sought up to about twice the least order that is `WITHIN` it; failing that, it is the best so far.
+    """
+    balanced, first = balanced_in_loop(design, best), len(best.lasting.A)
+    tuned: list[Controller] = []
+    least_order = None
+    for order in range(first, first + len(balanced.A) + 1):
+        aim = WITHIN if least_order is None else CLOSE
+        worth_tuning = PROMISING if len(tuned) < MOST_TRIES else aim
+        found = truncated(design, best.lasting, balanced, order)
+        if found.mu <= worth_tuning * best.mu:
+            found = _improved(design, found)
+            tuned.append(found)
+        if least_order is None and found.mu <= WITHIN * best.mu:
+            least_order = order
+        far_enough = least_order is not None and order == 2 * (least_order + 1)
+        if found.mu <= CLOSE * best.mu or far_enough:
+            break
+    default = sorted(tuned, key=lambda one: one.mu)[:1]
+    return Reductions([*default, *_larger(design, best, balanced, order)], least_order)
 
 
 def _one_fewer(design: Design, controller: Controller) -> Controller:

@@ -30,7 +30,7 @@ class Controller(NamedTuple):
         K = summed(lasting, rest)
         if not design.is_moderate(K) or (loop := design.plant.stable_loop(K)) is None:
             return cls(lasting, rest, np.inf)
-        omega = design.frequencies_for(loop)
+        omega = design.frequencies.with_ripple(loop)
         N = Stacks.of(design.responses(omega), design.structure).N(Modal(K)(omega)[None])[0]
         return cls(lasting, rest, float(upper_bounds(N, design.structure, rtol=MU_RTOL).value.max()))
 
@@ -47,7 +47,7 @@ def open_responses(design: Design, K: Realization) -> tuple[np.ndarray, Stacks]:
     """On the grid, and across the resonances of this stable loop."""
     loop = design.plant.stable_loop(K)
     assert loop is not None
-    omega = design.frequencies_for(loop)
+    omega = design.frequencies.with_ripple(loop)
     return omega, Stacks.of(design.responses(omega), design.structure)
 
 

@@ -76,7 +76,7 @@ def synthesized(open_loop: Interconnection, order: int | None, progress: bool) -
             advance(start, len(STARTS) + 1)
 
         attempt = best_attempt(open_loop, report)
-        _, K, sampled = attempt.reduced(order)
+        K, sampled, least_order = attempt.reduced(order)
         if np.isinf(sampled):
             raise RobustError(attempt.why_none(order))
         closed = open_loop.closed(K)
@@ -84,7 +84,10 @@ def synthesized(open_loop: Interconnection, order: int | None, progress: bool) -
     if not result.nominally_stable:  # the proof overrules the sampled count
         raise RobustError("The controller that was found is not shown to stabilize the true plant.")
     notes = [*attempt.notes(result.peak), *cautions(closed.nominal)]
-    return Synthesis(K.to_control(), result, closed.system, history, notes)
+    controller = K.to_control()
+    if least_order is not None and least_order < controller.nstates:
+        notes.append(f"With order={least_order} it should still come within 1% of the best found.")
+    return Synthesis(controller, result, closed.system, history, notes)
 
 
 def synthesize(
@@ -107,7 +110,7 @@ def synthesize(
     blocks
         If P has open ports for Δ: as for `mu`, with the performance last.
     order
-        The most states that the controller may have. By default, the fewest found that cost about 0.15% of μ.
+        The most states that the controller may have. By default, the fewest found that cost 0.3% of μ.
     progress
         Whether to show a bar, if standard error is a terminal.
 

@@ -1,12 +1,14 @@
 """Synthesized controllers against published levels, python-control and AB13MD."""
 
+import re
+
 import control as ct
 import numpy as np
 import pytest
 
 import robust
 from benchmarks.synthesis import problems, trial
-from benchmarks.synthesis.oracle import closed_loop, is_stable, peak_mu
+from benchmarks.synthesis.oracle import closed_loop, is_stable, peak_mu, peak_over_real
 from tests.conftest import strict_json
 
 PI_WEIGHT = "0.5 + 0.02/s"
@@ -65,11 +67,22 @@ def test_the_first_order_is_as_good_as_the_best_pi():
 
 
 @pytest.mark.slow
+def test_the_note_names_an_order_that_comes_within_one_percent():
+    default = confirmed(*problems.unstable())
+    (order,) = re.findall(r"order=(\d+)", " ".join(default.notes))
+    smaller = confirmed(*problems.unstable(), order=int(order))
+    assert smaller.controller.nstates < default.controller.nstates
+    assert smaller.mu.peak <= 1.01 * default.mu.peak
+    assert confirmed(*problems.unstable(), order=int(order) - 1).mu.peak > 1.01 * default.mu.peak
+
+
 def test_a_real_spring_gains_from_g():
     P, measurements, controls, blocks = problems.spring()
     found = robust.synthesize(P, measurements, controls, blocks)
     assert found.mu.peak < 1  # with k taken as complex, 1.07 is the least found
     assert robust.worst_case_gain(found.closed_loop, blocks).upper <= 0.9
+    N = closed_loop(P, found.controller)
+    assert 0.99 * found.mu.peak < peak_over_real(N, blocks, found.mu.peak, count=9) <= found.mu.peak
 
 
 @pytest.mark.parametrize("seed", [0, 5, 6, 9, 10, 15])

@@ -69,7 +69,8 @@ class QuickCovering:
 
         atlas, aim, shape = self.atlas, self.aim, self.remainders.shape[1:]
         pieces = atlas.pieces_at(low)
-        assert (high <= atlas.edges[pieces + 1]).all(), "a piece's model says nothing beyond its edge"
+        if not (high <= atlas.edges[pieces + 1]).all():
+            raise NoProof("a cell reaches beyond its piece, of which the piece's model says nothing")
         ends = np.sort(atlas.positions(np.column_stack([low, high]), pieces[:, None]), axis=1)
         ends = np.clip(ends + ROUNDING * np.array([-1, 1]), -1, 1)
         M = np.empty((len(low), *shape), complex)
@@ -99,26 +100,36 @@ class QuickCovering:
         )
         return tested, holds, doubts
 
+    def _look_for_peaks(self, too_wide: _Tested) -> None:
+        """A cell whose middle is all but at the level may hold a higher peak."""
+        bound = too_wide.bounds.value
+        suspects = np.flatnonzero(bound > 1 - self.aim.slack / 2)
+        if len(suspects):
+            suspects = suspects[np.argsort(-bound[suspects])[:SUSPECTS]]
+            self.aim.look((too_wide.low[suspects] + too_wide.high[suspects]) / 2, None)
+
+    def _finer_cells(self, too_wide: _Tested, too_coarse: _Tested) -> tuple[np.ndarray, np.ndarray]:
+        """The first are cut, and for the others the atlas is."""
+        edges = cuts(too_wide.low, too_wide.high, PIECES)
+        low, high = edges[:, :-1].ravel(), edges[:, 1:].ravel()
+        if len(too_coarse.low) == 0:
+            return low, high
+        self._use(self.atlas.cut(np.unique(self.atlas.pieces_at(too_coarse.low))))
+        return self._within_pieces(np.append(low, too_coarse.low), np.append(high, too_coarse.high))
+
     def _round(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Returns the cells that are still open."""
         tested, holds, doubts = self._test(low, high)
         self.proved.append(tested.chosen(holds))
-        slack, bound = self.aim.slack, tested.bounds.value
-        too_coarse = tested.loose | ~(doubts < DOUBT_SHARE * np.maximum(1 - bound, slack))
-        too_wide = ~holds & ~too_coarse
-        suspects = np.flatnonzero(too_wide & (bound > 1 - slack / 2))
-        if len(suspects):
-            suspects = suspects[np.argsort(-bound[suspects])[:SUSPECTS]]
-            self.aim.look((low[suspects] + high[suspects]) / 2, None)
-        if np.count_nonzero(too_wide) > MOST_OPEN_WHEN_TIGHT and slack < FAIR_SLACK:
+        slack = self.aim.slack
+        room = np.maximum(1 - tested.bounds.value, slack)
+        atlas_is_fine = ~tested.loose & (doubts < DOUBT_SHARE * room)
+        too_wide = tested.chosen(~holds & atlas_is_fine)
+        self._look_for_peaks(too_wide)
+        if len(too_wide.low) > MOST_OPEN_WHEN_TIGHT and slack < FAIR_SLACK:
             self.aim.loosen(LOOSENING)
             return low[~holds], high[~holds]
-        edges = cuts(low[too_wide], high[too_wide], PIECES)
-        lows, highs = edges[:, :-1].ravel(), edges[:, 1:].ravel()
-        if not (too_coarse := too_coarse & ~holds).any():
-            return lows, highs
-        self._use(self.atlas.cut(np.unique(self.atlas.pieces_at(low[too_coarse]))))
-        return self._within_pieces(np.append(lows, low[too_coarse]), np.append(highs, high[too_coarse]))
+        return self._finer_cells(too_wide, tested.chosen(~holds & ~atlas_is_fine))
 
     def collected(self) -> CellCover:
         low, high, loose, scales, bounds = zip(*self.proved, strict=True)

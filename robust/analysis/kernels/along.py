@@ -27,6 +27,12 @@ class Work(NamedTuple):
 
 
 @inner
+def _entry(flat: Array, place: int) -> complex:
+    """`place` counts a matrix's entries row by row."""
+    return complex(flat[2 * place], flat[2 * place + 1])
+
+
+@inner
 def _evaluate(coefficients: Array, x: float, out: Array) -> None:
     for n in range(len(out)):
         out[n] = 0.0
@@ -52,7 +58,7 @@ def _is_below(x: float, limit: float, work: Work) -> bool:
     p, q = A.shape
     for i in range(p):
         for j in range(q):
-            A[i, j] = complex(flat[2 * (i * q + j)], flat[2 * (i * q + j) + 1])
+            A[i, j] = _entry(flat, i * q + j)
     gram(A, H)
     for i in range(q):
         for j in range(i + 1):
@@ -153,8 +159,8 @@ def typical_values(
         _evaluate(coefficients[pieces[c]], ends[c, 1], last)
         for i in range(p):
             for j in range(q):
-                n = 2 * (i * q + j)
-                change = math.sqrt(abs2(complex(last[n] - first[n], last[n + 1] - first[n + 1])))
-                value = complex(middle[n], middle[n + 1])
+                place = i * q + j
+                change = math.sqrt(abs2(_entry(last, place) - _entry(first, place)))
+                value = _entry(middle, place)
                 floor = times(change / 2 + remainders[pieces[c], i, j], least)
                 values[c, i, j] = floor if abs2(value) < abs2(floor) else value

@@ -121,11 +121,16 @@ def rayleigh_quotient(L: Array, bound: float, v: Array) -> float:
 
 
 @inner
-def top_vector(L: Array, v: Array) -> None:
-    """Inverse iteration with the factor from `prove_largest`."""
-    # The numbers are arbitrary: a start without a pattern is unlikely to be orthogonal to the answer.
+def fill_arbitrarily(v: Array) -> None:
+    """A start without a pattern is unlikely to be orthogonal to the answer."""
     for i in range(len(v)):
         v[i] = complex(1.0 + 0.37 * i, 0.61 * (i * i % 7) - 1.1)
+
+
+@inner
+def top_vector(L: Array, v: Array) -> None:
+    """Inverse iteration with the factor from `prove_largest`."""
+    fill_arbitrarily(v)
     for _ in range(2):
         forward(L, v)
         backward(L, v)

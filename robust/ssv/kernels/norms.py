@@ -22,6 +22,7 @@ from robust.ssv.kernels.eigen import (
     MAX_MARGINS,
     NEGLIGIBLE,
     NEGLIGIBLE_SQUARED,
+    fill_arbitrarily,
 )
 
 RIDGE = 1e-13  # keeps the Hessian, whose entries are about 1, definite in a flat direction
@@ -190,9 +191,8 @@ def _forward(L: Array, x: Array) -> None:
 
 @inner
 def _top_vector(L: Array, v: Array) -> None:
-    """By inverse iteration, from arbitrary numbers that are unlikely to be orthogonal to the answer."""
-    for i in range(len(v)):
-        v[i] = complex(1.0 + 0.37 * i, 0.61 * (i * i % 7) - 1.1)
+    """As `eigen.top_vector`, for a factor whose pivots are stored as reciprocals, since lanes divide slowly."""
+    fill_arbitrarily(v)
     for _ in range(2):
         _forward(L, v)
         length2 = real(0.0)

@@ -3,6 +3,7 @@
 import os
 import platform
 import sys
+import time
 from importlib import import_module, metadata
 from pathlib import Path
 
@@ -10,15 +11,15 @@ NAMES = (
     "sweeps",
     "dense",
     "mixed",
-    "accuracy",
-    "certification",
-    "delays",
     "tuning",
     "release",
     "scaling",
-    "synthesis",
+    "certification",
     "selection",
     "records",
+    "synthesis",
+    "accuracy",
+    "delays",
     "soundness",
 )
 
@@ -40,4 +41,6 @@ if __name__ == "__main__":
     for name in chosen:
         module = import_module(f"benchmarks.{name}")
         print(f"\n## {name}: {module.__doc__}", flush=True)
+        start = time.perf_counter()
         module.run()
+        print(f"({(time.perf_counter() - start) / 60:.1f} min)", flush=True)

@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from slycot import ab13md
@@ -11,6 +12,7 @@ from robust.ssv.slicot import within_time
 
 EXAMPLE = Path(__file__).parent.parent / "examples" / "methanol_water.toml"
 OMEGA = np.logspace(-3, 2, 200)
+TURNS = 4
 
 
 def timed(function, repeats=3):
@@ -46,15 +48,24 @@ def slicot_sweep(stack, blocks, warm):
     return total, np.array(bounds)
 
 
+class Comparison(NamedTuple):
+    seconds: float  # for each matrix of a stack
+    ratio: float  # of AB13MD's time to that
+    ratio_by_single_calls: float
+    excess: float  # the most that a bound lies above AB13MD's
+
+
 def versus_slicot(stack, blocks, warm):
-    """Seconds per matrix for `robust.mu`, its ratio to AB13MD, and how far above AB13MD it ever lies."""
-    omega = np.arange(stack.shape[2], dtype=float)
-    ours = theirs = np.inf
-    for _ in range(2):  # in turns, so that a busy spell of the machine falls on both
+    """All take turns, so that a busy spell of the machine does not fall on one alone."""
+    omega, matrices = np.arange(stack.shape[2], dtype=float), list(stack.transpose(2, 0, 1))
+    whole = single = theirs = np.inf
+    for _ in range(TURNS):
         seconds, result = timed(lambda: robust.mu(stack, blocks, omega, lower=False), 5)
+        single = min(single, timed(lambda: [robust.mu(M, blocks, lower=False) for M in matrices])[0])
         peer_seconds, bounds = slicot_sweep(stack, blocks, warm)
-        ours, theirs = min(ours, seconds), min(theirs, peer_seconds)
-    return ours / len(omega), theirs / ours, (result.upper / bounds)[bounds > 0].max() - 1
+        whole, theirs = min(whole, seconds), min(theirs, peer_seconds)
+    excess = (result.upper / bounds)[bounds > 0].max() - 1
+    return Comparison(whole / len(omega), theirs / whole, theirs / single, excess)
 
 
 def example_loops():

@@ -3,21 +3,19 @@
 import numpy as np
 
 import robust
-from benchmarks.common import timed, versus_slicot
+from benchmarks.common import versus_slicot
 from benchmarks.problems import random_complex
 
 
 def report(rng, n, size):
     blocks = [robust.Full(size)] * (n // size)
     stack = random_complex(rng, n, n, {4: 400, 8: 100, 16: 20, 32: 6}[n])
-    seconds, ratio, excess = versus_slicot(stack, blocks, warm=False)
-    matrices = list(stack.transpose(2, 0, 1))
-    single = timed(lambda: [robust.mu(M, blocks, lower=False) for M in matrices])[0] / len(matrices)
+    seconds, ratio, single, excess = versus_slicot(stack, blocks, warm=False)
     print(
         f"n = {n:2}, {size}×{size} blocks: {seconds * 1e6:7.1f} µs, {ratio:4.0f} times AB13MD, at most {excess:.1e} "
-        f"above it; {ratio * seconds / single:.1f} times with one call for each matrix"
+        f"above it; {single:.1f} times with one call for each matrix"
     )
-    return ratio, ratio * seconds / single
+    return ratio, single
 
 
 def run():

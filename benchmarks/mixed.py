@@ -14,7 +14,7 @@ def run():
     for seed, blocks in enumerate(STRUCTURES):
         n = sum(block.rows for block in blocks)
         stack = random_system(np.random.default_rng(seed), 10, n)(1j * np.logspace(-2, 2, 100))
-        seconds, ratio, excess = versus_slicot(stack, blocks, warm=True)
+        seconds, ratio, _, excess = versus_slicot(stack, blocks, warm=True)
         print(
             f"n = {n:2}, {blocks.count(REAL)} real: {seconds * 1e6:6.0f} µs a frequency, {ratio:.0f} times AB13MD, "
             f"at most {excess:.1e} above it"

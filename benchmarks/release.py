@@ -14,7 +14,7 @@ from benchmarks.problems import generated_pi_study
 
 ROOT = Path(__file__).parent.parent
 FIRST_RELEASE = "cd863eb"
-ROUNDS, COMMAND_ROUNDS = 5, 5
+ROUNDS, COMMAND_ROUNDS = 5, 11
 # Times each line that it reads, so that two releases can take turns on a machine whose speed drifts.
 PROGRAM = """
 import sys, time, robust
@@ -77,10 +77,10 @@ def compare_tunings(ours, theirs, folder):
     print(f"10×10 PI: {now:.1f} s for μ {mu:.5f}, {before / now:.1f} times as fast; it was {earlier_mu:.5f}")
 
 
-def whole_command(folder, environment=None, program=("-m", "robust")):
+def whole_command(folder, environment=None, program=("-m", "robust"), study=EXAMPLE):
     """As `make demo` runs it, with the imports and the report."""
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, *program, "screen", EXAMPLE, "--out", out]
+        command = [sys.executable, *program, "screen", study, "--out", out]
         options = {"cwd": folder, "env": environment, "check": True, "capture_output": True}
         return timed(lambda: subprocess.run(command, **options), 1)[0]
 
@@ -106,3 +106,6 @@ def run():
     print(f"The whole command: {now:.1f} s against {before:.1f} s, {now / before:.2f} of its time")
     print(f"Without proofs it takes {unproved:.1f} s, so they make it {now / unproved:.2f} times as long")
     print(f"Its first run compiles for {first_run() - now:.0f} s")
+    print(
+        f"The whole command on shell.toml: {whole_command(ROOT, study=EXAMPLE.with_name('shell.toml')):.0f} s"
+    )

@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 import psutil
+from distributed import Client
 from joblib import Parallel, delayed
 
 import robust
@@ -24,17 +25,22 @@ def screened_alone(path):
 
 
 def two_workers(study, path):
+    """Two workers run before and after one, so that a drift in the machine's speed falls on both."""
     some = {"all_subsets": True, "max_size": 4, "require": ["S1"]}
-    one, first = timed(lambda: robust.screen(study, **some), 1)
-    two, second = timed(lambda: robust.screen(study, **some, jobs=2), 1)
+    (before, by_joblib), (one, serial), (after, _) = (
+        timed(lambda jobs=jobs: robust.screen(study, **some, jobs=jobs), 1) for jobs in (2, 1, 2)
+    )
     print(
-        f"{len(first)} sets: {one:.0f} s on one worker, {two:.0f} s on two, {one / two:.2f} times; "
-        f"ranked alike: {ranking(first) == ranking(second)}"
+        f"{len(serial)} sets: {one:.0f} s on one worker, {before:.0f} s and {after:.0f} s on two, "
+        f"{2 * one / (before + after):.2f} times"
     )
     together = Parallel(2)(delayed(screened_alone)(path) for _ in range(2))
     print(
         f"Two unrelated screens at once, the machine's own limit: {2 * screened_alone(path) / max(together):.2f} times"
     )
+    with Client(n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
+        by_dask = robust.screen(study, **some, scheduler=client)
+    print("Serial, joblib and Dask rank alike:", ranking(serial) == ranking(by_joblib) == ranking(by_dask))
 
 
 def run():

@@ -25,7 +25,7 @@ def dkpy_seconds(N, blocks):
 
 
 def report(N, blocks):
-    seconds, ratio, excess = versus_slicot(N, blocks, warm=True)
+    seconds, ratio, _, excess = versus_slicot(N, blocks, warm=True)
     stack = np.ascontiguousarray(N.transpose(2, 0, 1))
     svd = timed(lambda: np.linalg.svd(stack), 5)[0] / len(OMEGA)
     both = timed(lambda: robust.mu(N, blocks, OMEGA))[0] / len(OMEGA)

@@ -10,7 +10,7 @@ from joblib import Parallel, delayed
 import robust
 from benchmarks.common import timed
 from benchmarks.synthesis import problems
-from benchmarks.synthesis.oracle import closed_loop, is_stable, peak_mu, seeded_plant
+from benchmarks.synthesis.oracle import closed_loop, is_stable, peak_mu, peak_over_real, seeded_plant
 
 PUBLISHED = {
     "distillation": problems.distillation,
@@ -45,8 +45,9 @@ def published():
             flush=True,
         )
         if blocks[0][0] < 0:
+            gain = robust.worst_case_gain(ours.closed_loop, blocks).upper
             print(
-                f"  its worst-case gain is at most {robust.worst_case_gain(ours.closed_loop, blocks).upper:.4f}"
+                f"  by brute force {peak_over_real(N, blocks, ours.mu.peak):.4f}; worst-case gain at most {gain:.4f}"
             )
             continue
         try:
@@ -67,6 +68,16 @@ def singular():
     for arguments, least in problems.singular():
         seconds, found = timed(lambda arguments=arguments: robust.synthesize(*arguments), 1)
         print(f"Singular, least γ {least:.4f}: {found.mu.peak:.5f} in {seconds:.2f} s")
+
+
+def refusals():
+    for name, P in problems.hopeless().items():
+        start = time.perf_counter()
+        try:
+            outcome = robust.synthesize(P, 1, 1)
+        except robust.RobustError as error:
+            outcome = error
+        print(f"{name}, in {time.perf_counter() - start:.3f} s: {outcome}")
 
 
 def trial(seed):
@@ -117,5 +128,6 @@ def run():
     robust.synthesize(*problems.unstable())
     published()
     singular()
+    refusals()
     sizes()
     seeded()

@@ -67,6 +67,20 @@ def peak_mu(N, blocks):
     return max(values.max(), at(np.linspace(omega[tops - 1], omega[tops + 1], 7)[1:-1].ravel()).max())
 
 
+def peak_over_real(N, blocks, level, count=41):
+    """The most that the complex blocks' μ reaches while the first block, one real number, is up to 1 / level.
+
+    If that is at most the level, so is the mixed μ. AB13MD's own bound with a real block may lie well above both.
+    """
+    peaks = []
+    for delta in np.linspace(-1, 1, count) / level:
+        feedback = np.zeros((N.ninputs, N.noutputs))
+        feedback[0, 0] = delta
+        fixed = N.feedback(feedback, sign=1)[1:, 1:]
+        peaks.append(peak_mu(fixed, blocks[1:]) if is_stable(fixed) else np.inf)
+    return max(peaks)
+
+
 def seeded_plant(seed, states=None):
     """In turn: H∞, a full block, two scalar blocks, a real block, and sampled. Some are unstable, some singular."""
     rng = np.random.default_rng(seed)

@@ -121,3 +121,13 @@ def singular():
         (_weighted_sensitivity(1 / (s + 0.75), (s + 1.25) / (1.25 * s + 0.0125)), 0.8),
         ((_wired(parts, ["w", "u"], [y, {"u": 1}, y]), 1, 1, None), 0.9988),
     ]
+
+
+def hopeless():
+    """Plants with one measurement and one control, for which there is no controller."""
+    direct = [[0, 1], [1, 0]]
+    return {
+        "Not stabilizable": ct.ss([[1]], [[1, 0]], [[1], [1]], direct),
+        "Not detectable": ct.ss([[2]], [[1, 1]], [[1], [0]], direct),
+        "An unstable weight": _weighted_sensitivity(1 / (s + 1), 1 / (s - 0.1))[0],
+    }

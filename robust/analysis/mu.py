@@ -1,5 +1,7 @@
 """`robust.mu`."""
 
+from functools import lru_cache
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -12,6 +14,8 @@ from robust.analysis.sweep import Effort, sweep_at
 from robust.errors import check_choice, check_number
 from robust.ssv.blocks import Structure, structure_of
 from robust.ssv.upper import METHODS
+
+_effort = lru_cache(Effort)  # making one anew takes a twentieth of a call on a small matrix
 
 
 def _bounds(source: Data | Model, structure: Structure, omega: np.ndarray | None, effort: Effort) -> MuResult:
@@ -64,7 +68,7 @@ def mu(
     """
     check_choice("method", method, METHODS)
     rtol = check_number("rtol", rtol, 1e-12, 0.1)
-    effort = Effort(method, rtol, lower or gap is not None, gap=Gap.asked(gap, max_steps))
+    effort = _effort(method, rtol, bool(lower) or gap is not None, gap=Gap.asked(gap, max_steps))
     frequencies = None if omega is None else checked_omega(omega)
     loop = ClosedLoop.of_system(M) if is_uncertain(M, blocks) else None
     structure = loop.structure if loop else structure_of(blocks)

@@ -101,13 +101,13 @@ def source_of(M: Any, omega: np.ndarray | None, name: str = "M") -> Data | Model
         raise RobustError(
             f"{name} must be a matrix, or an array (outputs, inputs, frequencies), not of shape {array.shape}."
         )
+    if array.ndim == 2:
+        array = array.copy()  # which also makes a slice of a stack quicker to check
     if np.count_nonzero(np.isfinite(array)) < array.size:
         where = tuple(np.argwhere(~np.isfinite(array))[0].tolist())
         raise RobustError(f"{name} contains NaN or infinity, first at index {where}.")
     if array.ndim == 2:
-        return Data(
-            array[None].copy() if omega is None else np.repeat(array[None], len(omega), axis=0), omega
-        )
+        return Data(array[None] if omega is None else np.repeat(array[None], len(omega), axis=0), omega)
     if omega is None or len(omega) != array.shape[2]:
         given = "is missing" if omega is None else f"has {len(omega)}"
         raise RobustError(

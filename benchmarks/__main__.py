@@ -11,6 +11,7 @@ NAMES = (
     "sweeps",
     "dense",
     "mixed",
+    "threads",
     "tuning",
     "release",
     "scaling",

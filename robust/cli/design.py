@@ -12,6 +12,7 @@ from robust.errors import RobustError
 from robust.progress import progress_bar
 
 if TYPE_CHECKING:
+    from robust.screening.result import Screening
     from robust.study.best import Best
     from robust.study.candidate import Candidate
 
@@ -26,14 +27,16 @@ def _present(candidate: "Candidate", as_json: bool, out: Path | None, best: "Bes
     from robust.report import output
     from robust.study import tables
 
-    if as_json:
-        print(output.to_json(output.candidate_record(candidate, best)))
-    else:
-        show(tables.candidate_tables(candidate))
-        say(*candidate.settings, *tables.plant_remarks(candidate), *candidate.notes, candidate.verdict)
-        say(*best.lines if best else ())
-    if out is not None:
-        output.save_candidate(candidate, out, best)
+    try:
+        if as_json:
+            print(output.to_json(output.candidate_record(candidate, best)))
+        else:
+            show(tables.candidate_tables(candidate))
+            say(*candidate.settings, *tables.plant_remarks(candidate), *candidate.notes, candidate.verdict)
+            say(*best.lines if best else ())
+    finally:  # a reader such as `head` may close the pipe
+        if out is not None:
+            output.save_candidate(candidate, out, best)
 
 
 def analyze(
@@ -93,6 +96,17 @@ def tune(
     _present(candidate, as_json, out, richer)
 
 
+def _show_ranking(screening: "Screening", count: int) -> None:
+    from robust.study import tables
+
+    show(screening.tables(count))
+    listed = [candidate for _, candidate in screening.shown(count)]
+    best = screening[0]
+    show(tables.margin_tables([best]) + tables.feedforward_gains(best))
+    say(tables.legend(screening.study), *tables.remarks(listed), "")
+    say(*best.settings, *tables.plant_remarks(best), screening.verdict)
+
+
 def screen(
     path: StudyPath,
     all_subsets: Annotated[
@@ -117,7 +131,6 @@ def screen(
 ) -> None:
     """Tune every candidate set of measurements, and rank them. With --out, a rerun continues."""
     from robust.report import output
-    from robust.study import tables
 
     study = robust.load_study(path)
     prepared(out)
@@ -140,15 +153,11 @@ def screen(
         say(f"Reused {screening.reused} saved results from {out}.", stderr=True)
     for notice in screening.notices:
         say(notice, stderr=True)
-    if as_json:
-        print(output.to_json(screening.to_dict()))
-    else:
-        count = top or ROWS
-        show(screening.tables(count))
-        listed = [candidate for _, candidate in screening.shown(count)]
-        best = screening[0]
-        show(tables.margin_tables([best]) + tables.feedforward_gains(best))
-        say(tables.legend(study), *tables.remarks(listed), "")
-        say(*best.settings, *tables.plant_remarks(best), screening.verdict)
-    if out is not None:
-        output.save_screening(screening, out)
+    try:
+        if as_json:
+            print(output.to_json(screening.to_dict()))
+        else:
+            _show_ranking(screening, top or ROWS)
+    finally:  # a reader such as `head` may close the pipe
+        if out is not None:
+            output.save_screening(screening, out)

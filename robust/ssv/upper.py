@@ -11,6 +11,7 @@ from robust.ssv.reducible import bound_by_parts, group_by_parts, is_irreducible
 from robust.ssv.scalings import UpperBounds
 from robust.ssv.slicot import check_slicot_can
 from robust.ssv.terms import nodes_of, single_reals, terms_of
+from robust.ssv.threads import in_threads
 
 METHODS = ("fast", "lmi", "slicot")
 
@@ -51,7 +52,11 @@ def _by_interior_point(
 
     structure = bounds.structure
     tables = *nodes_of(structure), structure.table, terms_of(structure)
-    interior_sweep(M, which, *tables, structure.all_full, tol, enough, bounds.arrays)
+
+    def solve(share: np.ndarray) -> None:
+        interior_sweep(M, share, *tables, structure.all_full, tol, enough, bounds.arrays)
+
+    in_threads(solve, which, min(structure.shape))
 
 
 def _with_single_reals(M: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds) -> None:

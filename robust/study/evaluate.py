@@ -71,7 +71,7 @@ def _described(family: Controller, parameters: Parameters | None) -> Candidate:
         return candidate
     return replace(
         candidate,
-        feedforward=F,
+        feedforward=F.copy(),  # the sensors are shared with other candidates
         other_disturbance_gain=other,
         rga=relative,
         sensing_time=sensors.sensing_time(),

@@ -6,10 +6,11 @@ import pytest
 import robust
 from robust.analysis import proof
 from robust.analysis.cells.aim import Aim
-from robust.analysis.cells.quick import quick_cover
+from robust.analysis.cells.quick import QuickCovering, quick_cover
 from robust.analysis.kernels import along
 from robust.analysis.model import model_of
 from robust.models.atlas import atlas_of
+from robust.models.plain_form import NoProof
 from robust.ssv.blocks import structure_of
 from robust.study.evaluate import tune_for_ranking
 
@@ -60,6 +61,13 @@ def test_an_integrator_that_is_left_gets_no_cover():
         quick_cover(model, Aim(structure_of([[1, 1]]), False, lambda: 1e9, lambda *_: None, 1e-3, 1e-3))
         is None
     )
+
+
+def test_a_cell_that_leaves_its_piece_proves_nothing():
+    atlas = atlas_of(robust.system("exp(-2s) / (s + 1)"))
+    aim = Aim(structure_of([[1, 1]]), False, lambda: 1e9, lambda *_: None, 1e-3, 1e-3)
+    with pytest.raises(NoProof, match="beyond its piece"):
+        QuickCovering(atlas, (slice(None), slice(None)), aim)._round(atlas.edges[[1]], atlas.edges[[3]])
 
 
 def test_the_example_needs_no_other_route_and_agrees_with_it(column, monkeypatch):

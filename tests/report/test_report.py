@@ -1,13 +1,18 @@
 import csv
 import errno
 import html
+import io
 import json
 import os
 import re
 
+import numpy as np
 import pytest
+from PIL import Image, ImageColor
 
 import robust
+from robust.cli import design
+from robust.plotting import COLORS, Sheet
 from robust.report.output import write_whole
 from tests.conftest import EXAMPLE
 
@@ -76,6 +81,31 @@ def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path, monkeypatch, fai
     with pytest.raises(seen):
         write_whole(tmp_path / "report.html", "later")
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("report.html", "earlier")]
+
+
+@pytest.mark.parametrize("command", ["screen", "tune"])
+def test_a_closed_pipe_does_not_lose_the_report(cli, tmp_path, monkeypatch, command):
+    def closed(_):
+        raise SystemExit(1)  # as rich does
+
+    monkeypatch.setattr(design, "show", closed)
+    assert cli(command, EXAMPLE, "--out", tmp_path)[0] == 1
+    assert "Methanol-water" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_plot_shows_the_figures_of_the_table(column):
+    found = robust.analyze(column, ["T4"], eps=[5, 3])
+    figures = found.mu_rp, found.mu_rs, found.nominal_performance
+    for line, figure in zip(found.plot().lines[:3], figures, strict=True):
+        assert line.get_label().endswith(f"peak {figure:.3g}")
+        assert line.get_ydata().max() == pytest.approx(figure, rel=3e-3)
+
+
+def test_the_palette_keeps_the_curves_colours(column):
+    image = Image.open(io.BytesIO(Sheet().rendered(robust.analyze(column, eps=[5, 3]).plot)))
+    used = np.array([colour for _, colour in image.convert("RGB").getcolors()])
+    for colour in (*COLORS[:3], "white"):
+        assert np.abs(used - ImageColor.getrgb(colour)).max(axis=1).min() <= 8
 
 
 def test_init_then_screen(cli, tmp_path, monkeypatch):

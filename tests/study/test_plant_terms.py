@@ -233,3 +233,9 @@ def test_a_range_of_dead_time_beside_ranges_of_gain_is_certified(study_file):
     rest = PI + "[parameters]\nk1 = [0.8, 1.2]\nk2 = [0.8, 1.2]\nth = [0.7, 1.3]\n[constraints]\nms = 2"
     study = load_study(study_file(text=study_text(G, ["R", "V"], ["T17", "T4"], rest=rest)))
     assert analyze(study, kc=[-0.68, 2.63], ti=[1.38, 4.2]).guarantee == "certified"
+
+
+def test_a_loop_without_crossovers_has_infinite_margins(single):
+    (margins,) = analyze(single("0.5 / (s + 1)"), controller=1.0).margins
+    assert [margins[key] for key in ("gain", "gain_down", "phase", "delay")] == [np.inf, 0, np.inf, np.inf]
+    assert margins["ms"] == pytest.approx(1)

@@ -17,8 +17,9 @@ from PIL import Image
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 GREY = "#666666"
 # Shares of a 7 by 4 inch figure: room for labelled axes, and for a title of two lines.
-MARGINS = {"left": 0.1, "right": 0.97, "bottom": 0.125, "top": 0.895}
+MARGINS = {"left": 0.1, "right": 0.955, "bottom": 0.125, "top": 0.895}
 MOST_DECADES_WITH_MINOR_TICKS = 4
+HIDDEN_PEAK = 1.02  # times the highest value that is drawn
 DPI = 130
 COMPRESSION = 2  # of zlib's 9 levels; the usual 6 takes twice as long
 # Fitting letters to the pixels is slow, and at this DPI it barely shows.
@@ -118,6 +119,15 @@ def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "", legend: bool = T
     return ax
 
 
+def _with_hidden_peak(style: dict[str, Any], omega: np.ndarray, values: np.ndarray) -> dict[str, Any]:
+    """A real μ may jump at either end of the axis, which a logarithmic one does not reach."""
+    inside = (omega > 0) & np.isfinite(omega)
+    if "label" not in style or values.max() <= HIDDEN_PEAK * values[inside].max(initial=0):
+        return style
+    end = "ω = 0" if omega[values.argmax()] == 0 else "ω → ∞"
+    return style | {"label": f"{style['label']} (highest at {end})"}
+
+
 def mu_axes(
     ax: Axes | None,
     curves: Sequence[tuple[np.ndarray, np.ndarray, dict[str, Any]]],
@@ -128,7 +138,9 @@ def mu_axes(
     ax = axes_or_new(ax)
     for color, (omega, values, style) in zip(COLORS, curves, strict=False):
         shown = (omega > 0) & np.isfinite(omega)
-        ax.semilogx(omega[shown], values[shown], **({"color": color} | style))
+        ax.semilogx(
+            omega[shown], values[shown], **({"color": color} | _with_hidden_peak(style, omega, values))
+        )
     ax.axhline(1, color=GREY, linewidth=0.8)
     ax.margins(x=0)
     ax.xaxis.set_major_formatter(StrMethodFormatter("{x:g}"))  # typeset powers are slow to draw

@@ -21,9 +21,12 @@ if TYPE_CHECKING:
 FOR_THE_EYE = Effort(rtol=1e-3, lower=False, prove=False)  # under a pixel
 
 
-def _with_peak(curve: MuResult | None, peak: float | None) -> MuResult | None:
-    """The legend gives the candidate's own figure, which is closer than the curve's, and may be proved."""
-    return curve if curve is None or peak is None else replace(curve, peak=peak)
+def _as_drawn(curve: MuResult | None, peak: float | None, lowest: float) -> MuResult | None:
+    """With the candidate's own figure for the legend, and without a real μ's search far below the dynamics."""
+    if curve is None or curve.omega is None or peak is None:
+        return curve
+    kept = (curve.omega == 0) | (curve.omega >= lowest)
+    return replace(curve, omega=curve.omega[kept], upper=curve.upper[kept], peak=peak)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -74,16 +77,13 @@ class Candidate(Assessment):
         if self.status != "ok":
             raise RobustError(f"There is no μ to plot for {self.label}. {self.reason}")
         loop = ClosedLoop(self._setting.loop.interconnection, FOR_THE_EYE)
-        robustness, title = _with_peak(loop.robust_stability, self.mu_rs), f"{self.study.name}: {self.label}"
-        if self.study.demands_performance:
-            performance = _with_peak(loop.robust_performance, self.mu_rp)
-            nominal = _with_peak(loop.nominal_performance, self.nominal_performance)
-            ax = plot_robustness(ax, (performance, robustness, nominal), self.study.time_unit, title)
-        else:
-            ax = self._plot_sensitivity(ax, robustness, title)
-        # A real μ's search may run far below the dynamics.
-        ax.set_xlim(left=max(ax.get_xlim()[0], loop.N.grid[0]))
-        return ax
+        lowest, title = loop.N.grid[0], f"{self.study.name}: {self.label}"
+        robustness = _as_drawn(loop.robust_stability, self.mu_rs, lowest)
+        if not self.study.demands_performance:
+            return self._plot_sensitivity(ax, robustness, title)
+        performance = _as_drawn(loop.robust_performance, self.mu_rp, lowest)
+        nominal = _as_drawn(loop.nominal_performance, self.nominal_performance, lowest)
+        return plot_robustness(ax, (performance, robustness, nominal), self.study.time_unit, title)
 
     def _plot_sensitivity(self, ax: "Axes | None", robustness: MuResult | None, title: str) -> "Axes":
         from robust.plotting import sensitivity_axes

@@ -81,10 +81,9 @@ class Sensors:
     names: Names
 
     @staticmethod
-    @lru_cache(maxsize=SETS_KEPT)
     def shared(study: Study, names: Names) -> "Sensors":
         """The same object as lately, so that a report finds its loops already judged by the tuner."""
-        return Sensors(study, names)
+        return _recent_sensors(study, names, study.designed_for(names))
 
     @cached_property
     def plant(self) -> TransferMatrix:
@@ -261,3 +260,9 @@ class Sensors:
         omega = LINEAR_PHASE * self.study.model.grid[0]
         estimates = np.diag(np.linalg.pinv(Gd2(0).real) @ Gd2(1j * omega))
         return float((-np.angle(estimates[np.abs(estimates) > UNSENSED]) / omega).max()) + 0.0
+
+
+@lru_cache(maxsize=SETS_KEPT)
+def _recent_sensors(study: Study, names: Names, designed_for: Names) -> Sensors:
+    """The last is in the key because it comes from a dict, which a user can change."""
+    return Sensors(study, names)

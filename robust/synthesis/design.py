@@ -31,6 +31,14 @@ MAX_STATES = 300
 MU_RTOL = 1e-4
 
 
+class Choices(NamedTuple):
+    """How the stand-in is made. Others than the defaults are tried only where those fail."""
+
+    pade_order: int = 3
+    shift: float = 2e-4  # of the slowest rate: less would leave the Riccati equations too few digits
+    bandwidth: float | None = None  # of the closed loop, if the plant's own rates say little of it
+
+
 def _with_delays_covered(plant: Plant, half_widths: np.ndarray) -> Plant:
     """Such a row gives v + w for the signal v that is delayed, and the delay adds 2w to it."""
     m, delayed = plant.system, np.flatnonzero(half_widths)
@@ -151,28 +159,29 @@ def _undamped(plant: Plant, shift: Shift) -> np.ndarray:
     return np.append(poles.imag[(poles.real == 0) & (poles.imag > 0)], shift.frequencies)
 
 
-def design_of(open_loop: Interconnection, pade_order: int) -> Design:
+def design_of(open_loop: Interconnection, choices: Choices) -> Design:
     """Raises `RobustError` if no controller can stabilize it."""
     opened = ClosedLoop(open_loop)
     system = opened.N.inner if isinstance(opened.N, WithPhases) else opened.N
     exact = system.realization
-    if (states := len(exact.A) + pade_order * len(exact.delays)) > MAX_STATES:
+    if (states := len(exact.A) + choices.pade_order * len(exact.delays)) > MAX_STATES:
         raise RobustError(
             f"The plant has {states} states, and synthesis takes {MAX_STATES} at most. Reduce it."
         )
-    approximate = _in_w_plane(exact) if system.dt else exact.approximated(pade_order)
+    approximate = _in_w_plane(exact) if system.dt else exact.approximated(choices.pade_order)
     plant = Plant(balanced(approximate), *open_loop.controller_shape)
     delayed = plant._replace(system=exact)
     if isinstance(opened.N, WithPhases):
         plant, delayed = (_with_delays_covered(x, opened.N.half_widths) for x in (plant, delayed))
     check_stabilizable(plant, system.dt)
     slowest, fastest = _extreme_rates(plant, system)
-    plant, shift = shifted(plant, slowest)
+    plant, shift = shifted(plant, choices.shift * slowest)
     if shift.moved_any and len(parts_of(system)) == 1:
         raise RobustError(
             "The plant cannot be stabilized: the controls do not reach, or the measurements do not show, one of its "
             "poles on the stability boundary. If that is a weight's, give the weight as a system of its own."
         )
+    fastest = max(fastest, choices.bandwidth or 0)
     longest_delay = exact.delays.max(initial=0)
     frequencies = Frequencies(slowest, fastest, _undamped(plant, shift), shift.size, longest_delay)
     with_delays = delayed.system if len(exact.delays) else None

@@ -74,7 +74,7 @@ def _improved(design: Design, controller: Controller) -> Controller:
 
 class Reductions(NamedTuple):
     offers: list[Controller]  # the default, and then larger ones for when the true model rejects it
-    least_order: int | None  # that came `WITHIN` the best
+    tuned: list[Controller]  # all truncations that were tuned further, by rising order
 
 
 def _larger(design: Design, best: Controller, balanced: Realization, order: int) -> Iterator[Controller]:
@@ -105,7 +105,7 @@ def reductions(design: Design, best: Controller) -> Reductions:
         if found.mu <= CLOSE * best.mu or far_enough:
             break
     default = sorted(tuned, key=lambda one: one.mu)[:1]
-    return Reductions([*default, *_larger(design, best, balanced, order)], least_order)
+    return Reductions([*default, *_larger(design, best, balanced, order)], tuned)
 
 
 def _one_fewer(design: Design, controller: Controller) -> Controller:

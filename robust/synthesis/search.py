@@ -28,6 +28,9 @@ FIRST_SHARE = 1  # the one of those with which D-K begins
 # Times the least level, and the share of a regularization.
 GENTLER = ((1.005, 3e-3), (1.02, 1e-2), (1.06, 2e-2), (1.2, 3e-2), (1.6, 0.1), (4.0, 0.1))
 GENTLE_STRIDE = 0.05
+STILL_GAINING = 1.01  # of μ, from the last reduction of the regularization
+SWAMPED = 1.5  # times μ: a level that the regularization, and not the plant, has set
+AROUND_BANDWIDTH = np.logspace(-1, 1, 9)
 
 Report = Callable[[int, Iterate], None]  # gets the number of a start, and its newest iterate
 
@@ -41,12 +44,18 @@ class _Started(NamedTuple):
 class Search:
     """`causes` says why the plant was regularized, if it was, and `share` by how much.
 
-    Scalings that are `known` from a like design are its only start.
+    Scalings that are `known` from a like design are its only start. The regularization is relative to the plant's
+    sizes about the `bandwidth`, or else over the whole grid.
     """
 
-    def __init__(self, design: Design, report: Report, known: Scalings | None = None) -> None:
-        self._known = known
-        self.design, self._report, self._sizes = design, report, Sizes.of(design.plant, design.grid)
+    def __init__(
+        self, design: Design, report: Report, known: Scalings | None, bandwidth: float | None
+    ) -> None:
+        self.design, self._report, self._known = design, report, known
+        self._sizes = Sizes.of(
+            design.plant, design.grid if bandwidth is None else bandwidth * AROUND_BANDWIDTH
+        )
+        self.is_held_back = False  # by a regularization that could not be made any smaller
         self.causes = singularities(design.plant, self._sizes)
         self._thorough = ON_BOUNDARY in self.causes
         self._rung = FIRST_SHARE if design.has_scalings else 0
@@ -90,7 +99,7 @@ class Search:
             if found is None or found.mu > (1 - PROGRESS) * best.mu:
                 run.plant = before
                 return
-            self._rung = rung
+            self._rung, self.is_held_back = rung, best.mu > STILL_GAINING * found.mu
             run.iterates.append(found)
             self._report(number, found)
 
@@ -118,6 +127,7 @@ class Search:
         number, _, best = runs[0]
         if self.causes:
             self._with_less_regularization(number, best)
+            self.is_held_back |= best.best.level > SWAMPED * best.best.mu
         others = sorted(
             (iterate for one in runs for iterate in one.run.iterates), key=lambda iterate: iterate.mu
         )

@@ -10,12 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from robust.models.modes import balanced, split
-from robust.models.realization import Realization, summed
+from robust.models.modes import split
+from robust.models.realization import Realization
 from robust.synthesis.plant import Plant, constant
 from robust.synthesis.stabilizable import hidden_states, poles_within
 
-SHIFT = 2e-4  # of the slowest rate: less would leave the Riccati equations too few digits
 NEAR = 100.0  # in shifts: where the controller's own poles are sought
 STRAY = 1e-3  # of an integrator's strongest path
 
@@ -53,17 +52,33 @@ class Shift(NamedTuple):
         return self._onto_axis(slow) if len(slow.A) else slow, rest
 
 
-def shifted(plant: Plant, slowest_rate: float) -> tuple[Plant, Shift]:
-    size = SHIFT * slowest_rate
-    on_axis, rest = split(plant.system, lambda poles: poles.real == 0)
-    unreached, unseen = hidden_states(on_axis, plant)
-    moved = [poles_within(basis, on_axis.A) for basis in (unreached, unseen) if basis.size]
+def _on_axis(system: Realization) -> tuple[Realization, np.ndarray, np.ndarray]:
+    """Its modes on the axis; the matrix from their states to the system's, and the one back."""
+    n, (outputs, inputs) = len(system.A), system.shape
+    B, C = np.hstack([system.B, np.eye(n)]), np.vstack([system.C, np.eye(n)])
+    watched = Realization(system.A, B, C, np.zeros((outputs + n, inputs + n)))
+    modes, _ = split(watched, lambda poles: poles.real == 0)
+    own = Realization(modes.A, modes.B[:, :inputs], modes.C[:outputs], 0 * system.D)
+    return own, modes.C[outputs:], modes.B[:, inputs:]
+
+
+def shifted(plant: Plant, size: float) -> tuple[Plant, Shift]:
+    """In the plant's own states, where only the weight's are touched.
+
+    In modal ones, a little of the plant would leak into the weight, and a double integrator would magnify that.
+    """
+    modes, to_states, to_modes = _on_axis(plant.system)
+    unreached, unseen = hidden_states(modes, plant)
+    moved = [poles_within(basis, modes.A) for basis in (unreached, unseen) if basis.size]
     if not moved:
         return plant, Shift(size, np.zeros(0))
-    A = on_axis.A - size * (unreached @ unreached.T + unseen @ unseen.T)
+    A = plant.system.A
+    for directions in (to_modes.T @ unreached, to_states @ unseen):
+        basis = np.linalg.qr(directions).Q
+        A = A - size * basis @ basis.T
     frequencies = np.abs(np.concatenate(moved).imag)
     frequencies[frequencies < NEAR * size] = 0
-    return plant._replace(system=balanced(summed(replace(on_axis, A=A), rest))), Shift(size, frequencies)
+    return plant._replace(system=replace(plant.system, A=A)), Shift(size, frequencies)
 
 
 def without_strays(lasting: Realization, plant: Plant, low_frequency: float) -> Realization:

@@ -14,8 +14,9 @@ from robust.analysis.source import Blocks
 from robust.errors import RobustError, check_count
 from robust.models.operands import Operand, SystemLike
 from robust.progress import progress_bar
-from robust.synthesis.attempt import best_attempt
+from robust.synthesis.choice import choose
 from robust.synthesis.iteration import Iterate
+from robust.synthesis.retries import best_attempt
 from robust.synthesis.search import STARTS
 from robust.tuning.own_loop import own_interconnection, own_system
 
@@ -76,15 +77,15 @@ def synthesized(open_loop: Interconnection, order: int | None, progress: bool) -
             advance(start, len(STARTS) + 1)
 
         attempt = best_attempt(open_loop, report)
-        K, sampled, least_order = attempt.reduced(order)
-        if np.isinf(sampled):
+        chosen, least_order = choose(attempt, order)
+        if np.isinf(chosen.mu):
             raise RobustError(attempt.why_none(order))
-        closed = open_loop.closed(K)
+        closed = open_loop.closed(chosen.K)
         result = ClosedLoop(closed).robust_performance
     if not result.nominally_stable:  # the proof overrules the sampled count
         raise RobustError("The controller that was found is not shown to stabilize the true plant.")
     notes = [*attempt.notes(result.peak), *cautions(closed.nominal)]
-    controller = K.to_control()
+    controller = chosen.K.to_control()
     if least_order is not None and least_order < controller.nstates:
         notes.append(f"With order={least_order} it should still come within 1% of the best found.")
     return Synthesis(controller, result, closed.system, history, notes)

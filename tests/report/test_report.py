@@ -14,7 +14,7 @@ import robust
 from robust.cli import design
 from robust.plotting import COLORS, Sheet
 from robust.report.output import write_whole
-from tests.conftest import EXAMPLE
+from tests.conftest import EXAMPLE, study_text
 
 NAMES = {"T1": "<b>T1</b>", "T2": "=1+1", "T3": "$x_$", "T4": "[red]", "T5": "../T1", "T6": "Füllstand"}
 
@@ -99,6 +99,12 @@ def test_a_plot_shows_the_figures_of_the_table(column):
     for line, figure in zip(found.plot().lines[:3], figures, strict=True):
         assert line.get_label().endswith(f"peak {figure:.3g}")
         assert line.get_ydata().max() == pytest.approx(figure, rel=3e-3)
+
+
+def test_the_legend_says_where_a_peak_that_cannot_be_drawn_is(study_file):
+    text = study_text([["k / (10s + 1)"]], ["u"], ["y"], rest="[parameters]\nk = [1, 3]\n")
+    found = robust.analyze(robust.load_study(study_file(text=text)), kc=0.3, ti=10)
+    assert found.plot().lines[1].get_label() == "robust stability, peak 0.5 (highest at ω = 0)"
 
 
 def test_the_palette_keeps_the_curves_colours(column):

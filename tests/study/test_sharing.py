@@ -30,6 +30,14 @@ def test_a_varied_study_has_sensors_of_its_own(column):
     assert figures(varied) != pytest.approx(before, rel=1e-3)
 
 
+def test_a_design_that_is_changed_in_place_gives_its_own_f():
+    study = robust.load_study(EXAMPLE)
+    robust.analyze(study, ["T4"], eps=10)
+    study.design_for_sets[("T4",)] = ("F",)
+    changed, afresh = (robust.analyze(x, ["T4"], eps=10).feedforward for x in (study, replace(study)))
+    assert changed == pytest.approx(afresh)
+
+
 def test_a_tuned_loop_is_not_judged_again_for_its_margins_or_its_plot(column, monkeypatch):
     found = robust.tune(column, ["T4"])
     monkeypatch.setattr(signal_flow, "judge", lambda _: pytest.fail("judged again"))

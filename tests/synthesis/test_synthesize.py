@@ -108,6 +108,39 @@ def test_the_reported_gain_is_that_with_the_exact_delay(G, weight):
     assert any("delays were approximated" in note for note in found.notes)
 
 
+@pytest.mark.parametrize("lag", [10, 20, 100])
+def test_two_integrators_in_the_weight_do_as_well_as_two_slow_lags(lag):
+    """Slow lags make the weight smaller, and need no pole to be moved."""
+    exact, leaky = (
+        robust.synthesize(loop(f"1/({lag}s + 1)", f"(0.5s^2 + 0.4s + 0.08)/(s + {leak})^2"), 1, 1).mu.peak
+        for leak in (0, 0.001)
+    )
+    assert exact == pytest.approx(leaky, rel=0.02)
+
+
+@pytest.mark.parametrize("leak", [3e-3, 1e-2])
+def test_a_leak_in_the_weight_costs_a_double_integrator_nothing(leak):
+    exact, leaky = (robust.synthesize(loop("1/s^2", f"(0.5s + 0.3)/(s + {x})"), 1, 1) for x in (0, leak))
+    assert leaky.mu.peak <= 1.01 * exact.mu.peak
+    assert "no direct cost" not in " ".join(leaky.notes)
+
+
+def test_more_states_than_the_default_has_are_never_much_worse():
+    """One of the plant's two directions integrates, so the controller needs only one of the weight's integrators."""
+    G = robust.system([["1/(s (s + 1))", "0.5/(s + 2)"], ["0.3/s", "1/(s + 1)"]])
+    parts = [
+        robust.system(G, inputs=["u1", "u2"], outputs=["g1", "g2"]),
+        robust.system(-np.hstack([np.eye(2)] * 2), inputs=["g1", "g2", "d1", "d2"], outputs=["y1", "y2"]),
+        robust.system([["0.5 + 0.3/s", 0], [0, "0.5 + 0.3/s"]], inputs=["y1", "y2"], outputs=["e1", "e2"]),
+        robust.system(0.1 * np.eye(2), inputs=["u1", "u2"], outputs=["z1", "z2"]),
+    ]
+    P = robust.connect(parts, ["d1", "d2", "u1", "u2"], ["e1", "e2", "z1", "z2", "y1", "y2"])
+    default = robust.synthesize(P, 2, 2)
+    for more in range(3):
+        found = robust.synthesize(P, 2, 2, order=default.controller.nstates + more)
+        assert found.mu.peak <= 1.02 * default.mu.peak
+
+
 def test_an_integrator_reads_the_error_alone():
     """With a second sensor leaking in, a steady error would be left, and μ would be infinite."""
     rows = [["1/(3s + 1)", 0.1, 0, "1/(10s + 1)"], ["1/(s + 1)", 0, 0.2, "0.3/(2s + 1)"]]

@@ -1,0 +1,73 @@
+"""Which reduction of an attempt's controller to return. The user's own model decides, not the stand-in."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from robust.errors import RobustError
+from robust.synthesis.attempt import Attempt, Judged
+from robust.synthesis.order import WITHIN, Reductions, of_order, reductions
+
+LOW_ORDERS = (0, 1, 2, 4, 6)  # beside the poles that the weights need
+
+
+class Choice(NamedTuple):
+    chosen: Judged
+    least_order: int | None = None  # that came `WITHIN` the best, if that was sought
+
+
+def _reductions(attempt: Attempt) -> Reductions:
+    if np.isinf(attempt.best.mu):
+        return Reductions([], [])
+    return reductions(attempt.design, attempt.best.controller)
+
+
+def _tuned_at(attempt: Attempt, order: int) -> Judged:
+    source = attempt.best.controller
+    if order > source.order and not attempt.is_faithful:  # it has lost states that could be tuned
+        source = attempt.whole
+    return min(map(attempt.judged, of_order(attempt.design, source, order)), key=lambda one: one.mu)
+
+
+def _of_asked_order(attempt: Attempt, order: int) -> Judged:
+    """Tuning may exploit what the stand-in's grid does not see. The default's reductions then get a turn."""
+    found = _tuned_at(attempt, order)
+    if found.mu <= WITHIN * found.controller.mu:
+        return found
+    offers, tuned = _reductions(attempt)
+    others = [attempt.best.controller, *offers, *tuned]
+    rivals = (attempt.judged(one) for one in others if one.order <= order and one.mu < found.mu)
+    return min([found, *rivals], key=lambda one: one.mu)
+
+
+def _simple(attempt: Attempt) -> Iterator[Judged]:
+    """Of low orders. Tuned on the exact delays, they win back much of what a gentler design gave up."""
+    for extra in LOW_ORDERS:
+        with suppress(RobustError):
+            yield _tuned_at(attempt, len(attempt.best.controller.lasting.A) + extra)
+
+
+def _of_default_order(attempt: Attempt) -> Choice:
+    offers, tuned = _reductions(attempt)
+    tried = [attempt.best]
+    for controller in offers:
+        tried.append(attempt.judged(controller))
+        if tried[-1].mu <= WITHIN * attempt.best.mu:
+            break
+    if attempt.design.has_delays and not attempt.is_faithful:
+        tried += _simple(attempt)
+    enough = WITHIN * min(one.mu for one in tried)
+    chosen = min((one for one in tried if one.mu <= enough), key=lambda one: one.controller.order)
+    orders = (one.order for one in tuned if one.mu <= enough and attempt.judged(one).mu <= enough)
+    return Choice(chosen, next(orders, None))
+
+
+def choose(attempt: Attempt, order: int | None) -> Choice:
+    best = attempt.best.controller
+    if np.isinf(best.mu):  # on the stand-in, whatever it is on the true model
+        if order is not None and order < best.order:
+            raise RobustError(f"The controller found has order {best.order}, and cannot be reduced.")
+        return Choice(attempt.best)
+    return _of_default_order(attempt) if order is None else Choice(_of_asked_order(attempt, order))

@@ -1,0 +1,52 @@
+"""Design again on another stand-in, where the first one shows a sign of having misled the search."""
+
+import numpy as np
+
+from robust.analysis.interconnection import Interconnection
+from robust.errors import RobustError
+from robust.synthesis.attempt import Attempt
+from robust.synthesis.design import Choices
+from robust.synthesis.scalings import Scalings
+from robust.synthesis.search import Report
+
+SECOND_PADE_ORDER = 7
+WIDER_SHIFTS = (10.0, 100.0)  # times the first
+MOST_BANDWIDTHS = 4
+
+
+def _better(first: Attempt, choices: Choices, report: Report, known: Scalings | None) -> Attempt:
+    """Of that one, and one with these choices."""
+    try:
+        second = Attempt(first.open_loop, choices, report, known)
+    except RobustError:  # too many states, or too ill-conditioned
+        return first
+    return second if second.best.mu < first.best.mu else first
+
+
+def _at_own_bandwidth(best: Attempt, report: Report) -> Attempt:
+    """With integrators in the plant, its sizes over the grid can be decades off those that matter to the loop."""
+    for _ in range(MOST_BANDWIDTHS):
+        if not best.search.is_held_back:
+            break
+        before, best = best, _better(best, best.choices._replace(bandwidth=best.bandwidth), report, None)
+        if best is before:
+            break
+    return best
+
+
+def _with_wider_shift(best: Attempt, report: Report) -> Attempt:
+    """A small shift costs the Riccati equations digits, and may be why the true model belies the stand-in."""
+    shift = best.choices.shift
+    for factor in WIDER_SHIFTS:
+        delays_explain_it = best.design.has_delays and np.isfinite(best.best.mu)
+        if best.is_faithful or delays_explain_it or not best.design.shift.moved_any:
+            break
+        best = _better(best, best.choices._replace(shift=factor * shift), report, best.scalings)
+    return best
+
+
+def best_attempt(open_loop: Interconnection, report: Report) -> Attempt:
+    best = _with_wider_shift(_at_own_bandwidth(Attempt(open_loop, Choices(), report), report), report)
+    if best.is_faithful or not best.design.has_delays:
+        return best
+    return _better(best, best.choices._replace(pade_order=SECOND_PADE_ORDER), report, best.scalings)

@@ -9,6 +9,7 @@ import pytest
 import robust
 from benchmarks.synthesis import problems, trial
 from benchmarks.synthesis.oracle import closed_loop, is_stable, peak_mu, peak_over_real
+from robust.synthesis import choice
 from tests.conftest import strict_json
 
 PI_WEIGHT = "0.5 + 0.02/s"
@@ -139,6 +140,14 @@ def test_more_states_than_the_default_has_are_never_much_worse():
     for more in range(3):
         found = robust.synthesize(P, 2, 2, order=default.controller.nstates + more)
         assert found.mu.peak <= 1.02 * default.mu.peak
+
+
+def test_a_tuning_that_the_true_model_belies_is_not_returned(monkeypatch):
+    def flattered(design, best, order):
+        return [best._replace(rest=best.rest.scaled(0.5 * np.eye(1), np.eye(1)))]
+
+    monkeypatch.setattr(choice, "of_order", flattered)
+    assert confirmed(*problems.unstable(), order=3).mu.peak < 0.645
 
 
 def test_an_integrator_reads_the_error_alone():

@@ -36,6 +36,7 @@ class Choices(NamedTuple):
 
     pade_order: int = 3
     shift: float = 2e-4  # of the slowest rate: less would leave the Riccati equations too few digits
+    shifts_own_states: bool = False  # see `shifted`
     bandwidth: float | None = None  # of the closed loop, if the plant's own rates say little of it
 
 
@@ -175,7 +176,7 @@ def design_of(open_loop: Interconnection, choices: Choices) -> Design:
         plant, delayed = (_with_delays_covered(x, opened.N.half_widths) for x in (plant, delayed))
     check_stabilizable(plant, system.dt)
     slowest, fastest = _extreme_rates(plant, system)
-    plant, shift = shifted(plant, choices.shift * slowest)
+    plant, shift = shifted(plant, choices.shift * slowest, choices.shifts_own_states)
     if shift.moved_any and len(parts_of(system)) == 1:
         raise RobustError(
             "The plant cannot be stabilized: the controls do not reach, or the measurements do not show, one of its "

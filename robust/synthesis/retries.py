@@ -10,7 +10,7 @@ from robust.synthesis.scalings import Scalings
 from robust.synthesis.search import Report
 
 SECOND_PADE_ORDER = 7
-WIDER_SHIFTS = (10.0, 100.0)  # times the first
+OTHER_SHIFTS = (1.0, 10.0, 100.0)  # times the first: a wider one leaves the Riccati equations more digits
 MOST_BANDWIDTHS = 4
 
 
@@ -34,19 +34,20 @@ def _at_own_bandwidth(best: Attempt, report: Report) -> Attempt:
     return best
 
 
-def _with_wider_shift(best: Attempt, report: Report) -> Attempt:
-    """A small shift costs the Riccati equations digits, and may be why the true model belies the stand-in."""
-    shift = best.choices.shift
-    for factor in WIDER_SHIFTS:
-        delays_explain_it = best.design.has_delays and np.isfinite(best.best.mu)
-        if best.is_faithful or delays_explain_it or not best.design.shift.moved_any:
-            break
-        best = _better(best, best.choices._replace(shift=factor * shift), report, best.scalings)
+def _with_other_shifts(first: Attempt, report: Report) -> Attempt:
+    """How the weights' poles were moved may be why the true model belies the stand-in."""
+    delays_explain_it = first.design.has_delays and np.isfinite(first.best.mu)
+    if first.is_faithful or delays_explain_it or not first.design.shift.moved_any:
+        return first
+    best = first
+    for factor in OTHER_SHIFTS:
+        choices = first.choices._replace(shift=factor * first.choices.shift, shifts_own_states=True)
+        best = _better(best, choices, report, first.scalings)
     return best
 
 
 def best_attempt(open_loop: Interconnection, report: Report) -> Attempt:
-    best = _with_wider_shift(_at_own_bandwidth(Attempt(open_loop, Choices(), report), report), report)
+    best = _with_other_shifts(_at_own_bandwidth(Attempt(open_loop, Choices(), report), report), report)
     if best.is_faithful or not best.design.has_delays:
         return best
     return _better(best, best.choices._replace(pade_order=SECOND_PADE_ORDER), report, best.scalings)

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from robust.models.modes import split
-from robust.models.realization import Realization
+from robust.models.modes import balanced, split
+from robust.models.realization import Realization, summed
 from robust.synthesis.plant import Plant, constant
 from robust.synthesis.stabilizable import hidden_states, poles_within
 
@@ -52,33 +52,42 @@ class Shift(NamedTuple):
         return self._onto_axis(slow) if len(slow.A) else slow, rest
 
 
-def _on_axis(system: Realization) -> tuple[Realization, np.ndarray, np.ndarray]:
-    """Its modes on the axis; the matrix from their states to the system's, and the one back."""
-    n, (outputs, inputs) = len(system.A), system.shape
-    B, C = np.hstack([system.B, np.eye(n)]), np.vstack([system.C, np.eye(n)])
-    watched = Realization(system.A, B, C, np.zeros((outputs + n, inputs + n)))
-    modes, _ = split(watched, lambda poles: poles.real == 0)
-    own = Realization(modes.A, modes.B[:, :inputs], modes.C[:outputs], 0 * system.D)
-    return own, modes.C[outputs:], modes.B[:, inputs:]
+def _is_on_axis(poles: np.ndarray) -> np.ndarray:
+    return poles.real == 0
 
 
-def shifted(plant: Plant, size: float) -> tuple[Plant, Shift]:
-    """In the plant's own states, where only the weight's are touched.
-
-    In modal ones, a little of the plant would leak into the weight, and a double integrator would magnify that.
-    """
-    modes, to_states, to_modes = _on_axis(plant.system)
+def _modal_shift(plant: Plant, size: float) -> Realization:
+    modes, rest = split(plant.system, _is_on_axis)
     unreached, unseen = hidden_states(modes, plant)
-    moved = [poles_within(basis, modes.A) for basis in (unreached, unseen) if basis.size]
+    A = modes.A - size * (unreached @ unreached.T + unseen @ unseen.T)
+    return balanced(summed(replace(modes, A=A), rest))
+
+
+def _shift_in_own_states(plant: Plant, size: float) -> Realization:
+    system = plant.system
+    n, (outputs, inputs) = len(system.A), system.shape
+    # With an input and an output for each state, the split tells how its modes lie among those.
+    B, C = np.hstack([system.B, np.eye(n)]), np.vstack([system.C, np.eye(n)])
+    watched, _ = split(Realization(system.A, B, C, np.zeros((outputs + n, inputs + n))), _is_on_axis)
+    to_states, to_modes = watched.C[outputs:], watched.B[:, inputs:]
+    modes = Realization(watched.A, watched.B[:, :inputs], watched.C[:outputs], 0 * system.D)
+    unreached, unseen = hidden_states(modes, plant)
+    bases = [np.linalg.qr(directions).Q for directions in (to_modes.T @ unreached, to_states @ unseen)]
+    return replace(system, A=system.A - size * sum(basis @ basis.T for basis in bases))
+
+
+def shifted(plant: Plant, size: float, in_own_states: bool) -> tuple[Plant, Shift]:
+    """Moved in modal coordinates, a weight takes in a little of the plant. That helps the Riccati equations, but a
+    double integrator may magnify it. Moved `in_own_states`, the weight alone changes.
+    """
+    modes, _ = split(plant.system, _is_on_axis)
+    moved = [poles_within(basis, modes.A) for basis in hidden_states(modes, plant) if basis.size]
     if not moved:
         return plant, Shift(size, np.zeros(0))
-    A = plant.system.A
-    for directions in (to_modes.T @ unreached, to_states @ unseen):
-        basis = np.linalg.qr(directions).Q
-        A = A - size * basis @ basis.T
     frequencies = np.abs(np.concatenate(moved).imag)
     frequencies[frequencies < NEAR * size] = 0
-    return plant._replace(system=replace(plant.system, A=A)), Shift(size, frequencies)
+    system = _shift_in_own_states(plant, size) if in_own_states else _modal_shift(plant, size)
+    return plant._replace(system=system), Shift(size, frequencies)
 
 
 def without_strays(lasting: Realization, plant: Plant, low_frequency: float) -> Realization:

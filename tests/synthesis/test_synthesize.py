@@ -119,6 +119,19 @@ def test_two_integrators_in_the_weight_do_as_well_as_two_slow_lags(lag):
     assert exact == pytest.approx(leaky, rel=0.02)
 
 
+def test_two_integrators_in_the_disturbance_do_as_well_as_two_slow_lags():
+    def peak(leak):
+        parts = [
+            robust.system(f"(s + 0.1)/(s + {leak})^2", inputs=["d"], outputs=["load"]),
+            robust.system("1/((s + 1)(0.2s + 1))", inputs=["u"], outputs=["g"]),
+            robust.system([[1, 1, 0], [-1, -1, -0.3]], inputs=["g", "load", "n"], outputs=["e", "y"]),
+            robust.system("0.1 s^2/(s + 1)^2", inputs=["u"], outputs=["move"]),
+        ]
+        return robust.synthesize(robust.connect(parts, ["d", "n", "u"], ["e", "move", "y"]), 1, 1).mu.peak
+
+    assert peak(0) <= 1.03 * peak(0.003)
+
+
 @pytest.mark.parametrize("leak", [3e-3, 1e-2])
 def test_a_leak_in_the_weight_costs_a_double_integrator_nothing(leak):
     exact, leaky = (robust.synthesize(loop("1/s^2", f"(0.5s + 0.3)/(s + {x})"), 1, 1) for x in (0, leak))

@@ -10,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
-WORTH_A_THREAD = 100_000  # matrices times the cube of their size: some hundred times the cost of starting one
+WORTH_A_THREAD = 100_000  # problems times the cube of their size: some hundred times the cost of starting one
 
 
 def _allowed_threads() -> int:
@@ -21,7 +21,7 @@ def _allowed_threads() -> int:
 
 
 def in_threads(solve: Callable[[np.ndarray], None], which: np.ndarray, size: int) -> None:
-    """Call `solve` on shares of the indices `which`, of matrices of this size."""
+    """Call `solve` on shares of the indices `which`, of problems of this size."""
     wanted = min(len(which), len(which) * size**3 // WORTH_A_THREAD)
     count = min(wanted, _allowed_threads()) if wanted > 1 else 1
     if count == 1:

@@ -56,7 +56,8 @@ def _by_interior_point(
     def solve(share: np.ndarray) -> None:
         interior_sweep(M, share, *tables, structure.all_full, tol, enough, bounds.arrays)
 
-    in_threads(solve, which, min(structure.shape))
+    unknowns = len(terms_of(structure).trace)  # of D and G, which for repeated blocks outnumber M's rows
+    in_threads(solve, which, max(min(structure.shape), unknowns))
 
 
 def _with_single_reals(M: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds) -> None:

@@ -1,15 +1,17 @@
 """loading and fitting long records, against the standard library's bare CSV reader"""
 
 import collections
+import contextlib
 import csv
-import resource
 import subprocess
 import sys
 import tempfile
+import time
 import tracemalloc
 from pathlib import Path
 
 import numpy as np
+import psutil
 from scipy.signal import lfilter
 
 import robust
@@ -36,6 +38,18 @@ def report(path, count):
     )
 
 
+def peak_memory(command):
+    """Of this one process, in bytes. The system's own count is the largest of all children so far."""
+    peak = 0
+    with psutil.Popen(command, stdout=subprocess.DEVNULL) as process:
+        while process.poll() is None:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                peak = max(peak, process.memory_info().rss)
+            time.sleep(0.02)
+    assert process.returncode == 0
+    return peak
+
+
 def report_fit(path, count):
     """The whole command, on a 2 by 2 plant whose inputs are pseudo-random, with noise in every row."""
     rng, hold, pole = np.random.default_rng(0), 100, np.exp(-1 / 40)
@@ -48,9 +62,8 @@ def report_fit(path, count):
         path, np.vstack([np.arange(count), u, y]).T, "%.7g", ",", header="time (s),a,b,x,y", comments=""
     )
     command = [sys.executable, "-m", "robust", "identify", path, "--inputs", "a,b", "--outputs", "x,y"]
-    seconds, _ = timed(lambda: subprocess.run(command, check=True, capture_output=True), 1)
-    megabytes = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1e3
-    print(f"{count:9,} rows, robust identify: {seconds:.1f} s, at most {megabytes:.0f} MB")
+    seconds, memory = timed(lambda: peak_memory(command), 1)
+    print(f"{count:9,} rows, robust identify: {seconds:.1f} s, at most {memory / 1e6:.0f} MB")
 
 
 def run():

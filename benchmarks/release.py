@@ -27,14 +27,6 @@ STUDY = f"robust.load_study({str(EXAMPLE)!r})"
 SCREEN = f"robust.screen({STUDY})"
 UNPROVED = f"[robust.tune(s, x, certify=False) for s in [{STUDY}] for x in [(), *s.candidates]]"
 
-# The command has no such option.
-COMMAND_WITHOUT_PROOFS = """
-import robust.study.evaluate
-from robust.cli import main
-robust.study.evaluate.certified = lambda found: found
-main()
-"""
-
 
 @contextmanager
 def first_release():
@@ -77,10 +69,10 @@ def compare_tunings(ours, theirs, folder):
     print(f"10×10 PI: {now:.1f} s for μ {mu:.5f}, {before / now:.1f} times as fast; it was {earlier_mu:.5f}")
 
 
-def whole_command(folder, environment=None, program=("-m", "robust"), study=EXAMPLE):
+def whole_command(folder, environment=None, study=EXAMPLE):
     """As `make demo` runs it, with the imports and the report."""
     with tempfile.TemporaryDirectory() as out:
-        command = [sys.executable, *program, "screen", study, "--out", out]
+        command = [sys.executable, "-m", "robust", "screen", study, "--out", out]
         options = {"cwd": folder, "env": environment, "check": True, "capture_output": True}
         return timed(lambda: subprocess.run(command, **options), 1)[0]
 
@@ -97,14 +89,9 @@ def run():
         with started_in(ROOT) as ours, started_in(folder) as theirs:
             compare_screens(ours, theirs)
             compare_tunings(ours, theirs, folder)
-        bare = "-c", COMMAND_WITHOUT_PROOFS
-        rounds = [
-            (whole_command(ROOT), whole_command(ROOT, program=bare), whole_command(folder))
-            for _ in range(COMMAND_ROUNDS)
-        ]
-    now, unproved, before = map(statistics.median, zip(*rounds, strict=True))
+        rounds = [(whole_command(ROOT), whole_command(folder)) for _ in range(COMMAND_ROUNDS)]
+    now, before = map(statistics.median, zip(*rounds, strict=True))
     print(f"The whole command: {now:.1f} s against {before:.1f} s, {now / before:.2f} of its time")
-    print(f"Without proofs it takes {unproved:.1f} s, so they make it {now / unproved:.2f} times as long")
     print(f"Its first run compiles for {first_run() - now:.0f} s")
     print(
         f"The whole command on shell.toml: {whole_command(ROOT, study=EXAMPLE.with_name('shell.toml')):.0f} s"

@@ -71,7 +71,9 @@ def balanced_in_loop(design: Design, controller: Controller) -> Realization:
     seen = Modal(Realization(m.A.T, m.C.T, states, 0 * m.C.T))(omega)
     # Only the product of the two weights is fixed, so each gets the same size.
     left, right = scale_rows @ left, right @ np.linalg.inv(scale_cols)
-    evenly = np.sqrt(np.linalg.norm(left, axis=(1, 2)) / np.linalg.norm(right, axis=(1, 2)))[:, None, None]
+    left_size, right_size = (np.linalg.norm(weight, axis=(1, 2), keepdims=True) for weight in (left, right))
+    with np.errstate(all="ignore"):
+        evenly = np.sqrt(left_size / right_size)
     evenly = np.where(np.isfinite(evenly) & (evenly > 0), evenly, 1)
     inward = _gramian_root(reached @ right * evenly, omega)
     outward = _gramian_root(seen @ left.swapaxes(1, 2) / evenly, omega)

@@ -6,6 +6,7 @@ from robust.analysis.interconnection import Interconnection
 from robust.errors import RobustError
 from robust.synthesis.attempt import Attempt
 from robust.synthesis.design import Choices
+from robust.synthesis.plant import Plant
 from robust.synthesis.scalings import Scalings
 from robust.synthesis.search import Report
 
@@ -23,8 +24,18 @@ def _better(first: Attempt, choices: Choices, report: Report, known: Scalings | 
     return second if second.best.mu < first.best.mu else first
 
 
+def _has_costs_and_noises(plant: Plant) -> bool:
+    """Direct ones, however small, for every control and measurement."""
+    (p, q), D, rank = plant.ports, plant.system.D, np.linalg.matrix_rank
+    return bool(rank(D[:p, q:]) == plant.controls and rank(D[p:, :q]) == plant.measurements)
+
+
 def _at_own_bandwidth(best: Attempt, report: Report) -> Attempt:
     """With integrators in the plant, its sizes over the grid can be decades off those that matter to the loop."""
+    if not _has_costs_and_noises(
+        best.design.plant
+    ):  # nothing would stop each design being faster than the last
+        return best
     for _ in range(MOST_BANDWIDTHS):
         if not best.search.is_held_back:
             break

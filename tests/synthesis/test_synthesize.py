@@ -163,6 +163,12 @@ def test_a_tuning_that_the_true_model_belies_is_not_returned(monkeypatch):
     assert confirmed(*problems.unstable(), order=3).mu.peak < 0.645
 
 
+def test_a_problem_whose_least_gain_is_zero_is_not_chased_for_ever():
+    P = ct.ss([[-1]], [[1, 1]], [[1], [1]], 0)
+    found = robust.synthesize(P, 1, 1)
+    assert 1e-12 < found.mu.peak < 1e-3
+
+
 def test_an_integrator_reads_the_error_alone():
     """With a second sensor leaking in, a steady error would be left, and μ would be infinite."""
     rows = [["1/(3s + 1)", 0.1, 0, "1/(10s + 1)"], ["1/(s + 1)", 0, 0.2, "0.3/(2s + 1)"]]

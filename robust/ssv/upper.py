@@ -50,13 +50,13 @@ def _by_interior_point(
     """With full blocks alone, it goes on from the scalings in `bounds`."""
     from robust.ssv.kernels.sweep import interior_sweep
 
-    structure = bounds.structure
-    tables = *nodes_of(structure), structure.table, terms_of(structure)
+    structure, terms = bounds.structure, terms_of(bounds.structure)
+    tables = *nodes_of(structure), structure.table, terms
 
     def solve(share: np.ndarray) -> None:
         interior_sweep(M, share, *tables, structure.all_full, tol, enough, bounds.arrays)
 
-    unknowns = len(terms_of(structure).trace)  # of D and G, which for repeated blocks outnumber M's rows
+    unknowns = len(terms.trace)  # of D and G, which for repeated blocks outnumber M's rows
     in_threads(solve, which, max(min(structure.shape), unknowns))
 
 

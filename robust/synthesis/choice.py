@@ -15,7 +15,7 @@ LOW_ORDERS = (0, 1, 2, 4, 6)  # beside the poles that the weights need
 
 class Choice(NamedTuple):
     chosen: Judged
-    least_order: int | None = None  # that came `WITHIN` the best, if that was sought
+    least_order: int | None = None  # a lower one that came `WITHIN` the best, if that was sought
 
 
 def _reductions(attempt: Attempt) -> Reductions:
@@ -60,7 +60,8 @@ def _of_default_order(attempt: Attempt) -> Choice:
         tried += _simple(attempt)
     enough = WITHIN * min(one.mu for one in tried)
     chosen = min((one for one in tried if one.mu <= enough), key=lambda one: one.controller.order)
-    orders = (one.order for one in tuned if one.mu <= enough and attempt.judged(one).mu <= enough)
+    smaller = (one for one in tuned if one.order < chosen.controller.order and one.mu <= enough)
+    orders = (one.order for one in smaller if attempt.judged(one).mu <= enough)
     return Choice(chosen, next(orders, None))
 
 

@@ -32,9 +32,8 @@ def _has_costs_and_noises(plant: Plant) -> bool:
 
 def _at_own_bandwidth(best: Attempt, report: Report) -> Attempt:
     """With integrators in the plant, its sizes over the grid can be decades off those that matter to the loop."""
-    if not _has_costs_and_noises(
-        best.design.plant
-    ):  # nothing would stop each design being faster than the last
+    # Without those, nothing would stop each design from being faster than the last.
+    if not _has_costs_and_noises(best.design.plant):
         return best
     for _ in range(MOST_BANDWIDTHS):
         if not best.search.is_held_back:

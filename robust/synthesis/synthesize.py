@@ -85,10 +85,9 @@ def synthesized(open_loop: Interconnection, order: int | None, progress: bool) -
     if not result.nominally_stable:  # the proof overrules the sampled count
         raise RobustError("The controller that was found is not shown to stabilize the true plant.")
     notes = [*attempt.notes(result.peak), *cautions(closed.nominal)]
-    controller = chosen.K.to_control()
-    if least_order is not None and least_order < controller.nstates:
+    if least_order is not None:
         notes.append(f"With order={least_order} it should still come within 1% of the best found.")
-    return Synthesis(controller, result, closed.system, history, notes)
+    return Synthesis(chosen.K.to_control(), result, closed.system, history, notes)
 
 
 def synthesize(

@@ -72,7 +72,7 @@ class Controller(Family):
         return self.sensors.inner_loop(self.shaping(parameters)) if shaped else self.sensors.static_loop
 
     def check(self, parameters: Parameters) -> None:
-        self.sensors.check_inner(self.inner_loop(parameters))
+        self.sensors.check_inner(self.inner_loop(parameters) if "fraction" in parameters else None)
         if isinstance(self.feedback, Cascade) and self.sensors.inner_loops_stand_alone:
             require_stable(
                 "With the outer loop in manual, the inner loop", self._inner_alone(parameters).stability()

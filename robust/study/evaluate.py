@@ -181,7 +181,7 @@ def _tuned(family: Controller, method: str, certify: bool, postpone: bool) -> Ca
     sensors = family.sensors
     _check_noise(sensors.study)
     if not family.shaped:
-        sensors.check_inner(sensors.static_loop)
+        sensors.check_inner()
     problem = replace(family.problem(method), surveys=postpone)
     # Starting from feedback alone is what makes a shaped result never worse than that.
     if family.shaped and (alone := _feedback_alone(family)) is not None:

@@ -14,7 +14,7 @@ from robust.models.gains import rank_deficient, rga
 from robust.models.grid import distinct
 from robust.models.network import Network, connect
 from robust.models.part import Part
-from robust.models.stability import Stability
+from robust.models.stability import STABLE, Stability
 from robust.models.system import System
 from robust.models.transfer import TransferMatrix, diagonal_of
 from robust.study.settings import Names
@@ -194,20 +194,21 @@ class Sensors:
     def _direct_gain(self) -> np.ndarray:
         return self.F @ self.pick_measurements @ _direct(self.plant)
 
-    def check_inner(self, loop: Network) -> None:
-        """The loop through F and Gs must be stable alone: it is what runs when the feedback is switched off."""
-        if not self.names:
-            return
+    def _inner_stability(self, loop: Network) -> Stability:
         instant = _direct(loop.parts[1]) @ self._direct_gain
         if np.linalg.eigvals(instant).real.max() > 1 - UNIT_GAIN:
-            stability = Stability(
-                False, "has an instantaneous gain of 1 or more, and with any lag it runs away"
-            )
-        elif self._needs_feedback:
-            return
-        else:
-            stability = loop.internal_stability()
-        require_stable("The loop through F and Gs", stability)
+            return Stability(False, "has an instantaneous gain of 1 or more, and with any lag it runs away")
+        return STABLE if self._needs_feedback else loop.internal_stability()
+
+    @cached_property
+    def _static_stability(self) -> Stability:
+        return self._inner_stability(self.static_loop)
+
+    def check_inner(self, shaped_loop: Network | None = None) -> None:
+        """The loop through F and Gs must be stable alone: it is what runs when the feedback is switched off."""
+        if self.names:
+            stability = self._static_stability if shaped_loop is None else self._inner_stability(shaped_loop)
+            require_stable("The loop through F and Gs", stability)
 
     @cached_property
     def _needs_feedback(self) -> bool:

@@ -36,9 +36,11 @@ def _entry(flat: Array, place: int) -> complex:
 def _evaluate(coefficients: Array, x: float, out: Array) -> None:
     for n in range(len(out)):
         out[n] = 0.0
-    for k in range(len(coefficients) - 1, -1, -1):
+    power = 1.0
+    for k in range(len(coefficients)):
         for n in range(len(out)):
-            out[n] = out[n] * x + coefficients[k, n]
+            out[n] += power * coefficients[k, n]
+        power *= x
 
 
 @inner
@@ -134,16 +136,30 @@ def check_cells(
             for j in range(q):
                 work.flat[2 * (i * q + j)] = work.flat[2 * (i * q + j) + 1] = factors[c, i, j]
         piece, reach = pieces[c], max(abs(ends[c, 0]), abs(ends[c, 1]))
-        curvature, size = 0.0, 1.0
-        for k in range(length - 1, -1, -1):
+        curvature, size, power = 0.0, 1.0, 1.0
+        for k in range(length):
             for n in range(width):
                 work.scaled[k, n] = work.flat[n] * coefficients[piece, k, n]
             norm = _length(work.scaled[k])
             size += norm
             if k >= 2:
-                curvature = curvature * reach + k * (k - 1) * norm
+                curvature += k * (k - 1) * norm * power
+                power *= reach
         doubts[c] = SUM_MARGIN * _norm_of_sizes(remainders[piece], factors[c]) + rounding * size
         holds[c] = _stays_below(ends[c, 0], ends[c, 1], 1.0 - doubts[c], curvature, finest, work)
+
+
+@inner
+def _middle_and_change(coefficients: Array, first: float, last: float, middle: Array, change: Array) -> None:
+    """In one pass over the coefficients, since fetching them takes longer than the sums."""
+    for n in range(len(middle)):
+        middle[n] = change[n] = 0.0
+    at_first = at_middle = at_last = 1.0  # the powers of x
+    for k in range(len(coefficients)):
+        for n in range(len(middle)):
+            middle[n] += at_middle * coefficients[k, n]
+            change[n] += (at_last - at_first) * coefficients[k, n]
+        at_first, at_middle, at_last = at_first * first, at_middle * (first + last) / 2, at_last * last
 
 
 @entry
@@ -152,15 +168,11 @@ def typical_values(
 ) -> None:
     """Each cell's matrix at its middle. An entry is `least` times its change across the cell, if that is larger."""
     p, q = values.shape[1:]
-    first, middle, last = reals(2 * p * q), reals(2 * p * q), reals(2 * p * q)
+    middle, change = reals(2 * p * q), reals(2 * p * q)
     for c in range(len(pieces)):
-        _evaluate(coefficients[pieces[c]], ends[c, 0], first)
-        _evaluate(coefficients[pieces[c]], (ends[c, 0] + ends[c, 1]) / 2, middle)
-        _evaluate(coefficients[pieces[c]], ends[c, 1], last)
+        _middle_and_change(coefficients[pieces[c]], ends[c, 0], ends[c, 1], middle, change)
         for i in range(p):
             for j in range(q):
-                place = i * q + j
-                change = math.sqrt(abs2(_entry(last, place) - _entry(first, place)))
-                value = _entry(middle, place)
-                floor = times(change / 2 + remainders[pieces[c], i, j], least)
+                value, moved = _entry(middle, i * q + j), math.sqrt(abs2(_entry(change, i * q + j)))
+                floor = times(moved / 2 + remainders[pieces[c], i, j], least)
                 values[c, i, j] = floor if abs2(value) < abs2(floor) else value

@@ -102,11 +102,10 @@ def _add_product(slots: Slots, target: int, a: int, b: int) -> None:
     c, shorter, longer = slots.coefficients, slots.lengths[a], slots.lengths[b]
     a_size, b_size = _size(slots, a), _size(slots, b)
     length = min(shorter + longer - 1, LENGTH)
-    for k in range(length):
-        total = c[target, k]
-        for i in range(min(k + 1, shorter)):
-            total += c[a, i] * c[b, k - i]
-        c[target, k] = total
+    for i in range(shorter):  # in this order no sum waits for the one before it
+        factor = c[a, i]
+        for k in range(min(longer, LENGTH - i)):
+            c[target, i + k] += factor * c[b, k]
     left_out = beyond = real(0.0)
     for i in range(LENGTH + 1 - longer, shorter):
         beyond += slots.sizes[b, LENGTH - i]

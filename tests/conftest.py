@@ -1,4 +1,5 @@
 import json
+import sys
 from pathlib import Path
 
 import matplotlib
@@ -21,6 +22,14 @@ def shared_case(name):
     if not path.exists():
         pytest.skip(f"other projects' test data, {name}, is not beside the checkout")
     return json.loads(path.read_text())
+
+
+@pytest.fixture(autouse=True)
+def _close_figures():
+    """Past 20 open figures matplotlib warns, which would fail whichever test happened to come next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")

@@ -68,6 +68,7 @@ def best_for(candidate: Candidate) -> Best:
     study = candidate.study
     check_has_mu(study)
     sensors = Sensors.shared(study, tuple(candidate.measurements))
-    return Best(
-        candidate, synthesized(study_loop(sensors, np.eye(sensors.plant.shape[0])), None, progress=True)
-    )
+    measured = np.eye(sensors.plant.shape[0])
+    # Integrators that were moved to the errors would look like weights' that the controller has to cancel.
+    for_design = study_loop(sensors, measured, moves_integrators=False)
+    return Best(candidate, synthesized(study_loop(sensors, measured), None, True, for_design))

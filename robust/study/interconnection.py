@@ -116,8 +116,8 @@ def on_outputs(sensors: Sensors, names: Collection[str]) -> TransferMatrix:
     return TransferMatrix(np.eye(len(rows))[:, [rows.index(name) for name in names]], tuple(names), rows)
 
 
-def study_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
-    """The blocks are the parameters, and then diag(Δi, Δ, Δs, Δ1, Δ2, Δp)."""
+def study_loop(sensors: Sensors, measured: np.ndarray, moves_integrators: bool = True) -> Interconnection:
+    """The blocks are the parameters, and then diag(Δi, Δ, Δs, Δ1, Δ2, Δp). Either way it has the same μ."""
     study, rows, sites = sensors.study, sensors.plant.outputs, sites_of(sensors)
     plant, performance = disturbed_plant(sensors)
     if not study.disturbances:  # one on each output then makes the performance Wp S
@@ -129,6 +129,6 @@ def study_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
         noise=_spread(study.noise_weight, rows),
         setpoints=_spread(study.setpoint_weight, rows),
     )
-    if (sites or study.parameters) and (count := _integrators(sensors)):
+    if moves_integrators and (sites or study.parameters) and (count := _integrators(sensors)):
         performance = _with_integrators_moved(performance, count, study)
     return open_loop(plant, sites, performance, measured)

@@ -1,6 +1,7 @@
 """One design on a stand-in, and which of its controllers holds up best on the user's own model."""
 
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -42,9 +43,10 @@ class Attempt:
         self, open_loop: Interconnection, choices: Choices, report: Report, known: Scalings | None = None
     ) -> None:
         self.open_loop, self.choices = open_loop, choices
-        self.design: Design = design_of(open_loop, choices)
+        self.design: Design = design_of(choices)
         self.search = Search(self.design, report, known, choices.bandwidth)
         iterates = self.search.iterates()
+        self._best_iterate = iterates[0]
         self.hoped, self.scalings = iterates[0].mu, iterates[0].scalings
         self.bandwidth = _bandwidth(self.design, iterates[0].K)
         self.whole, self.best = self._tried_on_true_model(iterates)
@@ -72,6 +74,13 @@ class Attempt:
             yield from self.search.gentler(iterates[0])
         spacing = 1 + len(iterates) // RIVALS
         yield from (iterate.K for iterate in iterates[1::spacing])
+
+    @cached_property
+    def gentler(self) -> list[Controller]:
+        """With more regularization. A singular problem's best has so high a gain that no truncation may be stable."""
+        designs = (self.design.lasting_and_rest(K) for K in self.search.gentler(self._best_iterate))
+        controllers = (Controller.tried(self.design, *parts) for parts in designs)
+        return [one for one in controllers if np.isfinite(one.mu)]
 
     def _tried_on_true_model(self, iterates: list[Iterate]) -> tuple[Controller, Judged]:
         """The best design with all its states, and the best once its fast poles are gone."""
@@ -106,9 +115,7 @@ class Attempt:
                 f"For the design alone, delays were approximated to order {self.choices.pade_order}."
             )
         if self.design.shift.moved_any:
-            notes.append(
-                "For the design alone, the weights' poles on the stability boundary were moved off it."
-            )
+            notes.append("For the design alone, poles on the stability boundary were moved off it.")
         if self.search.causes:
             causes, share = " and ".join(self.search.causes), self.search.share
             notes.append(f"Since {causes}, the design added errors or noise of relative size {share:g}.")

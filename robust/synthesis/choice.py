@@ -11,6 +11,8 @@ from robust.synthesis.attempt import Attempt, Judged
 from robust.synthesis.order import WITHIN, Reductions, of_order, reductions
 
 LOW_ORDERS = (0, 1, 2, 4, 6)  # beside the poles that the weights need
+SPOILT = 1.1  # times the best μ: from here, gentler designs may lose less by a reduction
+GENTLER_STRIDE = 2  # of those, every second is enough, since neighbours reduce alike
 
 
 class Choice(NamedTuple):
@@ -31,15 +33,39 @@ def _tuned_at(attempt: Attempt, order: int) -> Judged:
     return min(map(attempt.judged, of_order(attempt.design, source, order)), key=lambda one: one.mu)
 
 
-def _of_asked_order(attempt: Attempt, order: int) -> Judged:
+def _reduced_from_best(attempt: Attempt, order: int) -> Judged:
     """Tuning may exploit what the stand-in's grid does not see. The default's reductions then get a turn."""
+    best = attempt.best.controller
+    if np.isinf(best.mu):  # on the stand-in, whatever it is on the true model
+        if order < best.order:
+            raise RobustError(f"The controller found has order {best.order}, and cannot be reduced.")
+        return attempt.best
     found = _tuned_at(attempt, order)
     if found.mu <= WITHIN * found.controller.mu:
         return found
     offers, tuned = _reductions(attempt)
-    others = [attempt.best.controller, *offers, *tuned]
-    rivals = (attempt.judged(one) for one in others if one.order <= order and one.mu < found.mu)
+    rivals = (
+        attempt.judged(one) for one in (best, *offers, *tuned) if one.order <= order and one.mu < found.mu
+    )
     return min([found, *rivals], key=lambda one: one.mu)
+
+
+def _reduced_from_gentler(attempt: Attempt, order: int) -> Iterator[Judged]:
+    for source in attempt.gentler[::-GENTLER_STRIDE]:
+        with suppress(RobustError):
+            yield attempt.judged(of_order(attempt.design, source, order)[0])
+
+
+def _of_asked_order(attempt: Attempt, order: int) -> Judged:
+    try:
+        found = _reduced_from_best(attempt, order)
+    except RobustError:
+        if others := list(_reduced_from_gentler(attempt, order)):
+            return min(others, key=lambda one: one.mu)
+        raise
+    if found.mu <= SPOILT * attempt.best.mu:
+        return found
+    return min([found, *_reduced_from_gentler(attempt, order)], key=lambda one: one.mu)
 
 
 def _simple(attempt: Attempt) -> Iterator[Judged]:
@@ -66,9 +92,6 @@ def _of_default_order(attempt: Attempt) -> Choice:
 
 
 def choose(attempt: Attempt, order: int | None) -> Choice:
-    best = attempt.best.controller
-    if np.isinf(best.mu):  # on the stand-in, whatever it is on the true model
-        if order is not None and order < best.order:
-            raise RobustError(f"The controller found has order {best.order}, and cannot be reduced.")
-        return Choice(attempt.best)
-    return _of_default_order(attempt) if order is None else Choice(_of_asked_order(attempt, order))
+    if order is not None:
+        return Choice(_of_asked_order(attempt, order))
+    return Choice(attempt.best) if np.isinf(attempt.best.controller.mu) else _of_default_order(attempt)

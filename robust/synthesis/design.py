@@ -21,7 +21,7 @@ from robust.ssv.blocks import Block, ComplexScalar, Structure, structure_of
 from robust.ssv.upper import upper_bounds
 from robust.synthesis.frequencies import Frequencies
 from robust.synthesis.plant import Modal, Plant, constant, side_by_side
-from robust.synthesis.shift import Shift, shifted, without_strays
+from robust.synthesis.shift import Shift, leaking, shifted, without_strays
 from robust.synthesis.stabilizable import check_stabilizable
 from robust.uncertain.delays import WithPhases
 
@@ -34,9 +34,11 @@ MU_RTOL = 1e-4
 class Choices(NamedTuple):
     """How the stand-in is made. Others than the defaults are tried only where those fail."""
 
+    source: Interconnection
     pade_order: int = 3
     shift: float = 2e-4  # of the slowest rate: less would leave the Riccati equations too few digits
     shifts_own_states: bool = False  # see `shifted`
+    restored_after_leak: int | None = None  # if given, see `leaking`
     bandwidth: float | None = None  # of the closed loop, if the plant's own rates say little of it
 
 
@@ -149,10 +151,21 @@ def _in_w_plane(system: Realization) -> Realization:
     return mobius(system, 1, 1, -1, 1)
 
 
+def _crossover_of_integrators(m: Realization) -> float:
+    """For a plant with no other poles: the frequency from which none of its terms outweighs its direct gain."""
+    direct, reached, crossover = np.abs(m.D).max() or 1.0, m.B, 0.0
+    for power in range(1, len(m.A) + 1):
+        crossover = max(crossover, (np.abs(m.C @ reached).max() / direct) ** (1 / power))
+        reached = m.A @ reached
+    return crossover or 1.0
+
+
 def _extreme_rates(plant: Plant, system: System) -> tuple[float, float]:
     rates = np.abs(np.append(poles_of(plant.system.A), system.roots))
     rates = rates[(rates > 0) & np.isfinite(rates)]
-    return (float(rates.min()), float(rates.max())) if len(rates) else (1.0, 1.0)
+    if len(rates) == 0:
+        rates = np.array([_crossover_of_integrators(plant.system)])
+    return float(rates.min()), float(rates.max())
 
 
 def _undamped(plant: Plant, shift: Shift) -> np.ndarray:
@@ -160,9 +173,9 @@ def _undamped(plant: Plant, shift: Shift) -> np.ndarray:
     return np.append(poles.imag[(poles.real == 0) & (poles.imag > 0)], shift.frequencies)
 
 
-def design_of(open_loop: Interconnection, choices: Choices) -> Design:
+def design_of(choices: Choices) -> Design:
     """Raises `RobustError` if no controller can stabilize it."""
-    opened = ClosedLoop(open_loop)
+    opened = ClosedLoop(choices.source)
     system = opened.N.inner if isinstance(opened.N, WithPhases) else opened.N
     exact = system.realization
     if (states := len(exact.A) + choices.pade_order * len(exact.delays)) > MAX_STATES:
@@ -170,13 +183,16 @@ def design_of(open_loop: Interconnection, choices: Choices) -> Design:
             f"The plant has {states} states, and synthesis takes {MAX_STATES} at most. Reduce it."
         )
     approximate = _in_w_plane(exact) if system.dt else exact.approximated(choices.pade_order)
-    plant = Plant(balanced(approximate), *open_loop.controller_shape)
+    plant = Plant(balanced(approximate), *choices.source.controller_shape)
     delayed = plant._replace(system=exact)
     if isinstance(opened.N, WithPhases):
         plant, delayed = (_with_delays_covered(x, opened.N.half_widths) for x in (plant, delayed))
     check_stabilizable(plant, system.dt)
     slowest, fastest = _extreme_rates(plant, system)
-    plant, shift = shifted(plant, choices.shift * slowest, choices.shifts_own_states)
+    if choices.restored_after_leak is None:
+        plant, shift = shifted(plant, choices.shift * slowest, choices.shifts_own_states)
+    else:
+        plant, shift = leaking(plant, choices.shift * slowest, choices.restored_after_leak)
     if shift.moved_any and len(parts_of(system)) == 1:
         raise RobustError(
             "The plant cannot be stabilized: the controls do not reach, or the measurements do not show, one of its "

@@ -12,6 +12,7 @@ import numpy as np
 
 from robust.models.modes import balanced, poles_of
 from robust.models.realization import Realization
+from robust.synthesis.frequencies import Frequencies
 from robust.synthesis.plant import Modal, Plant, constant
 
 NORM_RTOL = 2e-4  # by which a trial's gain may pass its level, for the rounding of the Riccati solutions
@@ -23,6 +24,8 @@ LADDER, LADDER_PATIENCE = (
     200.0,
 )  # times a first guess; under a level that was met
 FULL_RANK = 1e-6  # the least singular value of a direct gain whose columns have typical responses of size 1
+# Times the plant's fastest rate: the solver's unit. With far less it loses digits, and with far more the slowest poles.
+SOLVER_RATE = 4.0
 
 ON_BOUNDARY = "the plant has a pole on the stability boundary"
 
@@ -90,8 +93,8 @@ def regularized(plant: Plant, sizes: Sizes, share: float, thorough: bool) -> Pla
     return _with_small_errors(plant.transposed, sizes.transposed, share, thorough).transposed
 
 
-def _central(plant: Plant) -> Realization | None:
-    """For a gain of 1. The units of the controller's signals are taken out, since the solver tests ranks."""
+def _central(plant: Plant, rate: float) -> Realization | None:
+    """For a gain of 1. The solver tests ranks, so the units of time and of the controller's signals are taken out."""
     from slycot import sb10fd
     from slycot.exceptions import SlycotError
 
@@ -102,7 +105,7 @@ def _central(plant: Plant) -> Realization | None:
         out_of[p:, 0] = 1 / np.linalg.norm(m.D[p:, :q], axis=1)
     if not (np.isfinite(into).all() and np.isfinite(out_of).all()):
         return None
-    m = balanced(Realization(m.A, m.B * into, out_of * m.C, out_of * m.D * into))
+    m = balanced(Realization(m.A / rate, m.B * into / rate, out_of * m.C, out_of * m.D * into))
     if len(m.A) == 0:  # the solver needs a state
         m = Realization(-np.eye(1), np.zeros((1, m.shape[1])), np.zeros((m.shape[0], 1)), m.D)
     try:
@@ -112,16 +115,18 @@ def _central(plant: Plant) -> Realization | None:
             A, B, C, D, _ = sb10fd(*sizes, 1.0, m.A, m.B, m.C, m.D)
     except SlycotError:
         return None
-    K = Realization(A, B * out_of[p:, 0], into[q:, None] * C, into[q:, None] * D * out_of[p:, 0])
+    K = Realization(
+        rate * A, rate * B * out_of[p:, 0], into[q:, None] * C, into[q:, None] * D * out_of[p:, 0]
+    )
     return K if len(plant.system.A) else constant(K.D)
 
 
-def controller_for(plant: Plant, omega: np.ndarray) -> Realization | None:
-    """One that makes the loop stable, with a gain of at most 1 on this grid and across its resonances."""
-    K = _central(plant)
+def controller_for(plant: Plant, frequencies: Frequencies) -> Realization | None:
+    """One that makes the loop stable, with a gain of at most 1 on the grid and across its resonances."""
+    K = _central(plant, SOLVER_RATE * frequencies.fastest)
     if K is None or (loop := plant.stable_loop(K)) is None:
         return None
-    N = loop(loop.with_resonances(omega))
+    N = loop(loop.with_resonances(frequencies.grid))
     try:  # a factorization is quicker than the singular values
         np.linalg.cholesky((1 + NORM_RTOL) ** 2 * np.eye(N.shape[2]) - N.conj().swapaxes(1, 2) @ N)
     except np.linalg.LinAlgError:
@@ -130,21 +135,21 @@ def controller_for(plant: Plant, omega: np.ndarray) -> Realization | None:
 
 
 def first_level(
-    plant_at: Callable[[float], Plant], omega: np.ndarray, guess: float, rtol: float
+    plant_at: Callable[[float], Plant], frequencies: Frequencies, guess: float, rtol: float
 ) -> Found | None:
     """As `least_level`, from a guess that may be decades off. The solver can fail at a level that is far too high."""
     found = None
     for level in guess * LADDER:
         if found and level < found.level / LADDER_PATIENCE:
             break
-        if (K := controller_for(plant_at(level), omega)) is not None:
+        if (K := controller_for(plant_at(level), frequencies)) is not None:
             found = Found(K, level)
-    return found and (least_level(plant_at, omega, found.level, rtol, stride=1.0) or found)
+    return found and (least_level(plant_at, frequencies, found.level, rtol, stride=1.0) or found)
 
 
 def least_level(
     plant_at: Callable[[float], Plant],
-    omega: np.ndarray,
+    frequencies: Frequencies,
     guess: float,
     rtol: float,
     stride: float = FIRST_STRIDE,
@@ -152,7 +157,7 @@ def least_level(
     """`plant_at` a level has a loop gain of at most 1 if that level is met. None if none near the guess is."""
     best, failed, level = None, 0.0, guess
     for trial in range(MAX_STRIDES + MAX_HALVINGS):
-        if (K := controller_for(plant_at(level), omega)) is None:
+        if (K := controller_for(plant_at(level), frequencies)) is None:
             failed = level
         else:
             best = Found(K, level)

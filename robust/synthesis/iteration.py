@@ -68,12 +68,12 @@ class Run:
         return rival < np.inf and bool(np.log(self.best.mu / rival) > HOPE * gain - PROGRESS)
 
     def controller_step(self, scalings: Scalings, guess: float, first: bool = False) -> Iterate | None:
-        scaled, grid = scalings.applied(self.plant), self.design.grid
+        scaled, frequencies = scalings.applied(self.plant), self.design.frequencies
         if first:
             is_rough = self.design.has_scalings and len(scalings.owners) == 0  # many steps will follow
-            found = first_level(scaled.at, grid, guess, FIRST_RTOL if is_rough else LEVEL_RTOL)
+            found = first_level(scaled.at, frequencies, guess, FIRST_RTOL if is_rough else LEVEL_RTOL)
         else:
-            found = least_level(scaled.at, grid, guess, LEVEL_RTOL)
+            found = least_level(scaled.at, frequencies, guess, LEVEL_RTOL)
         if found is None or (curves := self.design.curves(found.K)) is None:
             return None
         return Iterate(found.K, found.level, scalings, curves)
@@ -82,7 +82,7 @@ class Run:
         """Its best, designed again for a level that is a little higher."""
         best = self.best
         level = BACK_OFF * best.level
-        K = controller_for(best.scalings.applied(self.plant).at(level), self.design.grid)
+        K = controller_for(best.scalings.applied(self.plant).at(level), self.design.frequencies)
         curves = None if K is None else self.design.curves(K)
         if K is None or curves is None or curves.peak > BACK_OFF**2 * best.mu:
             return best

@@ -26,6 +26,7 @@ SLOWING, MOST_SLOWINGS = 2.0, 12
 MOST_POLISHED = 40  # states
 LOWER_STARTS = 3  # truncations that are tuned, for an order that is asked for
 MOST_STEPS_DOWN = 8  # to an order that truncation alone leaves unstable
+GAIN_SHARES = 0.5 ** np.arange(1, 13)
 
 
 def _without_poles_beyond(m: Realization, size: float) -> Realization:
@@ -117,6 +118,17 @@ def _one_fewer(design: Design, controller: Controller) -> Controller:
     return min(options, key=lambda one: one.mu)
 
 
+def _turned_down(design: Design, controller: Controller) -> Controller:
+    """At its best share of the gain. A truncation that has lost its phase lead may be stable with less."""
+
+    def scaled(m: Realization, share: float) -> Realization:
+        return replace(m, C=share * m.C, D=share * m.D)
+
+    lasting, rest, _ = controller
+    trials = (Controller.tried(design, scaled(lasting, share), scaled(rest, share)) for share in GAIN_SHARES)
+    return min(trials, key=lambda one: one.mu)
+
+
 def of_order(design: Design, best: Controller, order: int) -> list[Controller]:
     """With at most so many states, the best first."""
     least = len(best.lasting.A)
@@ -128,6 +140,7 @@ def of_order(design: Design, best: Controller, order: int) -> list[Controller]:
     ladder = [truncated(design, best.lasting, balanced, n) for n in range(least, least + len(balanced.A) + 1)]
     low_enough = [x for x in ladder[: order - least + 1] if np.isfinite(x.mu)]
     starts = low_enough[-LOWER_STARTS:]
+    starts += [_turned_down(design, x) for x in ladder[: order - least + 1][-LOWER_STARTS:] if np.isinf(x.mu)]
     # One state at a time, each time tuned again, may keep what a single cut loses.
     higher = [x for x in ladder[order - least + 1 :][:MOST_STEPS_DOWN] if np.isfinite(x.mu)]
     if higher and all(x.mu > WITHIN * best.mu for x in low_enough):

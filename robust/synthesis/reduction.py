@@ -97,5 +97,5 @@ def truncated(design: Design, lasting: Realization, m: Realization, order: int) 
             dropped.C - out[:, :n],
             m.D - out[:, n:],
         )
-        options.append(replace(dropped, A=A, B=B, C=C, D=D))
+        options.insert(0, replace(dropped, A=A, B=B, C=C, D=D))  # of two unstable ones, it has the right gain
     return min((Controller.tried(design, lasting, rest) for rest in options), key=lambda found: found.mu)

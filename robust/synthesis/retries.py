@@ -13,6 +13,7 @@ from robust.synthesis.search import Report
 SECOND_PADE_ORDER = 7
 OTHER_SHIFTS = (1.0, 10.0, 100.0)  # times the first: a wider one leaves the Riccati equations more digits
 MOST_BANDWIDTHS = 4
+MOST_RESTORED = 4
 
 
 def _better(first: Attempt, choices: Choices, report: Report, known: Scalings | None) -> Attempt:
@@ -44,11 +45,13 @@ def _at_own_bandwidth(best: Attempt, report: Report) -> Attempt:
     return best
 
 
-def _with_other_shifts(first: Attempt, report: Report) -> Attempt:
+def _blames_shift(attempt: Attempt) -> bool:
     """How the weights' poles were moved may be why the true model belies the stand-in."""
-    delays_explain_it = first.design.has_delays and np.isfinite(first.best.mu)
-    if first.is_faithful or delays_explain_it or not first.design.shift.moved_any:
-        return first
+    delays_explain_it = attempt.design.has_delays and np.isfinite(attempt.best.mu)
+    return attempt.design.shift.moved_any and not (attempt.is_faithful or delays_explain_it)
+
+
+def _with_other_shifts(first: Attempt, report: Report) -> Attempt:
     best = first
     for factor in OTHER_SHIFTS:
         choices = first.choices._replace(shift=factor * first.choices.shift, shifts_own_states=True)
@@ -56,8 +59,21 @@ def _with_other_shifts(first: Attempt, report: Report) -> Attempt:
     return best
 
 
-def best_attempt(open_loop: Interconnection, report: Report) -> Attempt:
-    best = _with_other_shifts(_at_own_bandwidth(Attempt(open_loop, Choices(), report), report), report)
+def _with_leaks(first: Attempt, report: Report) -> Attempt:
+    """Some of the poles that were moved may be no weight's, and it is not known how many."""
+    best = first
+    for restored in range(min(first.design.shift.restored, MOST_RESTORED) + 1):
+        best = _better(best, Choices(first.choices.source, restored_after_leak=restored), report, None)
+        if not _blames_shift(best):
+            break
+    return best
+
+
+def best_attempt(open_loop: Interconnection, choices: Choices, report: Report) -> Attempt:
+    best = _at_own_bandwidth(Attempt(open_loop, choices, report), report)
+    for retry in (_with_other_shifts, _with_leaks):
+        if _blames_shift(best):
+            best = retry(best, report)
     if best.is_faithful or not best.design.has_delays:
         return best
     return _better(best, best.choices._replace(pade_order=SECOND_PADE_ORDER), report, best.scalings)

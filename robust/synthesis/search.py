@@ -12,6 +12,7 @@ from robust.synthesis.hinf import (
     ON_BOUNDARY,
     Sizes,
     controller_for,
+    first_level,
     least_level,
     regularized,
     singularities,
@@ -105,11 +106,13 @@ class Search:
 
     def gentler(self, best: Iterate) -> Iterator[Realization]:
         """For ever higher levels. They roll off sooner, and so keep from where Padé's approximation fails."""
+        frequencies = self.design.frequencies
         for factor, share in GENTLER:
             plant = regularized(self.design.plant, self._sizes, share, thorough=True)
             scaled = best.scalings.applied(plant)
-            least = least_level(scaled.at, self.design.grid, best.level, FIRST_RTOL, stride=GENTLE_STRIDE)
-            if least and (K := controller_for(scaled.at(factor * least.level), self.design.grid)) is not None:
+            least = least_level(scaled.at, frequencies, best.level, FIRST_RTOL, stride=GENTLE_STRIDE)
+            least = least or first_level(scaled.at, frequencies, best.level, FIRST_RTOL)
+            if least and (K := controller_for(scaled.at(factor * least.level), frequencies)) is not None:
                 yield K
 
     def iterates(self) -> list[Iterate]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from robust.models.modes import balanced, split
+from robust.models.modes import balanced, poles_of, split
 from robust.models.realization import Realization, summed
 from robust.synthesis.plant import Plant, constant
 from robust.synthesis.stabilizable import hidden_states, poles_within
@@ -22,16 +22,17 @@ STRAY = 1e-3  # of an integrator's strongest path
 class Shift(NamedTuple):
     size: float
     frequencies: np.ndarray  # of the poles that were moved
+    restored: int  # the most poles of the controller that are put on the axis
 
     @property
     def moved_any(self) -> bool:
         return len(self.frequencies) > 0
 
     def _beside_moved(self, poles: np.ndarray) -> np.ndarray:
-        """Which of a controller's poles stand for the moved ones: the nearest, and no more than were moved."""
+        """Which of a controller's poles stand for the moved ones: the nearest, and no more than are `restored`."""
         to_each = np.abs(poles.real[:, None] + 1j * (np.abs(poles.imag)[:, None] - self.frequencies))
         distances = to_each.min(axis=1)
-        furthest = np.sort(distances)[: len(self.frequencies)].max()
+        furthest = np.sort(distances)[: self.restored].max()
         return distances <= min(NEAR * self.size, furthest)
 
     def _onto_axis(self, slow: Realization) -> Realization:
@@ -46,7 +47,7 @@ class Shift(NamedTuple):
 
     def undone(self, K: Realization) -> tuple[Realization, Realization]:
         """K as a sum: the part that cancels the weights' poles, now with its own on the axis, and the rest."""
-        if not self.moved_any or len(K.A) == 0:
+        if self.restored == 0 or len(K.A) == 0:
             return constant(0 * K.D), K
         slow, rest = split(K, self._beside_moved)
         return self._onto_axis(slow) if len(slow.A) else slow, rest
@@ -83,11 +84,23 @@ def shifted(plant: Plant, size: float, in_own_states: bool) -> tuple[Plant, Shif
     modes, _ = split(plant.system, _is_on_axis)
     moved = [poles_within(basis, modes.A) for basis in hidden_states(modes, plant) if basis.size]
     if not moved:
-        return plant, Shift(size, np.zeros(0))
+        return plant, Shift(size, np.zeros(0), 0)
     frequencies = np.abs(np.concatenate(moved).imag)
     frequencies[frequencies < NEAR * size] = 0
     system = _shift_in_own_states(plant, size) if in_own_states else _modal_shift(plant, size)
-    return plant._replace(system=system), Shift(size, frequencies)
+    return plant._replace(system=system), Shift(size, frequencies, len(frequencies))
+
+
+def leaking(plant: Plant, size: float, restored: int) -> tuple[Plant, Shift]:
+    """With every pole on the axis moved, the plant's own too.
+
+    A disturbance that fills the same tank as the input has a copy of its integrator, which the plant's own cancels.
+    Moved alone, that copy would pass for a weight.
+    """
+    modes, rest = split(plant.system, _is_on_axis)
+    frequencies = np.abs(poles_of(modes.A).imag)
+    system = balanced(summed(replace(modes, A=modes.A - size * np.eye(len(modes.A))), rest))
+    return plant._replace(system=system), Shift(size, frequencies, restored)
 
 
 def without_strays(lasting: Realization, plant: Plant, low_frequency: float) -> Realization:

@@ -15,6 +15,7 @@ from robust.errors import RobustError, check_count
 from robust.models.operands import Operand, SystemLike
 from robust.progress import progress_bar
 from robust.synthesis.choice import choose
+from robust.synthesis.design import Choices
 from robust.synthesis.iteration import Iterate
 from robust.synthesis.retries import best_attempt
 from robust.synthesis.search import STARTS
@@ -66,7 +67,10 @@ class Synthesis:
         return "\n  ".join([verdict, f"The controller has order {self.controller.nstates}.", *self.notes])
 
 
-def synthesized(open_loop: Interconnection, order: int | None, progress: bool) -> Synthesis:
+def synthesized(
+    open_loop: Interconnection, order: int | None, progress: bool, for_design: Interconnection | None = None
+) -> Synthesis:
+    """`for_design` has the same μ with any controller, and is a better source of the stand-in."""
     history, began = list[Step](), time.perf_counter()
     with progress_bar("Synthesizing", shown=progress) as advance:
 
@@ -76,7 +80,7 @@ def synthesized(open_loop: Interconnection, order: int | None, progress: bool) -
             )
             advance(start, len(STARTS) + 1)
 
-        attempt = best_attempt(open_loop, report)
+        attempt = best_attempt(open_loop, Choices(for_design or open_loop), report)
         chosen, least_order = choose(attempt, order)
         if np.isinf(chosen.mu):
             raise RobustError(attempt.why_none(order))
@@ -84,7 +88,9 @@ def synthesized(open_loop: Interconnection, order: int | None, progress: bool) -
         result = ClosedLoop(closed).robust_performance
     if not result.nominally_stable:  # the proof overrules the sampled count
         raise RobustError("The controller that was found is not shown to stabilize the true plant.")
-    notes = [*attempt.notes(result.peak), *cautions(closed.nominal)]
+    notes = attempt.notes(result.peak)
+    if for_design is None:  # otherwise the poles outside the loops were put there by us, and not by the user
+        notes += cautions(closed.nominal)
     if least_order is not None:
         notes.append(f"With order={least_order} it should still come within 1% of the best found.")
     return Synthesis(chosen.K.to_control(), result, closed.system, history, notes)

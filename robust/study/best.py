@@ -1,5 +1,6 @@
 """How far a study's tuning is from the best controller that synthesis finds for the same sensors."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ from robust.display import plain_values
 from robust.errors import RobustError
 from robust.study.candidate import Candidate
 from robust.study.feedforward import Sensors
-from robust.study.interconnection import study_loop
+from robust.study.interconnection import disturbance_integrators, study_loop
 from robust.study.study import Study
 from robust.synthesis.synthesize import Synthesis, synthesized
 
@@ -17,6 +18,10 @@ NO_GAIN = 0.01  # the share of μ that a controller of lower order may cost anyw
 
 NOT_A_LIMIT = "That is the best found, not a proven limit."
 IGNORES = "It is free of the study's constraints, and need not stay stable when a loop is in manual or a sensor fails."
+
+
+def _falls_short(synthesis: Synthesis, candidate: Candidate) -> bool:
+    return candidate.mu_rp is not None and synthesis.mu.peak > (1 + NO_GAIN) * candidate.mu_rp
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,17 +33,23 @@ class Best:
 
     @property
     def share_to_win(self) -> float | None:
-        """Of the tuned μ. None if there is no tuning."""
+        """Of the tuned μ. None if there is no tuning, or if the search fell short of it and so shows nothing."""
         tuned = self.candidate.mu_rp
-        return None if tuned is None else max(1 - self.synthesis.mu.peak / tuned, 0.0)
+        if tuned is None or _falls_short(self.synthesis, self.candidate):
+            return None
+        return max(1 - self.synthesis.mu.peak / tuned, 0.0)
 
     @property
     def lines(self) -> list[str]:
         mu, order = self.synthesis.mu, self.synthesis.controller.nstates
         figure, tuned = f"{mu.peak:.4g} ({mu.guarantee})", self.candidate.mu_rp
         found = f"On the same sensors, a synthesized controller of order {order} has μ RP {figure}."
-        if self.share_to_win is None:
+        if tuned is None:
             verdict = "The study's own kind of controller has no tuning to compare it with."
+        elif self.share_to_win is None:
+            verdict = (
+                f"The search fell short of the tuned {tuned:.4g}, so it does not tell what could be won."
+            )
         elif self.share_to_win < NO_GAIN:
             verdict = f"That gains nothing on the tuned {tuned:.4g}."
         else:
@@ -69,6 +80,10 @@ def best_for(candidate: Candidate) -> Best:
     check_has_mu(study)
     sensors = Sensors.shared(study, tuple(candidate.measurements))
     measured = np.eye(sensors.plant.shape[0])
-    # Integrators that were moved to the errors would look like weights' that the controller has to cancel.
-    for_design = study_loop(sensors, measured, moves_integrators=False)
-    return Best(candidate, synthesized(study_loop(sensors, measured), None, True, for_design))
+    loop = study_loop(sensors, measured)
+    # Integrators that were moved to the errors look like weights', so the loop without that mostly designs better.
+    found = synthesized(loop, None, True, for_design=study_loop(sensors, measured, moves_integrators=False))
+    if _falls_short(found, candidate) and disturbance_integrators(sensors):
+        with suppress(RobustError):
+            found = min(found, synthesized(loop, None, True, for_design=loop), key=lambda one: one.mu.peak)
+    return Best(candidate, found)

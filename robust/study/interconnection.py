@@ -67,7 +67,7 @@ def sites_of(sensors: Sensors) -> list[Site]:
     return sites
 
 
-def _integrators(sensors: Sensors) -> int:
+def disturbance_integrators(sensors: Sensors) -> int:
     """How many times the weighted disturbance is integrated, at most."""
     study, sizes = sensors.study, sensors.study.disturbance_weight
     if sizes is None:
@@ -129,6 +129,6 @@ def study_loop(sensors: Sensors, measured: np.ndarray, moves_integrators: bool =
         noise=_spread(study.noise_weight, rows),
         setpoints=_spread(study.setpoint_weight, rows),
     )
-    if moves_integrators and (sites or study.parameters) and (count := _integrators(sensors)):
+    if moves_integrators and (sites or study.parameters) and (count := disturbance_integrators(sensors)):
         performance = _with_integrators_moved(performance, count, study)
     return open_loop(plant, sites, performance, measured)

@@ -133,7 +133,9 @@ def of_order(design: Design, best: Controller, order: int) -> list[Controller]:
     """With at most so many states, the best first."""
     least = len(best.lasting.A)
     if order < least:
-        raise RobustError(f"order must be at least {least}, for the poles that the weights have on the axis.")
+        raise RobustError(
+            f"order must be at least {least}, to keep the poles on the axis that the design has for the weights."
+        )
     if order >= best.order:
         return [_improved(design, best), best]
     balanced = balanced_in_loop(design, best)

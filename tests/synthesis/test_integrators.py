@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import robust
+from robust.study.best import Best
 from tests.conftest import strict_json
 
 S = 1j * np.geomspace(1e-6, 1e4, 20_000)
@@ -62,6 +63,23 @@ def test_a_disturbance_may_share_the_plants_integrator(cli, study_file, uncertai
     mu += np.abs((S + 0.2) / (0.5 * S + 1) * T) if uncertainty else 0
     assert mu.max() == pytest.approx(best["mu_rp"], rel=1e-3)
     assert best["mu_rp"] < most
+
+
+def test_a_level_with_set_points_does_better_than_its_pi(cli, study_file):
+    path = study_file(
+        ('u = "1/s"\nd = "1/s"', 'u = "1 / (s (2s + 1))"\nd = "-0.5/s"'),
+        ('weight = "1"\ninputs = 0.3', 'weight = "0.5"\ninputs = 0.2\nsetpoints = "1 / (10s + 1)"'),
+        text=LEVEL + '[uncertainty]\nG = "(s + 0.2) / (0.5s + 1)"',
+    )
+    tuned = strict_json(cli("tune", path, "--best", "--json")[1])
+    assert tuned["best"]["mu_rp"] < tuned["mu_rp"]
+
+
+def test_a_search_that_falls_short_does_not_vouch_for_the_tuning(study_file):
+    tuned = robust.tune(robust.load_study(study_file(text=LEVEL)))
+    worse = Best(tuned, robust.synthesize(with_load("1/s", 1, 1), 1, 1))
+    assert worse.to_dict()["share_to_win"] is None
+    assert "fell short" in worse.lines[0]
 
 
 @pytest.mark.parametrize(

@@ -87,10 +87,13 @@ class ClosedLoop:
     def structure(self) -> Structure:
         return structure_of([*(channel.block for channel in self.channels), *self.interconnection.blocks])
 
-    @cached_property
+    @property
     def nominal(self) -> "ClosedLoop":
-        if self._lft is None:
-            return self
+        # A loop that kept a reference to itself would keep its arrays until a collection.
+        return self if self._lft is None else self._without_uncertainty
+
+    @cached_property
+    def _without_uncertainty(self) -> "ClosedLoop":
         return ClosedLoop(replace(self.interconnection, system=self.system.nominal), self.effort)
 
     @cached_property

@@ -4,6 +4,7 @@ The cover shows that no peak is missed. It is still no certificate, since a weig
 to about nine digits.
 """
 
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +49,7 @@ def surveyed(system: Network, structure: Structure, suspects: np.ndarray) -> Sur
 
     def measure(omega: np.ndarray) -> np.ndarray:
         """On a coarse piece it is the least that it can be, so that no peak is invented."""
-        M, remainders = covering.atlas.values_at(omega)
+        M, remainders = refining.atlas.values_at(omega)
         bounds = upper_bounds(M, structure, rtol=RTOL)
         doubts = np.linalg.norm(bounds.entry_factors * remainders, axis=(1, 2))
         return np.where(doubts < SHARP * bounds.value, bounds.value, np.fmax(bounds.value - doubts, 0))
@@ -60,6 +61,7 @@ def surveyed(system: Network, structure: Structure, suspects: np.ndarray) -> Sur
 
     aim = Aim(structure, False, lambda: samples.peak, look, SLACK, SLACK)
     covering = QuickCovering(atlas, (slice(None), slice(None)), aim)
+    refining = weakref.proxy(covering)  # a circle of references would keep the atlas until a collection
     try:
         samples = Samples(measure, suspects)
         refine(samples, RTOL)

@@ -135,6 +135,11 @@ class _Search:
             M[at], upper[at] = responses, bounds
         return Sweep(self.samples.omega, M, upper, np.zeros(count), None)
 
+    def finish(self, settled: bool, proof: Proof, endless: bool) -> Sweep:
+        sweep = replace(self.sweep(), settled=settled, proof=proof, endless=endless)
+        del self.samples  # they refer back to this search, which would keep its arrays until a collection
+        return sweep
+
     @property
     def lower(self) -> float:
         return max(map(_attained, self.known.values()), default=0.0)
@@ -219,7 +224,7 @@ def _swept(model: Model, structure: Structure, effort: Effort, tail: np.ndarray)
     proof = search.close(effort.gap) if effort.gap and structure.has_real else Proof()
     if effort.prove and proof.level is None:
         proof = search.prove(effort.rtol / 2)
-    sweep = replace(search.sweep(), settled=settled, proof=proof, endless=len(tail) > 0)
+    sweep = search.finish(settled, proof, endless=len(tail) > 0)
     return _with_lower(sweep, effort.rtol, search.known) if effort.lower else sweep
 
 
@@ -228,5 +233,4 @@ def with_proof(model: Model, sweep: Sweep, effort: Effort, slack: float) -> Swee
     search = _Search(model, sweep.upper.structure, effort)
     search.pieces.append((sweep.omega, sweep.M, sweep.upper))
     search.samples = Samples.known(search.bound, sweep.omega, sweep.upper.value)
-    proof = search.prove(slack)
-    return replace(search.sweep(), settled=sweep.settled, proof=proof, endless=sweep.endless)
+    return search.finish(sweep.settled, search.prove(slack), sweep.endless)

@@ -11,11 +11,9 @@ import typer
 from robust.cli import design, identify, init, mu, select, simulate
 from robust.cli.terminal import say
 from robust.errors import RobustError
+from robust.garbage import spare_the_libraries
 from robust.spelling import spell_out_on_narrow_streams
 from robust.version import __version__
-
-# The libraries make a million lasting objects, which Python's default would search for garbage again and again.
-OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -45,7 +43,7 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
 def main(arguments: list[str] | None = None) -> None:
     spell_out_on_narrow_streams()
     if arguments is None:  # the process is ours
-        gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+        spare_the_libraries()
         atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: say(f"Note: {message}", stderr=True)

@@ -14,6 +14,7 @@ from functools import cache, lru_cache, partial
 from typing import Any, Literal
 
 from robust.errors import RobustError, missing_extra
+from robust.garbage import spare_the_libraries
 from robust.screening.journal import FAILED
 from robust.study.candidate import Candidate
 from robust.study.evaluate import tune, tune_for_ranking
@@ -73,6 +74,7 @@ def _wait_for_end_of(parent: int) -> None:
 def _attach_to(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    spare_the_libraries()
 
     def watch() -> None:
         _wait_for_end_of(parent)

@@ -7,10 +7,13 @@ from pathlib import Path
 import psutil
 from distributed import Client
 from joblib import Parallel, delayed
+from joblib.externals.loky import get_reusable_executor
 
 import robust
 from benchmarks.common import timed
 from benchmarks.problems import generated_study
+
+ROUNDS = 3  # a single one varies by a fifth on a shared machine
 
 
 def ranking(screening):
@@ -25,15 +28,20 @@ def screened_alone(path):
 
 
 def two_workers(study, path):
-    """Two workers run before and after one, so that a drift in the machine's speed falls on both."""
+    """Two workers run before and after one, so that a drift in the machine's speed falls on both.
+
+    The first time in each round includes their start.
+    """
     some = {"all_subsets": True, "max_size": 4, "require": ["S1"]}
-    (before, by_joblib), (one, serial), (after, _) = (
-        timed(lambda jobs=jobs: robust.screen(study, **some, jobs=jobs), 1) for jobs in (2, 1, 2)
-    )
-    print(
-        f"{len(serial)} sets: {one:.0f} s on one worker, {before:.0f} s and {after:.0f} s on two, "
-        f"{2 * one / (before + after):.2f} times"
-    )
+    on_one = on_two = 0.0
+    for _ in range(ROUNDS):
+        get_reusable_executor().shutdown()
+        (before, by_joblib), (one, serial), (after, _) = (
+            timed(lambda jobs=jobs: robust.screen(study, **some, jobs=jobs), 1) for jobs in (2, 1, 2)
+        )
+        print(f"{len(serial)} sets: {one:.1f} s on one worker, {before:.1f} s and {after:.1f} s on two")
+        on_one, on_two = on_one + one, on_two + (before + after) / 2
+    print(f"Two workers are {on_one / on_two:.2f} times one")
     together = Parallel(2)(delayed(screened_alone)(path) for _ in range(2))
     print(
         f"Two unrelated screens at once, the machine's own limit: {2 * screened_alone(path) / max(together):.2f} times"

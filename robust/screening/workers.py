@@ -8,7 +8,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import cache, lru_cache, partial
 from typing import Any, Literal
@@ -25,6 +25,10 @@ Record = dict[str, Any]
 # What is computed of a set: what its rank needs, all its figures, or those with their proofs.
 Depth = Literal["ranked", "sampled", "certified"]
 Runner = Callable[[Iterable[Names], Depth], Generator[Record, None, None]]
+
+# Sending a task costs a twentieth of a quick tuning, so a long screen sends several sets in one.
+MOST_SETS_IN_TASK = 8
+TASK_SHARE = 0.02  # of a worker's sets so far, which is all that the others may have to wait for at the end
 
 
 def tune_one(study: Study, names: Names, depth: Depth) -> Record:
@@ -59,6 +63,21 @@ def _unpacked(study: bytes) -> Study:
 def _tune_remotely(study: bytes, names: Names, depth: Depth) -> Record:
     _single_threaded()
     return tune_one(_unpacked(study), names, depth)
+
+
+def _tune_all_remotely(study: bytes, sets: list[Names], depth: Depth) -> list[Record]:
+    return [_tune_remotely(study, names, depth) for names in sets]
+
+
+def _in_tasks(sets: Iterable[Names], workers: int, most: int) -> Iterator[list[Names]]:
+    task: list[Names] = []
+    for count, names in enumerate(sets):
+        task.append(names)
+        if len(task) >= min(TASK_SHARE * count / workers, most):
+            yield task
+            task = []
+    if task:
+        yield task
 
 
 def _wait_for_end_of(parent: int) -> None:
@@ -114,15 +133,17 @@ def _quiet_abort() -> Iterator[None]:
 
 
 def _on_joblib(study: bytes, jobs: int, sets: Iterable[Names], depth: Depth) -> Generator[Record, None, None]:
-    from joblib import Parallel, delayed, parallel_config
+    from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 
     with parallel_config("loky", inner_max_num_threads=1, initializer=_attach_to, initargs=(os.getpid(),)):
-        # One candidate a task, so that each is saved as soon as it is done.
+        # Only a ranking is not saved. All else goes one set at a time, to be saved as soon as it is done.
+        tasks = _in_tasks(sets, effective_n_jobs(jobs), MOST_SETS_IN_TASK if depth == "ranked" else 1)
         pool = Parallel(jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="4 * n_jobs")
         with _deaf_to_interrupts():
-            results = pool(delayed(_tune_remotely)(study, names, depth) for names in sets)
-    with _quiet_abort():
-        yield from results
+            results = pool(delayed(_tune_all_remotely)(study, task, depth) for task in tasks)
+    with _quiet_abort(), closing(results):
+        for records in results:
+            yield from records
 
 
 def _on_dask(study: bytes, client: Any, sets: Iterable[Names], depth: Depth) -> Generator[Record, None, None]:

@@ -14,7 +14,7 @@ from benchmarks.problems import generated_pi_study
 
 ROOT = Path(__file__).parent.parent
 FIRST_RELEASE = "cd863eb"
-ROUNDS, COMMAND_ROUNDS = 5, 11
+ROUNDS, COMMAND_ROUNDS = 5, 21
 # Times each line that it reads, so that two releases can take turns on a machine whose speed drifts.
 PROGRAM = """
 import sys, time, robust

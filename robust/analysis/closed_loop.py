@@ -45,6 +45,7 @@ class ClosedLoop:
     level: float = 1.0
     whole_system: bool = False  # a user's own, in which no pole on the axis may show
     _levels: dict[float, "ClosedLoop"] = field(default_factory=dict)
+    _twin: "ClosedLoop | None" = None  # the same loop, whose model and responses this one shares
 
     @classmethod
     def of_system(cls, system: Any) -> "ClosedLoop":
@@ -56,8 +57,13 @@ class ClosedLoop:
 
     def at_level(self, level: float) -> "ClosedLoop":
         if level not in self._levels:
-            self._levels[level] = self if level == self.level else replace(self, level=level)
+            self._levels[level] = self if level == self.level else replace(self, level=level, _twin=None)
         return self._levels[level]
+
+    def searched_with(self, effort: Effort) -> "ClosedLoop":
+        """The same loop, with peaks of its own."""
+        twin = self if effort.prove == self.effort.prove else None  # a proof changes the model's verdict
+        return replace(self, effort=effort, _levels={}, _twin=twin)
 
     @property
     def system(self) -> UncertainSystem:
@@ -122,6 +128,8 @@ class ClosedLoop:
     @cached_property
     def model(self) -> Model:
         """Its stability is that in the middle of the ranges, unless the nominal system already fails."""
+        if self._twin is not None:
+            return self._twin.model
         model = model_of(self.N)
         model = with_proved_stability(model) if self.effort.prove else model
         if self._lft is None or model.stability is None:

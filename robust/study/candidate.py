@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.loop import plot_robustness
 from robust.analysis.result import MuResult
 from robust.analysis.sweep import Effort
@@ -76,7 +75,7 @@ class Candidate(Assessment):
         """
         if self.status != "ok":
             raise RobustError(f"There is no μ to plot for {self.label}. {self.reason}")
-        loop = ClosedLoop(self._setting.loop.interconnection, FOR_THE_EYE)
+        loop = self._setting.loop.searched_with(FOR_THE_EYE)
         lowest, title = loop.N.grid[0], f"{self.study.name}: {self.label}"
         robustness = _as_drawn(loop.robust_stability, self.mu_rs, lowest)
         if not self.study.demands_performance:

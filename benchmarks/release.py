@@ -14,7 +14,7 @@ from benchmarks.problems import generated_pi_study
 
 ROOT = Path(__file__).parent.parent
 FIRST_RELEASE = "cd863eb"
-ROUNDS, COMMAND_ROUNDS = 5, 21
+ROUNDS, TUNING_ROUNDS, COMMAND_ROUNDS = 5, 3, 21
 # Times each line that it reads, so that two releases can take turns on a machine whose speed drifts.
 PROGRAM = """
 import sys, time, robust
@@ -65,7 +65,8 @@ def compare_tunings(ours, theirs, folder):
     path = Path(folder, "pi.toml")
     path.write_text(generated_pi_study(10))
     line = f"robust.tune(robust.load_study({str(path)!r}))"
-    (now, mu), (before, earlier_mu) = answer(ours, line), answer(theirs, line)
+    rounds = [(*answer(ours, line), *answer(theirs, line)) for _ in range(TUNING_ROUNDS)]
+    now, mu, before, earlier_mu = map(statistics.median, zip(*rounds, strict=True))
     print(f"10×10 PI: {now:.1f} s for μ {mu:.5f}, {before / now:.1f} times as fast; it was {earlier_mu:.5f}")
 
 

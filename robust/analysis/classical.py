@@ -17,6 +17,7 @@ from robust.ssv.blocks import Full, structure_of
 PER_DECADE = 40
 POINTS_PER_RADIAN = 2.0  # of the delays' phase
 MAX_RIPPLE_POINTS = 6000
+LAST_RIPPLE_POINTS = 300  # at the end of a ripple that outlasts those
 FAINT = 0.05  # of the peak of |1 − S|: a ripple that is smaller sets no margin
 MAX_CROSSINGS = 60  # of each kind, that are refined
 REFINEMENTS = 6
@@ -48,8 +49,9 @@ def _grid(S: Model) -> np.ndarray:
     last = smooth[np.flatnonzero((sizes >= FAINT * sizes.max(axis=0)).any(axis=1))[-1]]
     step = 1 / (POINTS_PER_RADIAN * S.delay)
     ripple = step * np.arange(1, min(last / step, MAX_RIPPLE_POINTS))
-    # If the ripple outlasts those points, its end is seen too.
-    return distinct(smooth, ripple, last + step * np.arange(MAX_RIPPLE_POINTS // 20))
+    if last / step <= MAX_RIPPLE_POINTS:
+        return distinct(smooth, ripple)
+    return distinct(smooth, ripple, last + step * np.arange(LAST_RIPPLE_POINTS))
 
 
 def _height(values: np.ndarray, of_gain: np.ndarray | bool) -> np.ndarray:

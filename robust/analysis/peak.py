@@ -12,6 +12,8 @@ WINDOW = 120  # points given to one grid interval; over more ripples than that, 
 COSTLY_WINDOW = 20  # for a tuner's searches with real blocks, which are slow and are checked afterwards
 FLOOR = 0.48
 PILOT_SPACING = 12  # grid points between those that show roughly how high the peak is
+PROBED_INTERVALS = 3  # of so many that are too wide for the ripple, one is probed
+PROBE_TURNS = np.array([0.23, 0.62, 1.47, 2.85])  # of the ripple: phases that no harmonic of it repeats
 FLAT = 1e-7  # of the peak: a ripple too small to follow
 MAX_ROUNDS = 50
 PATIENCE = 20  # rounds without a rise, by when every bracket has shrunk a millionfold
@@ -70,6 +72,14 @@ def above_floor(bound: Callable[[np.ndarray, float], np.ndarray], fraction: floa
     return measure
 
 
+def _extremes(samples: Samples, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most of the values in each of these closed bands."""
+    firsts, stops = np.searchsorted(samples.omega, low), np.searchsorted(samples.omega, high, side="right")
+    # `reduceat` runs from each edge to the next, so every second result is of a band. The last edge must exist too.
+    edges, values = np.column_stack([firsts, stops]).ravel(), np.append(samples.values, 0.0)
+    return np.minimum.reduceat(values, edges)[::2], np.maximum.reduceat(values, edges)[::2]
+
+
 def _resolve_ripple(samples: Samples, delay: float, window: int) -> None:
     """Where the grid is coarser than the ripple, fill in the intervals whose ripple could reach the peak."""
     step = 2 * np.pi / (delay * POINTS_PER_RIPPLE)
@@ -77,17 +87,16 @@ def _resolve_ripple(samples: Samples, delay: float, window: int) -> None:
     coarse = np.flatnonzero(np.diff(omega) > step)
     if len(coarse) == 0:
         return
-    # Every third interval is probed over one ripple, at phases that no harmonic of it repeats.
-    probes = omega[coarse[::3], None] + step * POINTS_PER_RIPPLE * np.array([0.23, 0.62, 1.47, 2.85])
+    probes = omega[coarse[::PROBED_INTERVALS], None] + step * POINTS_PER_RIPPLE * PROBE_TURNS
     samples.add(probes.ravel())
+    low = omega[np.maximum(coarse - PROBED_INTERVALS, 0)]
+    high = omega[np.minimum(coarse + 1 + PROBED_INTERVALS, len(omega) - 1)]
+    least, most = _extremes(samples, low, high)
+    swing, peak = most - least, samples.peak
     fill = []
-    for k in coarse:
-        low, high = np.searchsorted(samples.omega, omega[[max(k - 3, 0), min(k + 4, len(omega) - 1)]])
-        nearby = samples.values[low : high + 1]
-        swing = nearby.max() - nearby.min()
-        if nearby.max() + swing >= samples.peak and swing > FLAT * samples.peak:
-            count = int(np.ceil((omega[k + 1] - omega[k]) / step))
-            fill.append(omega[k] + (omega[k + 1] - omega[k]) / count * np.arange(1, min(count, window)))
+    for k in coarse[(most + swing >= peak) & (swing > FLAT * peak)]:
+        count = int(np.ceil((omega[k + 1] - omega[k]) / step))
+        fill.append(omega[k] + (omega[k + 1] - omega[k]) / count * np.arange(1, min(count, window)))
     if fill:
         samples.add(np.concatenate(fill))
 

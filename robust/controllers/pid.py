@@ -180,21 +180,22 @@ class Pid(Family):
 
     def _derivatives(self, parameters: Parameters, omega: np.ndarray) -> np.ndarray:
         """Shaped (controllers, frequencies, loops)."""
-        s, td = 1j * omega[:, None], parameters["td"][:, None] if self.derivative else 0.0
+        s, td = 1j * omega[:, None], parameters["td"][:, None]
         return parameters["kc"][:, None] * td * s / (self.derivative_filter * td * s + 1)
 
     def _loop_responses(self, parameters: Parameters, omega: np.ndarray) -> np.ndarray:
-        s, kc, ti = 1j * omega[:, None], parameters["kc"][:, None], parameters["ti"][:, None]
-        return kc * (1 + 1 / (ti * s)) + self._derivatives(parameters, omega)
+        kc, ti = parameters["kc"][:, None], parameters["ti"][:, None]
+        pi = kc + kc / ti * (1 / (1j * omega[:, None]))
+        return pi + self._derivatives(parameters, omega) if self.derivative else pi
 
     def response(self, parameters: Parameters, omega: np.ndarray, fixed: Fixed) -> np.ndarray:
-        placed = np.eye(len(self.paired.G.inputs))[:, self.paired.columns]
-        on_error = placed * self._loop_responses(parameters, omega)[:, :, None, :]
-        if not self.on_measurement:
-            return on_error
-        return np.concatenate(
-            [on_error, -placed * self._derivatives(parameters, omega)[:, :, None, :]], axis=3
-        )
+        loops, moved = np.arange(len(self.paired)), self.paired.columns
+        shape = len(self.paired.G.inputs), len(loops) + self.setpoint_inputs
+        C = np.zeros((len(parameters["kc"]), len(omega), *shape), complex)
+        C[:, :, moved, loops] = self._loop_responses(parameters, omega)
+        if self.on_measurement and self.derivative:
+            C[:, :, moved, len(loops) + loops] = -self._derivatives(parameters, omega)
+        return C
 
     def loop_name(self, moved: str) -> str:
         G, columns = self.paired.G, self.paired.columns

@@ -19,6 +19,8 @@ GREY = "#666666"
 # Shares of a 7 by 4 inch figure: room for labelled axes, and for a title of two lines.
 MARGINS = {"left": 0.1, "right": 0.955, "bottom": 0.125, "top": 0.895}
 MOST_DECADES_WITH_MINOR_TICKS = 4
+SHORT_TITLE = 40  # letters that fit on one line
+ABOVE_LEGEND = 20.0  # points from the axes to a title, with a legend of one line between them
 HIDDEN_PEAK = 1.02  # times the highest value that is drawn
 DPI = 130
 COMPRESSION = 2  # of zlib's 9 levels; the usual 6 takes twice as long
@@ -106,11 +108,14 @@ class Sheet:
         return _png(canvas)
 
 
-def finish(ax: Axes, xlabel: str, ylabel: str, title: str = "", legend: bool = True) -> Axes:
+def finish(
+    ax: Axes, xlabel: str, ylabel: str, title: str = "", legend: bool = True, title_pad: float | None = None
+) -> Axes:
     ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
+    # Finding a place for the title is slow, and so is measuring it word by word.
     ax.set_title(
-        plain(title), loc="left", fontsize="medium", wrap=True, y=1
-    )  # finding a place for it is slow
+        plain(title), loc="left", fontsize="medium", wrap=len(title) > SHORT_TITLE, y=1, pad=title_pad
+    )
     ax.grid(True, color="#e4e4e4")
     ax.set_axisbelow(True)
     ax.spines[["top", "right"]].set_visible(False)
@@ -197,6 +202,6 @@ def ranking_axes(ax: Axes | None, bars: Sequence[Bar], title: str, measure: str,
         ax.legend(loc="lower right", bbox_to_anchor=(1, 1), fontsize="small", frameon=False, borderaxespad=0)
     ax.set_yticks(range(len(bars)), [plain(shortened(bar.label)) for bar in bars])
     ax.set(ylim=(len(bars) - 0.4, -0.6), xlim=(0, 1.2 * (max(lengths) or 1)))
-    finish(ax, measure, "Measurements", title, legend=False)
+    finish(ax, measure, "Measurements", title, legend=False, title_pad=ABOVE_LEGEND if against_one else None)
     ax.grid(False, axis="y")
     return ax

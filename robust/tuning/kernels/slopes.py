@@ -26,7 +26,7 @@ def by_parameters(by_N: Array, left: Array, right: Array, K: Array, step: float,
     """With dN = left · dK · right. K[0] is the controller, and K[1 + n] the same with `step` added to parameter n."""
     count, p, q = by_N.shape
     inputs, outputs = K.shape[2:]
-    by_controls = matrix(inputs, q)
+    by_controls, by_K = matrix(inputs, q), matrix(inputs, outputs)
     for k in range(count):
         for a in range(inputs):
             for j in range(q):
@@ -34,15 +34,14 @@ def by_parameters(by_N: Array, left: Array, right: Array, K: Array, step: float,
                 for i in range(p):
                     total += left[k, i, a] * by_N[k, i, j]
                 by_controls[a, j] = total
-        for n in range(len(K) - 1):
-            slopes[k, n] = 0.0
-        for a in range(inputs):
             for b in range(outputs):
-                by_entry = 0j
+                total = 0j
                 for j in range(q):
-                    by_entry += by_controls[a, j] * right[k, b, j]
-                for n in range(len(K) - 1):
-                    slopes[k, n] += (by_entry * (K[1 + n, k, a, b] - K[0, k, a, b])).real / step
+                    total += by_controls[a, j] * right[k, b, j]
+                by_K[a, b] = total
         for n in range(len(K) - 1):
-            if not abs(slopes[k, n]) < math.inf:
-                slopes[k, n] = 0.0
+            change = 0.0
+            for a in range(inputs):
+                for b in range(outputs):
+                    change += (by_K[a, b] * (K[1 + n, k, a, b] - K[0, k, a, b])).real
+            slopes[k, n] = change / step if abs(change / step) < math.inf else 0.0

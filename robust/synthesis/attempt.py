@@ -14,7 +14,7 @@ from robust.models.realization import Realization
 from robust.models.state_space import StateSpace
 from robust.synthesis.design import Choices, Design, design_of
 from robust.synthesis.iteration import Iterate
-from robust.synthesis.order import without_fast_poles
+from robust.synthesis.order import CLOSE, refined, without_fast_poles
 from robust.synthesis.reduction import Controller
 from robust.synthesis.scalings import Scalings
 from robust.synthesis.search import Report, Search
@@ -98,6 +98,13 @@ class Attempt:
                 break
         assert best is not None
         return min(designs, key=lambda one: one.mu), best
+
+    def refine(self) -> None:
+        """Raise the standard by which reductions are judged, if the true model confirms a clear gain."""
+        if self.design.has_scalings and np.isfinite([self.best.mu, self.best.controller.mu]).all():
+            found = self.judged(refined(self.design, self.best.controller))
+            if CLOSE * found.mu < self.best.mu:
+                self.best = found
 
     def why_none(self, order: int | None) -> str:
         which = "controller" if order is None else f"controller of order {order}"

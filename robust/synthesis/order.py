@@ -73,6 +73,16 @@ def _improved(design: Design, controller: Controller) -> Controller:
     return without_fast_poles(design, polished(design, controller))
 
 
+def refined(design: Design, best: Controller) -> Controller:
+    """D-K iteration stalls where μ is flat. A descent goes on from the least truncation that has lost next to nothing."""
+    balanced, first = balanced_in_loop(design, best), len(best.lasting.A)
+    for order in range(first, min(first + len(balanced.A), MOST_POLISHED) + 1):
+        found = truncated(design, best.lasting, balanced, order)
+        if found.mu <= CLOSE * best.mu:
+            return _improved(design, found)
+    return best
+
+
 class Reductions(NamedTuple):
     offers: list[Controller]  # the default, and then larger ones for when the true model rejects it
     tuned: list[Controller]  # all truncations that were tuned further, by rising order

@@ -12,7 +12,10 @@ from robust.synthesis.scalings import soft_maximum
 from robust.tuning.measures import linearized
 
 SHARPNESSES = (100.0, 1000.0)  # powers of the norms over frequency that stand in for the peak, in turn
-MAX_EVALUATIONS = 120  # of each
+MAX_STEPS = 120  # of each
+FIRST_INVERSE_CURVATURE = 100.0  # bold, since BFGS soon learns to shorten a step but is slow to lengthen it
+FLAT = 1e-6  # the slope of log μ at which a descent ends
+MOST_DENSE = 400  # numbers to tune; for more, SciPy's BFGS update costs more than an evaluation
 RTOL = 1e-5
 FIRST_STEP = 0.02  # of each number's own size
 WORST_BASIS = 1e8  # the condition number of eigenvectors from which a modal form has lost too many digits
@@ -83,6 +86,16 @@ class _Objective:
         return soft_peak, (slopes * self.sizes)[self.free]
 
 
+def _descended(objective: _Objective, count: int) -> np.ndarray:
+    """μ is flat over decades, so its valley is narrow in many directions. A limited memory forgets them, and stalls."""
+    if count <= MOST_DENSE:
+        method, options = "BFGS", {"maxiter": MAX_STEPS, "hess_inv0": FIRST_INVERSE_CURVATURE * np.eye(count)}
+    else:
+        method, options = "L-BFGS-B", {"maxfun": MAX_STEPS, "maxcor": 30}
+    start = np.zeros(count)
+    return scipy.optimize.minimize(objective, start, jac=True, method=method, tol=FLAT, options=options).x
+
+
 def polished(design: Design, controller: Controller) -> Controller:
     """Of a stable loop. Never worse than it was."""
     best, lasting = controller, len(controller.lasting.A)
@@ -93,11 +106,9 @@ def polished(design: Design, controller: Controller) -> Controller:
         if design.plant.stable_loop(K) is None:
             break
         objective = _Objective(design, K, lasting, sharpness)
-        start, options = np.zeros(np.count_nonzero(objective.free)), {"maxfun": MAX_EVALUATIONS, "maxcor": 30}
-        if len(start) == 0:
+        if (count := np.count_nonzero(objective.free)) == 0:
             break
-        found = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", options=options)
-        matrix, order = objective.matrix(found.x), len(K.A)
+        matrix, order = objective.matrix(_descended(objective, count)), len(K.A)
         slow = _unpacked(matrix, slice(lasting), order)
         slow = Realization(slow.A, slow.B, slow.C, 0 * slow.D)
         trial = Controller.tried(design, slow, _unpacked(matrix, slice(lasting, order), order))

@@ -81,6 +81,7 @@ def synthesized(
             advance(start, len(STARTS) + 1)
 
         attempt = best_attempt(open_loop, Choices(for_design or open_loop), report)
+        attempt.refine()
         chosen, least_order = choose(attempt, order)
         if np.isinf(chosen.mu):
             raise RobustError(attempt.why_none(order))

@@ -1,0 +1,50 @@
+"""Each loop's margins where its gain crosses 1 many times, against the closed form of an IMC loop."""
+
+import numpy as np
+import pytest
+from scipy.optimize import brentq
+
+import robust
+
+STUDY = """
+format = 1
+[signals]
+inputs = ["u"]
+outputs = ["y"]
+[model.y]
+u = "exp(-{theta}s) / (2s + 1)"
+[uncertainty]
+G = 0.1
+"""
+
+
+def delay_margin(theta, eps):
+    """T = exp(−θs)/(εs + 1), and |L| = 1 where Re T = 1/2. That needs |T| ≥ 1/2, or εω ≤ √3."""
+
+    def T(omega):
+        return np.exp(-1j * omega * theta) / (1j * omega * eps + 1)
+
+    def height(omega):
+        return T(omega).real - 0.5
+
+    omega = np.arange(0, np.sqrt(3) / eps, 0.01 / theta)
+    changes = np.flatnonzero(np.diff(height(omega) > 0))
+    crossovers = np.array([brentq(height, omega[k], omega[k + 1]) for k in changes])
+    L = T(crossovers) / (1 - T(crossovers))
+    return (np.angle(-L) % (2 * np.pi) / crossovers).min()
+
+
+@pytest.mark.parametrize(
+    ("theta", "eps"), [(1, 2), (10, 0.3), (10, 0.03), (30, 0.1), (5.712, 0.018), (10, 0.002)]
+)
+def test_the_delay_margin_counts_every_gain_crossover(study_file, theta, eps):
+    study = robust.load_study(study_file(text=STUDY.format(theta=theta)))
+    (margins,) = robust.analyze(study, eps=eps, certify=False).margins
+    assert margins["delay"] == pytest.approx(delay_margin(theta, eps), rel=1e-4)
+
+
+def test_a_last_crossover_is_found_however_briefly_the_gain_passes_1(study_file):
+    study = robust.load_study(study_file(text=STUDY.format(theta=10)))
+    for eps in np.random.default_rng(0).uniform(0.3, 3, 20):
+        (margins,) = robust.analyze(study, eps=eps, certify=False).margins
+        assert margins["delay"] == pytest.approx(delay_margin(10, eps), rel=1e-4)

@@ -163,7 +163,7 @@ class Landscape:
 
     def near_peaks(self, point: Point) -> np.ndarray:
         """The frequencies at which its goal is nearly highest, with their neighbours."""
-        high = point.goal > NEAR_PEAK * point.peak
+        high = point.goal >= NEAR_PEAK * point.peak  # all of them, if it is infinite
         return self.at.omega[np.convolve(high, np.ones(3), "same") > 0]
 
     def allowed(self, x: np.ndarray) -> bool:

@@ -133,7 +133,7 @@ def _correct_allowances(land: Landscape, setting: Setting, x: np.ndarray, wrong:
         if k == 0 and land.widened:
             relief = seen[k] * WIDENED_AIM / max(true, np.finfo(float).tiny)
             land.allowances[k] *= np.clip(relief, 1 / LARGEST_RELIEF, LARGEST_RELIEF if true < seen[k] else 1)
-        elif seen[k] <= MET and true < np.inf:
+        elif 0 < seen[k] <= MET and true < np.inf:  # a load of 0 was not looked at
             land.allowances[k] *= min(seen[k] / true / MET**2, 1)
 
 

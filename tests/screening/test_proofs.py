@@ -91,3 +91,31 @@ def test_a_candidate_can_be_pickled_after_use():
     shown = tuned.to_dict(), repr(tuned)
     copy = pickle.loads(pickle.dumps(tuned))
     assert (copy.to_dict(), repr(copy)) == shown
+
+
+UNREACHABLE = """
+format = 1
+[signals]
+inputs = ["u"]
+outputs = ["y"]
+disturbances = ["d"]
+[model.y]
+u = "exp(-s) / (5s + 1)"
+d = "1 / (5s + 1)"
+[uncertainty]
+G = 0.1
+[performance]
+weight = "0.5 + 0.02/s"
+[constraints]
+ms = 1.2
+[controller]
+type = "pi"
+bounds = { kc = [4, 5], ti = [5, 10] }
+"""
+
+
+def test_a_ranking_gives_the_same_reason_where_no_setting_comes_near_the_limits(study_file):
+    study = robust.load_study(study_file(text=UNREACHABLE))
+    ranked, whole = (tune_one(study, (), depth)["reason"] for depth in ("ranked", "certified"))
+    assert ranked.startswith("No setting found meets constraints.ms")
+    assert ranked == whole

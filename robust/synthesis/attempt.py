@@ -23,6 +23,11 @@ from robust.tuning.own_loop import WEIGHT_HINT
 FAITHFUL = 1.02  # the most that the true μ lies above the stand-in's, for no other design to be tried
 RIVALS = 3  # iterates that are tried on the true model
 
+MOVE_THE_POLE = (
+    " A weight's or a disturbance's pole on the stability boundary must cancel exactly, so try it a little inside, "
+    "as in 1/(s + 0.0001)."
+)
+
 
 class Judged(NamedTuple):
     controller: Controller
@@ -109,9 +114,11 @@ class Attempt:
     def why_none(self, order: int | None) -> str:
         which = "controller" if order is None else f"controller of order {order}"
         text = f"No {which} that was found is shown to give the true plant a stable loop and a finite μ."
+        if self.design.shift.moved_any:
+            text += MOVE_THE_POLE + WEIGHT_HINT
         if self.design.has_delays:
-            return f"{text} Its delays may be too long for the design's approximation of them."
-        return text + WEIGHT_HINT if self.design.shift.moved_any else text
+            text += " Its delays may be too long for the design's approximation of them."
+        return text
 
     def notes(self, mu: float) -> list[str]:
         notes = []

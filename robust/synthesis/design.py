@@ -21,7 +21,14 @@ from robust.ssv.blocks import Block, ComplexScalar, Structure, structure_of
 from robust.ssv.upper import upper_bounds
 from robust.synthesis.frequencies import Frequencies
 from robust.synthesis.plant import Modal, Plant, constant, side_by_side
-from robust.synthesis.shift import Shift, leaking, shifted, without_strays
+from robust.synthesis.shift import (
+    Shift,
+    integrates_a_disturbance,
+    leaking,
+    shifted,
+    with_integrator_at_errors,
+    without_strays,
+)
 from robust.synthesis.stabilizable import check_stabilizable
 from robust.uncertain.delays import WithPhases
 
@@ -39,6 +46,7 @@ class Choices(NamedTuple):
     shift: float = 2e-4  # of the slowest rate: less would leave the Riccati equations too few digits
     shifts_own_states: bool = False  # see `shifted`
     restored_after_leak: int | None = None  # if given, see `leaking`
+    integrates_errors: bool = False  # see `with_integrator_at_errors`
     bandwidth: float | None = None  # of the closed loop, if the plant's own rates say little of it
 
 
@@ -189,7 +197,13 @@ def design_of(choices: Choices) -> Design:
         plant, delayed = (_with_delays_covered(x, opened.N.half_widths) for x in (plant, delayed))
     check_stabilizable(plant, system.dt)
     slowest, fastest = _extreme_rates(plant, system)
-    if choices.restored_after_leak is None:
+    if choices.integrates_errors:
+        if not integrates_a_disturbance(plant):
+            raise RobustError("No disturbance has an integrator that could be moved to the errors.")
+        plant, shift = with_integrator_at_errors(
+            plant, choices.shift * slowest, opened.structure.places[-1], slowest
+        )
+    elif choices.restored_after_leak is None:
         plant, shift = shifted(plant, choices.shift * slowest, choices.shifts_own_states)
     else:
         plant, shift = leaking(plant, choices.shift * slowest, choices.restored_after_leak)

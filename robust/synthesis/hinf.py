@@ -75,16 +75,24 @@ def singularities(plant: Plant, sizes: Sizes) -> list[str]:
     return [cause for cause, holds in causes.items() if holds]
 
 
+def _with_measurements_as_errors(plant: Plant, sizes: Sizes, share: float) -> Plant:
+    m, p = plant.system, plant.ports[0]
+    weights = (share * sizes.loop / sizes.measurements)[:, None]
+    return plant.with_ports(weights * m.C[p:], weights * m.D[p:])
+
+
+def with_loads(plant: Plant, sizes: Sizes, share: float) -> Plant:
+    """With a small disturbance that adds to each control, after its own."""
+    return _with_measurements_as_errors(plant.transposed, sizes.transposed, share).transposed
+
+
 def _with_small_errors(plant: Plant, sizes: Sizes, share: float, thorough: bool) -> Plant:
     """On the controls if they lack a cost. If `thorough` they get one anyway, and so do the measurements."""
-    m, (p, q) = plant.system, plant.ports
+    m, q = plant.system, plant.ports[1]
     if thorough or not _controls_cost(plant, sizes):
         costs = np.hstack([np.zeros((plant.controls, q)), np.diag(share * sizes.controls)])
         plant = plant.with_ports(np.zeros((plant.controls, len(m.A))), costs)
-    if thorough:
-        weights = (share * sizes.loop / sizes.measurements)[:, None]
-        plant = plant.with_ports(weights * m.C[p:], weights * m.D[p:])
-    return plant
+    return _with_measurements_as_errors(plant, sizes, share) if thorough else plant
 
 
 def regularized(plant: Plant, sizes: Sizes, share: float, thorough: bool) -> Plant:

@@ -74,7 +74,7 @@ def _improved(design: Design, controller: Controller) -> Controller:
 
 
 def refined(design: Design, best: Controller) -> Controller:
-    """D-K iteration stalls where μ is flat. A descent goes on from the least truncation that has lost next to nothing."""
+    """D-K iteration stalls where μ is flat. A descent goes on from the least truncation that is as good."""
     balanced, first = balanced_in_loop(design, best), len(best.lasting.A)
     for order in range(first, min(first + len(balanced.A), MOST_POLISHED) + 1):
         found = truncated(design, best.lasting, balanced, order)
@@ -144,7 +144,8 @@ def of_order(design: Design, best: Controller, order: int) -> list[Controller]:
     least = len(best.lasting.A)
     if order < least:
         raise RobustError(
-            f"order must be at least {least}, to keep the poles on the axis that the design has for the weights."
+            f"No controller of order {order} was found. Ask for at least {least}: the design has so many poles on the "
+            "axis, to cancel those of the weights."
         )
     if order >= best.order:
         return [_improved(design, best), best]

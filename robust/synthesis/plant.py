@@ -104,3 +104,8 @@ def constant(gain: np.ndarray) -> Realization:
 
 def side_by_side(systems: list[Realization]) -> Realization:
     return appended(systems) if systems else constant(block_diag())
+
+
+def on_each(signals: slice, factor: Realization) -> Realization:
+    """A diagonal system, with this scalar factor on these signals and 1 on those before them."""
+    return side_by_side([constant(np.eye(signals.start)), *[factor] * (signals.stop - signals.start)])

@@ -106,7 +106,7 @@ def polished(design: Design, controller: Controller) -> Controller:
         if design.plant.stable_loop(K) is None:
             break
         objective = _Objective(design, K, lasting, sharpness)
-        if (count := np.count_nonzero(objective.free)) == 0:
+        if (count := int(objective.free.sum())) == 0:
             break
         matrix, order = objective.matrix(_descended(objective, count)), len(K.A)
         slow = _unpacked(matrix, slice(lasting), order)

@@ -71,9 +71,12 @@ def _with_leaks(first: Attempt, report: Report) -> Attempt:
 
 def best_attempt(open_loop: Interconnection, choices: Choices, report: Report) -> Attempt:
     best = _at_own_bandwidth(Attempt(open_loop, choices, report), report)
-    for retry in (_with_other_shifts, _with_leaks):
+    if _blames_shift(best):
+        best = _with_other_shifts(best, report)
         if _blames_shift(best):
-            best = retry(best, report)
+            best = _with_leaks(best, report)
+        if not best.is_faithful:
+            best = _better(best, Choices(choices.source, integrates_errors=True), report, None)
     if best.is_faithful or not best.design.has_delays:
         return best
     return _better(best, best.choices._replace(pade_order=SECOND_PADE_ORDER), report, best.scalings)

@@ -16,9 +16,10 @@ from robust.synthesis.hinf import (
     least_level,
     regularized,
     singularities,
+    with_loads,
 )
 from robust.synthesis.iteration import FIRST_RTOL, PROGRESS, Iterate, Run
-from robust.synthesis.plant import Plant
+from robust.synthesis.plant import Plant, on_each, side_by_side
 from robust.synthesis.scalings import Scalings
 
 STARTS = (1.0, 1 / 4, 1 / 8, 4.0)  # constant D; one more lies between the best two, unless those agree
@@ -31,6 +32,7 @@ GENTLER = ((1.005, 3e-3), (1.02, 1e-2), (1.06, 2e-2), (1.2, 3e-2), (1.6, 0.1), (
 GENTLE_STRIDE = 0.05
 STILL_GAINING = 1.01  # of μ, from the last reduction of the regularization
 SWAMPED = 1.5  # times μ: a level that the regularization, and not the plant, has set
+LOAD = 1e-2  # on each control: without one, a design has no reason to integrate every error
 AROUND_BANDWIDTH = np.logspace(-1, 1, 9)
 
 Report = Callable[[int, Iterate], None]  # gets the number of a start, and its newest iterate
@@ -65,9 +67,17 @@ class Search:
     def share(self) -> float:
         return float(SHARES[self._rung])
 
+    def _regularized(self, share: float, thorough: bool) -> Plant:
+        own, washout = self.design.plant, self.design.shift.washout
+        plant = regularized(own, self._sizes, share, thorough)
+        if washout is None:
+            return plant
+        # Where the errors integrate, the added noises must fade at low frequency as the plant's own do.
+        added = slice(own.ports[1], plant.ports[1])
+        return with_loads(plant.between(side_by_side([]), on_each(added, washout)), self._sizes, LOAD)
+
     def _plant(self, rung: int) -> Plant:
-        plant = self.design.plant
-        return regularized(plant, self._sizes, SHARES[rung], self._thorough) if self.causes else plant
+        return self._regularized(SHARES[rung], self._thorough)
 
     def _run(self, number: int, start: Scalings, rival: float) -> Run:
         run = Run(self.design, self._plant(self._rung), start)
@@ -108,7 +118,7 @@ class Search:
         """For ever higher levels. They roll off sooner, and so keep from where Padé's approximation fails."""
         frequencies = self.design.frequencies
         for factor, share in GENTLER:
-            plant = regularized(self.design.plant, self._sizes, share, thorough=True)
+            plant = self._regularized(share, thorough=True)
             scaled = best.scalings.applied(plant)
             least = least_level(scaled.at, frequencies, best.level, FIRST_RTOL, stride=GENTLE_STRIDE)
             least = least or first_level(scaled.at, frequencies, best.level, FIRST_RTOL)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from robust.models.modes import balanced, poles_of, split
-from robust.models.realization import Realization, summed
-from robust.synthesis.plant import Plant, constant
+from robust.models.modes import balanced, poles_of, split, without_hidden
+from robust.models.realization import Realization, rational, summed
+from robust.ssv.blocks import Place
+from robust.synthesis.plant import Plant, constant, on_each
 from robust.synthesis.stabilizable import hidden_states, poles_within
 
 NEAR = 100.0  # in shifts: where the controller's own poles are sought
@@ -23,6 +24,7 @@ class Shift(NamedTuple):
     size: float
     frequencies: np.ndarray  # of the poles that were moved
     restored: int  # the most poles of the controller that are put on the axis
+    washout: Realization | None = None  # on each disturbance, if its integrator was moved to the errors
 
     @property
     def moved_any(self) -> bool:
@@ -89,6 +91,30 @@ def shifted(plant: Plant, size: float, in_own_states: bool) -> tuple[Plant, Shif
     frequencies[frequencies < NEAR * size] = 0
     system = _shift_in_own_states(plant, size) if in_own_states else _modal_shift(plant, size)
     return plant._replace(system=system), Shift(size, frequencies, len(frequencies))
+
+
+def integrates_a_disturbance(plant: Plant) -> bool:
+    """Whether it has an integrator that the controls do not reach."""
+    modes, _ = split(plant.system, lambda poles: poles == 0)
+    return hidden_states(modes, plant).unreached.size > 0
+
+
+def with_integrator_at_errors(
+    plant: Plant, size: float, performance: Place, rate: float
+) -> tuple[Plant, Shift]:
+    """Each error times (s + rate)/s, and each disturbance over that, which leaves μ as it is.
+
+    One integrator in the controller can cancel a disturbance's in several errors, or feed-forward can, but only with
+    gains that are right to the last digit. With a copy at each error, the design integrates the errors themselves.
+    The whole plant is shifted, so that the zero which a noise has gained stays on those copies' pole.
+    """
+    left = on_each(performance.rows, rational([1.0, rate], [1.0, 0.0]))
+    right = on_each(performance.cols, rational([1.0, 0.0], [1.0, rate]))
+    moved = without_hidden(plant.between(left, right).system, discrete=False)
+    system = balanced(replace(moved, A=moved.A - size * np.eye(len(moved.A))))
+    copies = performance.rows.stop - performance.rows.start
+    washout = rational([1.0, size], [1.0, size + rate])
+    return plant._replace(system=system), Shift(size, np.zeros(copies), copies, washout)
 
 
 def leaking(plant: Plant, size: float, restored: int) -> tuple[Plant, Shift]:

@@ -13,6 +13,7 @@ from robust.analysis.result import MuResult
 from robust.analysis.source import Blocks
 from robust.errors import RobustError, check_count
 from robust.models.operands import Operand, SystemLike
+from robust.models.state_space import StateSpace
 from robust.progress import progress_bar
 from robust.synthesis.choice import choose
 from robust.synthesis.design import Choices
@@ -39,7 +40,7 @@ class Synthesis:
     Attributes
     ----------
     controller : control.StateSpace
-        For u = K y.
+        For u = K y, with the names that those signals have in the plant.
     mu
         The result of `mu` for the closed loop, on the model as it was given.
     closed_loop
@@ -94,7 +95,9 @@ def synthesized(
         notes += cautions(closed.nominal)
     if least_order is not None:
         notes.append(f"With order={least_order} it should still come within 1% of the best found.")
-    return Synthesis(chosen.K.to_control(), result, closed.system, history, notes)
+    (controls, measurements), P = open_loop.controller_shape, open_loop.system
+    named = StateSpace(chosen.K.matrices, P.outputs[-measurements:], P.inputs[-controls:], chosen.K.dt)
+    return Synthesis(named.to_control(), result, closed.system, history, notes)
 
 
 def synthesize(

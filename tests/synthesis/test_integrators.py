@@ -106,3 +106,44 @@ def test_a_singular_sampled_design_can_be_reduced():
     K = robust.synthesize(with_load(G, weight, 0), 1, 1, order=1).controller
     assert K.nstates <= 1
     assert (np.abs(ct.feedback(G, -K).poles()) < 1).all()
+
+
+TWO_LAGS = [
+    ["2 / (5s + 1)", "0.5 / (3s + 1)", "1 / (5s + 1)"],
+    ["-0.4 / (4s + 1)", "1 / (2s + 1)", "0.5 / (2s + 1)"],
+]
+
+
+@pytest.mark.parametrize("noise", [0.01, 0.3])
+def test_one_integrating_disturbance_may_reach_two_errors(noise):
+    parts = [
+        robust.system("(s + 0.1) / s", inputs=["d"], outputs=["drift"]),
+        robust.system(TWO_LAGS, inputs=["u0", "u1", "drift"], outputs=["x0", "x1"]),
+        robust.system(0.5 * np.eye(2), inputs=["x0", "x1"], outputs=["e0", "e1"]),
+        robust.system(np.kron([1, noise], np.eye(2)), inputs=["x0", "x1", "n0", "n1"], outputs=["y0", "y1"]),
+    ]
+    found = robust.synthesize(
+        robust.connect(parts, ["d", "n0", "n1", "u0", "u1"], ["e0", "e1", "y0", "y1"]), 2, 2
+    )
+    # Integral action passes all the noise at steady state, so no controller does better than this.
+    assert found.mu.peak == pytest.approx(0.5 * noise, rel=1e-2)
+    assert found.controller.input_labels == ["y0", "y1"]
+    assert found.controller.output_labels == ["u0", "u1"]
+
+    model, K = robust.system(TWO_LAGS)(S).transpose(2, 0, 1), found.controller(S).transpose(2, 0, 1)
+    G, drift = model[:, :, :2], model[:, :, 2:] * ((S + 0.1) / S)[:, None, None]
+    N = 0.5 * np.linalg.solve(np.eye(2) - G @ K, np.concatenate([drift, noise * G @ K], axis=2))
+    assert np.linalg.norm(N, 2, axis=(1, 2)).max() == pytest.approx(found.mu.peak, rel=1e-3)
+
+
+def test_an_integrating_disturbance_may_reach_a_secondary_sensor(cli, study_file):
+    path = study_file(
+        ('disturbances = ["d"]', 'disturbances = ["d"]\nmeasurements = ["m"]'),
+        ('u = "1/s"\nd = "1/s"', 'u = "2 exp(-s) / (5s + 1)"\nd = "2 / (5s + 1)"'),
+        ("[performance]", '[model.m]\nu = "1 / (2s + 1)"\nd = "2 / (s + 1)"\n[performance]'),
+        ('weight = "1"\ninputs = 0.3', 'weight = "0.5"\ndisturbances = "(s + 0.1) / s"'),
+        text=LEVEL + VALVE_ERROR,
+    )
+    tuned = strict_json(cli("tune", path, "--measurements", "m", "--best", "--json")[1])
+    assert tuned["best"]["guarantee"] == "certified"
+    assert tuned["best"]["mu_rp"] < tuned["mu_rp"]

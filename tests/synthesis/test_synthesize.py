@@ -51,7 +51,7 @@ def test_a_singular_problem_is_regularized_and_says_so(problem, least):
     [
         (problems.unstable, 0.645),
         (problems.suspension, 0.90),
-        pytest.param(problems.distillation, 0.95, marks=pytest.mark.slow),
+        (problems.distillation, 0.95),
     ],
 )
 def test_published_problems(problem, most):
@@ -59,6 +59,13 @@ def test_published_problems(problem, most):
     assert found.mu.peak <= min(most, 1.01 * min(step.mu for step in found.history))
     assert found.controller.nstates < max(step.order for step in found.history)
     assert found.mu.verify()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("nudge", [1e-11, 2e-11, 3e-11])
+def test_rounding_does_not_decide_the_distillation_problem(nudge):
+    P, *others = problems.distillation()
+    assert confirmed(ct.ss(P.A, (1 + nudge) * P.B, P.C, P.D), *others).mu.peak <= 0.95
 
 
 def test_the_first_order_is_as_good_as_the_best_pi():

@@ -72,7 +72,7 @@ def _sign_changes(values: np.ndarray, of_gain: bool) -> np.ndarray:
 
 
 def _phase_crossovers(values: np.ndarray) -> np.ndarray:
-    """Of too many, those with the largest |S|, where the loop's gain is nearest to 1: from above, and from below."""
+    """Of too many, those where the loop's gain is nearest to 1, from above and from below. S is then far from 1/2."""
     changes = _sign_changes(values, of_gain=False)
     changes = changes[np.argsort(-np.abs(values[changes].real - 0.5), kind="stable")]
     is_above = values[changes].real < 0.5

@@ -17,13 +17,12 @@ from robust.models.modes import HIDDEN, balanced, poles_of
 from robust.models.network import parts_of
 from robust.models.realization import Realization, mobius, rational
 from robust.models.system import System
-from robust.ssv.blocks import Block, ComplexScalar, Structure, structure_of
+from robust.ssv.blocks import Block, ComplexScalar, Place, Structure, structure_of
 from robust.ssv.upper import upper_bounds
 from robust.synthesis.frequencies import Frequencies
 from robust.synthesis.plant import Modal, Plant, constant, side_by_side
 from robust.synthesis.shift import (
     Shift,
-    integrates_a_disturbance,
     leaking,
     shifted,
     with_integrator_at_errors,
@@ -181,6 +180,15 @@ def _undamped(plant: Plant, shift: Shift) -> np.ndarray:
     return np.append(poles.imag[(poles.real == 0) & (poles.imag > 0)], shift.frequencies)
 
 
+def _off_axis(plant: Plant, choices: Choices, slowest: float, performance: Place) -> tuple[Plant, Shift]:
+    size = choices.shift * slowest
+    if choices.integrates_errors:
+        return with_integrator_at_errors(plant, size, performance, slowest)
+    if choices.restored_after_leak is not None:
+        return leaking(plant, size, choices.restored_after_leak)
+    return shifted(plant, size, choices.shifts_own_states)
+
+
 def design_of(choices: Choices) -> Design:
     """Raises `RobustError` if no controller can stabilize it."""
     opened = ClosedLoop(choices.source)
@@ -197,16 +205,7 @@ def design_of(choices: Choices) -> Design:
         plant, delayed = (_with_delays_covered(x, opened.N.half_widths) for x in (plant, delayed))
     check_stabilizable(plant, system.dt)
     slowest, fastest = _extreme_rates(plant, system)
-    if choices.integrates_errors:
-        if not integrates_a_disturbance(plant):
-            raise RobustError("No disturbance has an integrator that could be moved to the errors.")
-        plant, shift = with_integrator_at_errors(
-            plant, choices.shift * slowest, opened.structure.places[-1], slowest
-        )
-    elif choices.restored_after_leak is None:
-        plant, shift = shifted(plant, choices.shift * slowest, choices.shifts_own_states)
-    else:
-        plant, shift = leaking(plant, choices.shift * slowest, choices.restored_after_leak)
+    plant, shift = _off_axis(plant, choices, slowest, opened.structure.places[-1])
     if shift.moved_any and len(parts_of(system)) == 1:
         raise RobustError(
             "The plant cannot be stabilized: the controls do not reach, or the measurements do not show, one of its "

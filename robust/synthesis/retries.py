@@ -20,7 +20,7 @@ def _better(first: Attempt, choices: Choices, report: Report, known: Scalings | 
     """Of that one, and one with these choices."""
     try:
         second = Attempt(first.open_loop, choices, report, known)
-    except RobustError:  # too many states, or too ill-conditioned
+    except RobustError:  # those choices do not apply, or give too many states or too few digits
         return first
     return second if second.best.mu < first.best.mu else first
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from robust.errors import RobustError
 from robust.models.modes import balanced, poles_of, split, without_hidden
 from robust.models.realization import Realization, rational, summed
 from robust.ssv.blocks import Place
@@ -93,12 +94,6 @@ def shifted(plant: Plant, size: float, in_own_states: bool) -> tuple[Plant, Shif
     return plant._replace(system=system), Shift(size, frequencies, len(frequencies))
 
 
-def integrates_a_disturbance(plant: Plant) -> bool:
-    """Whether it has an integrator that the controls do not reach."""
-    modes, _ = split(plant.system, lambda poles: poles == 0)
-    return hidden_states(modes, plant).unreached.size > 0
-
-
 def with_integrator_at_errors(
     plant: Plant, size: float, performance: Place, rate: float
 ) -> tuple[Plant, Shift]:
@@ -108,6 +103,9 @@ def with_integrator_at_errors(
     gains that are right to the last digit. With a copy at each error, the design integrates the errors themselves.
     The whole plant is shifted, so that the zero which a noise has gained stays on those copies' pole.
     """
+    integrators, _ = split(plant.system, lambda poles: poles == 0)
+    if hidden_states(integrators, plant).unreached.size == 0:
+        raise RobustError("No disturbance has an integrator that could be moved to the errors.")
     left = on_each(performance.rows, rational([1.0, rate], [1.0, 0.0]))
     right = on_each(performance.cols, rational([1.0, 0.0], [1.0, rate]))
     moved = without_hidden(plant.between(left, right).system, discrete=False)

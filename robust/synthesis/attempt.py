@@ -23,6 +23,10 @@ from robust.tuning.own_loop import WEIGHT_HINT
 FAITHFUL = 1.02  # the most that the true μ lies above the stand-in's, for no other design to be tried
 RIVALS = 3  # iterates that are tried on the true model
 
+INTEGRATES_ERRORS = (
+    "A disturbance integrates, so the controller integrates the errors. One that cancels it by exact steady gains "
+    "alone, as feed-forward does, may reach a lower μ, which any error in those gains would make infinite."
+)
 MOVE_THE_POLE = (
     " A weight's or a disturbance's pole on the stability boundary must cancel exactly, so try it a little inside, "
     "as in 1/(s + 0.0001)."
@@ -114,6 +118,8 @@ class Attempt:
     def why_none(self, order: int | None) -> str:
         which = "controller" if order is None else f"controller of order {order}"
         text = f"No {which} that was found is shown to give the true plant a stable loop and a finite μ."
+        if order is not None and np.isfinite(self.best.mu):
+            return f"{text} One of order {self.best.controller.order} does, so ask for a higher order, or for none."
         if self.design.shift.moved_any:
             text += MOVE_THE_POLE + WEIGHT_HINT
         if self.design.has_delays:
@@ -130,6 +136,8 @@ class Attempt:
             )
         if self.design.shift.moved_any:
             notes.append("For the design alone, poles on the stability boundary were moved off it.")
+        if self.choices.integrates_errors:
+            notes.append(INTEGRATES_ERRORS)
         if self.search.causes:
             causes, share = " and ".join(self.search.causes), self.search.share
             notes.append(f"Since {causes}, the design added errors or noise of relative size {share:g}.")

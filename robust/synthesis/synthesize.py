@@ -46,7 +46,8 @@ class Synthesis:
     closed_loop
         A system, uncertain if the plant is, that can be passed to any analysis.
     history : list
-        For each step of the search: its `start`, `gamma`, `mu`, `order` and `seconds`.
+        For each step of the search: its `start`, `gamma`, `mu`, `order` and `seconds`. These are figures of the
+        design's stand-in. Where that misled it, the steps on others follow, and `start` begins at 0 again.
     notes : list of str
         What was approximated or regularized for the design.
     """

@@ -127,6 +127,7 @@ def test_one_integrating_disturbance_may_reach_two_errors(noise):
     )
     # Integral action passes all the noise at steady state, so no controller does better than this.
     assert found.mu.peak == pytest.approx(0.5 * noise, rel=1e-2)
+    assert any("integrates the errors" in note for note in found.notes)
     assert found.controller.input_labels == ["y0", "y1"]
     assert found.controller.output_labels == ["u0", "u1"]
 

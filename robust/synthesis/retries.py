@@ -69,6 +69,14 @@ def _with_leaks(first: Attempt, report: Report) -> Attempt:
     return best
 
 
+def _with_integrated_errors(first: Attempt, report: Report) -> Attempt:
+    choices = Choices(first.choices.source, integrates_errors=True)
+    best = _better(first, choices, report, None)
+    if best.design.has_delays and np.isinf(best.best.mu):  # then the delays may have failed that one too
+        return _better(best, choices._replace(pade_order=SECOND_PADE_ORDER), report, None)
+    return best
+
+
 def best_attempt(open_loop: Interconnection, choices: Choices, report: Report) -> Attempt:
     best = _at_own_bandwidth(Attempt(open_loop, choices, report), report)
     if _blames_shift(best):
@@ -76,7 +84,7 @@ def best_attempt(open_loop: Interconnection, choices: Choices, report: Report) -
         if _blames_shift(best):
             best = _with_leaks(best, report)
         if not best.is_faithful:
-            best = _better(best, Choices(choices.source, integrates_errors=True), report, None)
-    if best.is_faithful or not best.design.has_delays:
+            best = _with_integrated_errors(best, report)
+    if best.is_faithful or not best.design.has_delays or best.choices.pade_order == SECOND_PADE_ORDER:
         return best
     return _better(best, best.choices._replace(pade_order=SECOND_PADE_ORDER), report, best.scalings)

@@ -84,10 +84,8 @@ class Plant(NamedTuple):
         )
         return self._replace(system=series(left, series(self.system, right)))
 
-    def with_ports(self, C: np.ndarray, D: np.ndarray, transposed: bool = False) -> "Plant":
-        """With more outputs C x + D [w; u], or more inputs, just before the controller's."""
-        if transposed:
-            return self.transposed.with_ports(C, D).transposed
+    def with_ports(self, C: np.ndarray, D: np.ndarray) -> "Plant":
+        """With more outputs C x + D [w; u], just before the controller's."""
         m, at = self.system, self.ports[0]
         C, D = np.vstack([m.C[:at], C, m.C[at:]]), np.vstack([m.D[:at], D, m.D[at:]])
         return self._replace(system=Realization(m.A, m.B, C, D))

@@ -94,14 +94,6 @@ def test_a_candidate_can_be_pickled_after_use():
 
 
 UNREACHABLE = """
-format = 1
-[signals]
-inputs = ["u"]
-outputs = ["y"]
-disturbances = ["d"]
-[model.y]
-u = "exp(-s) / (5s + 1)"
-d = "1 / (5s + 1)"
 [uncertainty]
 G = 0.1
 [performance]
@@ -115,7 +107,8 @@ bounds = { kc = [4, 5], ti = [5, 10] }
 
 
 def test_a_ranking_gives_the_same_reason_where_no_setting_comes_near_the_limits(study_file):
-    study = robust.load_study(study_file(text=UNREACHABLE))
+    text = study_text([["exp(-s) / (5s + 1)", "1 / (5s + 1)"]], ["u"], ["y"], ["d"], rest=UNREACHABLE)
+    study = robust.load_study(study_file(text=text))
     ranked, whole = (tune_one(study, (), depth)["reason"] for depth in ("ranked", "certified"))
     assert ranked.startswith("No setting found meets constraints.ms")
     assert ranked == whole

@@ -5,17 +5,11 @@ import pytest
 from scipy.optimize import brentq
 
 import robust
+from tests.conftest import study_text
 
-STUDY = """
-format = 1
-[signals]
-inputs = ["u"]
-outputs = ["y"]
-[model.y]
-u = "exp(-{theta}s) / (2s + 1)"
-[uncertainty]
-G = 0.1
-"""
+
+def lag_with_delay(theta):
+    return study_text([[f"exp(-{theta}s) / (2s + 1)"]], ["u"], ["y"], rest="[uncertainty]\nG = 0.1")
 
 
 def delay_margin(theta, eps):
@@ -38,13 +32,13 @@ def delay_margin(theta, eps):
     ("theta", "eps"), [(1, 2), (10, 0.3), (10, 0.03), (30, 0.1), (5.712, 0.018), (10, 0.002)]
 )
 def test_the_delay_margin_counts_every_gain_crossover(study_file, theta, eps):
-    study = robust.load_study(study_file(text=STUDY.format(theta=theta)))
+    study = robust.load_study(study_file(text=lag_with_delay(theta)))
     (margins,) = robust.analyze(study, eps=eps, certify=False).margins
     assert margins["delay"] == pytest.approx(delay_margin(theta, eps), rel=1e-4)
 
 
 def test_a_last_crossover_is_found_however_briefly_the_gain_passes_1(study_file):
-    study = robust.load_study(study_file(text=STUDY.format(theta=10)))
+    study = robust.load_study(study_file(text=lag_with_delay(10)))
     for eps in np.random.default_rng(0).uniform(0.3, 3, 20):
         (margins,) = robust.analyze(study, eps=eps, certify=False).margins
         assert margins["delay"] == pytest.approx(delay_margin(10, eps), rel=1e-4)

@@ -125,7 +125,7 @@ def test_one_integrating_disturbance_may_reach_two_errors(noise):
     found = robust.synthesize(
         robust.connect(parts, ["d", "n0", "n1", "u0", "u1"], ["e0", "e1", "y0", "y1"]), 2, 2
     )
-    # Integral action passes all the noise at steady state, so no controller does better than this.
+    # Integral action passes all the noise at steady state, so no controller that has it does better than this.
     assert found.mu.peak == pytest.approx(0.5 * noise, rel=1e-2)
     assert any("integrates the errors" in note for note in found.notes)
     assert found.controller.input_labels == ["y0", "y1"]

@@ -3,22 +3,22 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from robust.spelling import spell_out_on_narrow_streams as _spell_out
+from robust._support.spelling import spell_out_on_narrow_streams as _spell_out
 from robust.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from robust import identification, plants, selection
-    from robust.analysis.disk import disk_margins
-    from robust.analysis.interaction import rga
-    from robust.analysis.loop import analyze_loop
-    from robust.analysis.margins import performance_margin, stability_margin
+    from robust._support.errors import RobustError
+    from robust.analysis.analyze_loop import analyze_loop
+    from robust.analysis.disk_margins import disk_margins
     from robust.analysis.mu import mu
-    from robust.analysis.worst_case import worst_case_gain
-    from robust.errors import RobustError
+    from robust.analysis.rga import rga
+    from robust.analysis.stability_margin import performance_margin, stability_margin
+    from robust.analysis.worst_case_gain import worst_case_gain
     from robust.files.models import load_model
     from robust.files.records import load_record
     from robust.files.study import load_study
-    from robust.models.transfer import TransferMatrix
+    from robust.models.parts.transfer_matrix import TransferMatrix
     from robust.models.wiring import connect, feedback
     from robust.screening.screen import screen
     from robust.simulation.simulate import simulate
@@ -65,15 +65,15 @@ __all__ = [
 
 # Names load on first use, so that `robust --help` and `import robust` stay quick.
 _HOMES = {
-    "analysis.loop": ["analyze_loop"],
-    "analysis.interaction": ["rga"],
+    "analysis.analyze_loop": ["analyze_loop"],
+    "analysis.rga": ["rga"],
     "study.comparison": ["compare"],
-    "analysis.disk": ["disk_margins"],
-    "analysis.margins": ["performance_margin", "stability_margin"],
+    "analysis.disk_margins": ["disk_margins"],
+    "analysis.stability_margin": ["performance_margin", "stability_margin"],
     "models.wiring": ["connect", "feedback"],
     "uncertain.build": ["Dynamics", "Parameter", "state_space", "system"],
     "analysis.mu": ["mu"],
-    "analysis.worst_case": ["worst_case_gain"],
+    "analysis.worst_case_gain": ["worst_case_gain"],
     "study.evaluate": ["analyze", "tune"],
     "synthesis.synthesize": ["synthesize"],
     "screening.screen": ["screen"],
@@ -82,8 +82,8 @@ _HOMES = {
     "simulation.simulate": ["simulate"],
     "files.models": ["load_model"],
     "files.records": ["load_record"],
-    "errors": ["RobustError"],
-    "models.transfer": ["TransferMatrix"],
+    "_support.errors": ["RobustError"],
+    "models.parts.transfer_matrix": ["TransferMatrix"],
     "ssv.blocks": ["ComplexScalar", "Full", "RealScalar"],
 }
 

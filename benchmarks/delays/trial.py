@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import robust
 from benchmarks.delays.loops import case_of, searched_peak
-from robust.analysis.model import model_of
-from robust.analysis.result import peak_result
+from robust.analysis.mu_result import peak_result
 from robust.analysis.sweep import Effort
+from robust.peaks.response import model_of
 from robust.ssv.blocks import structure_of
 
 MISSED = 1e-3  # of a peak, by a search without a proof

@@ -7,8 +7,8 @@ import numpy as np
 
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.gain import RESOLVED_RTOL
-from robust.analysis.proof import Claim, Proof, prove_peak
-from robust.analysis.result import MuResult, certified
+from robust.analysis.mu_result import MuResult, certified
+from robust.proofs.prove import Claim, Proof, prove_peak
 
 SLACK = 2e-5  # above a sampled peak, for a proof on cells: below the four digits that are printed
 

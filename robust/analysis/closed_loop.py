@@ -6,21 +6,21 @@ from typing import Any
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.analysis.case import Case, case_of
 from robust.analysis.gain import search_gain, worst_delta
 from robust.analysis.interconnection import Interconnection
 from robust.analysis.margin import shares_at_peak
-from robust.analysis.model import Model, model_of, stability_of
-from robust.analysis.peak import Samples
+from robust.analysis.mu_result import MuResult, data_result, peak_result
 from robust.analysis.perturbation import realizable_peak
-from robust.analysis.proof import with_proved_stability
-from robust.analysis.result import MuResult, data_result, peak_result
 from robust.analysis.source import Data
 from robust.analysis.sweep import FULL_EFFORT, QUICK_EFFORT, Effort
-from robust.errors import RobustError
 from robust.models.network import Network
-from robust.models.stability import Stability, undecided
 from robust.models.system import System
+from robust.models.verdict import Stability, undecided
+from robust.peaks.response import Model, model_of, stability_of
+from robust.peaks.search import Samples
+from robust.proofs.prove import with_proved_stability
 from robust.ssv.blocks import Full, RealScalar, Structure, structure_of
 from robust.uncertain.lft import Channel, Lft
 from robust.uncertain.system import Uncertain, UncertainSystem

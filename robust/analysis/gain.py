@@ -5,19 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from robust.analysis.gap import Gap, branched
+from robust._support.display import summary_html
 from robust.analysis.margin import StabilityMargin
-from robust.analysis.model import Model
+from robust.analysis.mu_result import Guarantee, at_frequency
 from robust.analysis.named import Named
-from robust.analysis.peak import FLOOR, Samples, above_floor, search_peak
 from robust.analysis.perturbation import contributions, delta_system, realizable_peak
-from robust.analysis.proof import Claim, Proof, prove_peak
-from robust.analysis.recheck import check_responses
-from robust.analysis.result import Guarantee, at_frequency
-from robust.analysis.skewed import closed_gain, column_gains, skewed_lower, skewed_upper
 from robust.analysis.source import Data
-from robust.display import summary_html
-from robust.models.stability import Stability
+from robust.models.verdict import Stability
+from robust.peaks.response import Model
+from robust.peaks.search import FLOOR, Samples, above_floor, search_peak
+from robust.peaks.skewed import closed_gain, column_gains, skewed_lower, skewed_upper
+from robust.proofs.gap import Gap, branched
+from robust.proofs.prove import Claim, Proof, prove_peak
+from robust.proofs.recheck.model import check_responses
 from robust.ssv.blocks import Structure
 from robust.ssv.verify import Verification, check_gain, check_upper
 

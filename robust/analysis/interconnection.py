@@ -12,11 +12,11 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.diagram import Feed, Names
 from robust.models.operands import Operand, wired
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.system import System
-from robust.models.transfer import TransferMatrix
 from robust.ssv.blocks import Block, Full
 from robust.uncertain.system import UncertainSystem
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from robust._support.errors import RobustError
 from robust.analysis.case import Case
-from robust.analysis.gap import Gap
 from robust.analysis.margin import StabilityMargin, margin_of
-from robust.analysis.model import Model, loop_stability
-from robust.analysis.result import peak_result
+from robust.analysis.mu_result import peak_result
 from robust.analysis.sweep import QUICK_EFFORT
-from robust.errors import RobustError
+from robust.peaks.response import Model, loop_stability
+from robust.proofs.gap import Gap
 from robust.ssv.blocks import Structure
 
 Scaled = tuple[Model, Structure]

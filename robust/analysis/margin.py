@@ -5,18 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robust.analysis.gap import Gap
-from robust.analysis.model import Model, loop_stability
+from robust._support.display import summary_html
+from robust._support.errors import RobustError
+from robust.analysis.mu_result import Guarantee, MuResult, at_frequency, data_result, peak_result
 from robust.analysis.named import Named
 from robust.analysis.perturbation import contributions, delta_system, realizable_peak
-from robust.analysis.proof import with_proved_stability
-from robust.analysis.recheck import check_stability
-from robust.analysis.result import Guarantee, MuResult, at_frequency, data_result, peak_result
 from robust.analysis.source import Data
 from robust.analysis.sweep import Effort
-from robust.display import summary_html
-from robust.errors import RobustError
-from robust.models.stability import Stability
+from robust.models.verdict import Stability
+from robust.peaks.response import Model, loop_stability
+from robust.proofs.gap import Gap
+from robust.proofs.prove import with_proved_stability
+from robust.proofs.recheck.model import check_stability
 from robust.ssv.blocks import Structure
 from robust.ssv.upper import upper_bounds
 from robust.ssv.verify import Verification

@@ -5,13 +5,13 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
+from robust._support.errors import check_choice, check_number
 from robust.analysis.closed_loop import ClosedLoop
-from robust.analysis.gap import Gap, check_can_branch
-from robust.analysis.model import Model
-from robust.analysis.result import MuResult, data_result, peak_result, result_of, with_gap_closed
+from robust.analysis.mu_result import MuResult, data_result, peak_result, result_of, with_gap_closed
 from robust.analysis.source import Blocks, Data, MatrixOrSystem, checked_omega, is_uncertain, source_of
 from robust.analysis.sweep import Effort, sweep_at
-from robust.errors import check_choice, check_number
+from robust.peaks.response import Model
+from robust.proofs.gap import Gap, check_can_branch
 from robust.ssv.blocks import Structure, structure_of
 from robust.ssv.upper import METHODS
 

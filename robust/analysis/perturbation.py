@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.convert import to_control
 from robust.models.realization import Realization, appended, mobius, rational, series
 from robust.ssv.blocks import FULL, Structure

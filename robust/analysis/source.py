@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust.analysis.model import Model, cautions, model_of
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.convert import as_system, frequency_data, sample_time
-from robust.models.measured import Measured
 from robust.models.operands import SystemLike
+from robust.models.parts.frequency_data import Measured
+from robust.models.parts.transfer_matrix import is_control
 from robust.models.system import System
-from robust.models.transfer import is_control
+from robust.peaks.response import Model, cautions, model_of
 from robust.ssv.blocks import Block, Structure, structure_of
 from robust.uncertain.system import Uncertain
 

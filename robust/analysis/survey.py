@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.analysis.cells.aim import Aim
-from robust.analysis.cells.quick import QuickCovering
-from robust.analysis.peak import Samples, refine
-from robust.models.atlas import atlas_of
 from robust.models.network import Network
-from robust.models.plain_form import NoProof
+from robust.peaks.search import Samples, refine
+from robust.proofs.plain_form import NoProof
+from robust.proofs.polynomial.cover import QuickCovering
+from robust.proofs.polynomial.piecewise import atlas_of
+from robust.proofs.target import Aim
 from robust.ssv.blocks import Structure
 from robust.ssv.upper import upper_bounds
 

@@ -4,12 +4,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robust.analysis.gap import Gap, branched
-from robust.analysis.migration import migrated
-from robust.analysis.model import Model
-from robust.analysis.peak import FLOOR, Samples, above_floor, refine, search_peak
-from robust.analysis.proof import Claim, Proof, prove_peak
-from robust.analysis.spikes import real_spikes
+from robust.peaks.pole_migration import migrated
+from robust.peaks.real_crossovers import real_spikes
+from robust.peaks.response import Model
+from robust.peaks.search import FLOOR, Samples, above_floor, refine, search_peak
+from robust.proofs.gap import Gap, branched
+from robust.proofs.prove import Claim, Proof, prove_peak
 from robust.ssv.blocks import Structure
 from robust.ssv.lower import QUICK, THOROUGH, lower_bounds
 from robust.ssv.scalings import UpperBounds, block_sizes

@@ -8,11 +8,11 @@ from typing import Annotated
 
 import typer
 
+from robust._support.errors import RobustError
+from robust._support.garbage import spare_the_libraries
+from robust._support.spelling import spell_out_on_narrow_streams
 from robust.cli import design, identify, init, mu, select, simulate
 from robust.cli.terminal import say
-from robust.errors import RobustError
-from robust.garbage import spare_the_libraries
-from robust.spelling import spell_out_on_narrow_streams
 from robust.version import __version__
 
 app = typer.Typer(

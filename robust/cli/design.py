@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import robust
+from robust._support.errors import RobustError
+from robust._support.progress import progress_bar
 from robust.cli.options import Json, Measurements, Method, Out, StudyPath, names, prepared, values
 from robust.cli.terminal import say, show
-from robust.errors import RobustError
-from robust.progress import progress_bar
 
 if TYPE_CHECKING:
     from robust.screening.result import Screening

@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 import robust
+from robust._support.errors import RobustError, check_choice
+from robust._support.progress import progress_bar
 from robust.cli.options import assigned, check_new, name_list, names, prepared
 from robust.cli.terminal import say, show
-from robust.errors import RobustError, check_choice
-from robust.progress import progress_bar
 
 
 def identify(

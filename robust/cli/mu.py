@@ -7,9 +7,9 @@ from typing import Annotated
 import typer
 
 import robust
+from robust._support.errors import RobustError
 from robust.cli.options import Json, Method, Out, prepared
 from robust.cli.terminal import say
-from robust.errors import RobustError
 
 
 def _blocks(text: str) -> list[tuple[int, int]]:
@@ -34,7 +34,7 @@ def mu(
     out: Out = None,
 ) -> None:
     """Bound μ of a matrix, a frequency response or a model. --out gets the plot."""
-    from robust.display import plain_values
+    from robust._support.display import plain_values
     from robust.files.matlab import read_variable
     from robust.files.models import holds_arrays
     from robust.report import output

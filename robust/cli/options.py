@@ -6,7 +6,7 @@ from typing import Annotated
 
 import typer
 
-from robust.errors import LARGEST, RobustError, check_number
+from robust._support.errors import LARGEST, RobustError, check_number
 
 StudyPath = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file (TOML).", readable=False)]
 Json = Annotated[bool, typer.Option("--json", help="Print strict JSON instead of tables.")]

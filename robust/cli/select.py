@@ -6,10 +6,10 @@ from typing import Annotated
 import typer
 
 import robust
+from robust._support.errors import RobustError
+from robust._support.progress import progress_bar
 from robust.cli.options import Json, Out, assigned, name_list, names, prepared
 from robust.cli.terminal import say, show
-from robust.errors import RobustError
-from robust.progress import progress_bar
 
 TOP = 3  # subsets of each size, unless --top or the study says otherwise
 

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import robust
+from robust._support.errors import RobustError, check_choice, check_count
+from robust._support.progress import progress_bar
 from robust.cli.options import Json, Measurements, Out, StudyPath, name_list, names, prepared
 from robust.cli.terminal import say, show
-from robust.errors import RobustError, check_choice, check_count
-from robust.progress import progress_bar
 
 if TYPE_CHECKING:
     from robust.simulation.result import Simulation

@@ -9,10 +9,10 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from robust.spelling import as_printed
+from robust._support.spelling import as_printed
 
 if TYPE_CHECKING:
-    from robust.display import Table
+    from robust._support.display import Table
 
 UNFOLDED_WIDTH = 200  # a file or a pipe has no width, so nothing needs to be folded there
 

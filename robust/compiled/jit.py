@@ -22,8 +22,12 @@ _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "rea
 _NOT_FROM_PYTHON = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 
 _PACKAGE = Path(__file__).parent.parent
-# Outside their own folder, the files whose constants some kernels compile in.
-_CONSTANTS = {"ssv": ["blocks.py", "terms.py"], "models": ["enclosure.py", "plan.py"]}
+# For a folder of kernels, the files outside it whose constants they compile in.
+_CONSTANTS = {
+    _PACKAGE / "ssv/kernels": ["ssv/blocks.py", "ssv/terms.py"],
+    _PACKAGE / "models/response/kernels": ["models/response/enclosure.py"],
+    _PACKAGE / "proofs/polynomial/kernels": ["models/response/enclosure.py", "proofs/polynomial/plan.py"],
+}
 
 # Numba compiles a function anew for each literal integer that it is called with. This hides the literal.
 variable = cast(Callable[[int], int], np.int64)
@@ -66,7 +70,7 @@ def _load_with_care(cache: Any) -> None:
 @functools.cache
 def _fingerprint(folder: Path) -> str:
     """Numba notices edits to a kernel's own file only, not to the files of the kernels that it calls."""
-    constants = [folder.parent / name for name in _CONSTANTS.get(folder.parent.name, [])]
+    constants = [_PACKAGE / name for name in _CONSTANTS.get(folder, [])]
     files = [*sorted((_PACKAGE / "compiled").glob("*.py")), *sorted(folder.glob("*.py")), *constants]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:10]
 

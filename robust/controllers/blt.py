@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 import scipy
 
-from robust.analysis.peak import search_peak
 from robust.controllers.family import Parameters, Rejected
 from robust.controllers.pairing import Paired
-from robust.models.grid import distinct, log_grid
+from robust.models.response.grid import distinct, log_grid
+from robust.peaks.search import search_peak
 
 MAX_DETUNING = 200.0
 DETUNING_STEP = 1.25

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.controllers.family import Family, Fixed, Parameters, Range, around, checked_vector
-from robust.errors import RobustError
 from robust.models.operands import SystemLike, operand
 from robust.models.system import System
 

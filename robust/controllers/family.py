@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.operands import wired
-from robust.models.stability import Stability
 from robust.models.system import System
+from robust.models.verdict import Stability
 
 Parameters = dict[str, np.ndarray]
 Fixed = tuple[np.ndarray, ...]  # stacks over frequency that do not depend on the parameters

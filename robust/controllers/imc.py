@@ -13,10 +13,10 @@ from robust.controllers.family import Family, Fixed, Parameters, Range, around, 
 from robust.controllers.internal_model import InternalModel
 from robust.controllers.scales import TimeScales
 from robust.models.diagram import Feed
+from robust.models.exact.terms import Element, product, single
 from robust.models.network import connect
+from robust.models.parts.transfer_matrix import TransferMatrix, diagonal_of
 from robust.models.system import System
-from robust.models.terms import Element, product, single
-from robust.models.transfer import TransferMatrix, diagonal_of
 
 START_SHARE = 3**-0.5  # of the plant's middle time scale
 EXTRA_SPREAD = 1.5  # of the first scan, beyond the plant's time scales, in log ε

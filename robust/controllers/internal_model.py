@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.controllers.inverse import Inverse, stable_inverse, without_delays
 from robust.controllers.scales import TimeScales
-from robust.errors import RobustError
-from robust.models.gains import input_sizes, rank_deficient
+from robust.models.exact.terms import product, single, total
 from robust.models.network import connect
-from robust.models.terms import product, single, total
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
+from robust.models.response.gains import input_sizes, rank_deficient
 
 LEAK = 1e-3  # over the plant's longest time scale: the rate of the lag that stands for an integrator
 _USE_PI = 'Use controller type "pi" or "pid".'

@@ -10,18 +10,18 @@ from dataclasses import dataclass
 import numpy as np
 from flint import fmpq_poly
 
-from robust.errors import RobustError
-from robust.models.exact import lcm, log_size
-from robust.models.gains import rank_deficient, rga
-from robust.models.grid import log_grid
-from robust.models.loop import determinant
+from robust._support.errors import RobustError
+from robust.models.exact.rationals import lcm, log_size
+from robust.models.exact.roots import roots_of
 from robust.models.modes import balanced, split
 from robust.models.network import connect
+from robust.models.parts.state_space import StateSpace
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.realization import Realization, appended, mobius, rational, series
-from robust.models.roots import roots_of
-from robust.models.state_space import StateSpace
+from robust.models.response.gains import rank_deficient, rga
+from robust.models.response.grid import log_grid
+from robust.models.stability.loop import determinant
 from robust.models.system import System
-from robust.models.transfer import TransferMatrix
 
 MAX_FILTER_ORDER = 8
 ACCURACY = 1e-3  # the analysis is of the controller as built, so this bears on its quality, not on validity

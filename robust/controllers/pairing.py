@@ -8,12 +8,12 @@ from functools import cached_property
 import numpy as np
 import scipy
 
+from robust._support.errors import RobustError
 from robust.controllers.family import Rejected
 from robust.controllers.scales import TimeScales
-from robust.errors import RobustError
-from robust.models.gains import input_sizes, rank_deficient, rga
+from robust.models.parts.transfer_matrix import TransferMatrix
+from robust.models.response.gains import input_sizes, rank_deficient, rga
 from robust.models.system import System
-from robust.models.transfer import TransferMatrix
 from robust.models.wiring import feedback
 
 NEARLY_STEADY = 1e-3  # of the grid's lowest frequency

@@ -19,10 +19,10 @@ from robust.controllers.family import (
     excess_names,
 )
 from robust.controllers.pairing import Paired
-from robust.models.grid import log_grid
+from robust.models.exact.terms import Element, product, single, total
+from robust.models.parts.transfer_matrix import TransferMatrix
+from robust.models.response.grid import log_grid
 from robust.models.system import System
-from robust.models.terms import Element, product, single, total
-from robust.models.transfer import TransferMatrix
 
 START_TI_OVER_TD = 40.0
 SLOWEST_CROSSOVER, FASTEST_CROSSOVER = 0.01, 10.0  # over the plant's longest time scale, and its shortest

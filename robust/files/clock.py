@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.errors import RobustError, suggest
+from robust._support.errors import RobustError, suggest
 from robust.files.stamps import seconds_in
 from robust.files.table import MAX_HEADING, Table, folded, match_name, without_unit
 

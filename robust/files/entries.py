@@ -3,10 +3,10 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
-from robust.errors import RobustError, check_choice, suggest
+from robust._support.errors import RobustError, check_choice, suggest
 from robust.files import schema
-from robust.models.terms import Element
-from robust.models.transfer import TransferMatrix
+from robust.models.exact.terms import Element
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.study.settings import Names, Uncertainty
 from robust.uncertain.covering import covering_weight
 

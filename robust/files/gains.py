@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from robust.errors import RobustError, suggest
+from robust._support.errors import RobustError, suggest
 from robust.files.model_tables import read_model
 from robust.files.table import match_name
 from robust.screening.shortlist import Choice

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust.errors import RobustError, missing_extra, suggest
+from robust._support.errors import RobustError, missing_extra, suggest
 from robust.files import matlab_models as models
 from robust.files.stamps import seconds_in
 from robust.files.text import GuessWarning, check_unpacked_size, checked_path, unreadable

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
+from robust.files.descriptor import explicit
 from robust.files.stamps import seconds_in
 from robust.models.convert import exported, to_control
-from robust.models.descriptor import explicit
 from robust.models.network import Feed, connect
+from robust.models.parts.state_space import StateSpace
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.realization import Realization, appended
-from robust.models.state_space import StateSpace
 from robust.models.system import System
-from robust.models.transfer import TransferMatrix
 
 Fields = dict[str, Any]
 Fraction = tuple[np.ndarray, np.ndarray, float]  # numerator, denominator and delay

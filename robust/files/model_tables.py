@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.errors import RobustError, suggest
+from robust._support.errors import RobustError, suggest
 from robust.files.numbers import MAX_QUOTED, is_grouped, looks_numeric
 from robust.files.stamps import seconds_in
 from robust.files.table import NOTES, Table, folded, match_name, read_table, without_unit
 from robust.files.text import GuessWarning
-from robust.models.parser import parse
-from robust.models.terms import Element, single
-from robust.models.transfer import TransferMatrix
+from robust.models.exact.parser import parse
+from robust.models.exact.terms import Element, single
+from robust.models.parts.transfer_matrix import TransferMatrix
 
 MAX_ELEMENTS = 200_000
 BLANKS = ("", "-", "–", "—")  # cells that stand for a zero element

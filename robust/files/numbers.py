@@ -3,7 +3,7 @@
 import math
 import re
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 
 Place = tuple[int, int]  # row and column
 

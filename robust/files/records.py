@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.errors import POSITIVE, RobustError, check_choice, check_number, suggest
+from robust._support.errors import POSITIVE, RobustError, check_choice, check_number, suggest
 from robust.files.clock import NO_TIME, Clock, check_unnamed, find_clock
 from robust.files.numbers import looks_numeric
 from robust.files.stamps import read_stamp, seconds_in

@@ -4,7 +4,7 @@ import datetime
 import math
 import re
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.files.numbers import MAX_QUOTED
 
 _UNIT_NAMES = {

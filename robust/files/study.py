@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.files import schema
 from robust.files.entries import at_key, known_names, sizes, uncertainty, weight, weight_on_some
 from robust.files.numbers import MAX_QUOTED

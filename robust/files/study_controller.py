@@ -1,10 +1,10 @@
 """A study's [controller]: its type, its pairing, its inner loops and its bounds."""
 
+from robust._support.errors import RobustError, suggest
 from robust.controllers.pairing import best_pairing
-from robust.errors import RobustError, suggest
 from robust.files import schema
 from robust.files.entries import at_key, known_names
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.study.settings import ControllerSettings, Names, Span
 
 MIN_BOUND, MAX_BOUND = 1e-30, 1e30  # on a tuned parameter: beyond any plant, yet safe in products

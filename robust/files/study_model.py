@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.files import schema
 from robust.files.entries import at_key, element, known_names
 from robust.files.model_tables import read_model
@@ -11,7 +11,7 @@ from robust.files.models import holds_arrays, load_model
 from robust.files.study_ranges import model_with_ranges, nominal_of, parameters_of
 from robust.models.network import Network
 from robust.models.operands import renamed
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.study.inner_loops import under_tight_control, with_product_flows
 from robust.study.settings import Names
 from robust.uncertain.system import UncertainSystem

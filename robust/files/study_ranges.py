@@ -3,13 +3,13 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.files import schema
 from robust.files.entries import at_key, element
+from robust.models.exact.parser import parse_expression
 from robust.models.operands import Operand, renamed, stacked
-from robust.models.parser import parse_expression
-from robust.models.state_space import StateSpace
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.state_space import StateSpace
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.study.settings import Names
 from robust.uncertain.build import Parameter, system
 from robust.uncertain.system import UncertainSystem

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.files import schema
 from robust.files.entries import at_key, known_names
 from robust.study.parameters import SHAPING, checked_parameters

@@ -10,7 +10,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.files.numbers import MAX_QUOTED, Numbers, looks_numeric
 from robust.files.text import checked_path, read_text
 from robust.files.workbook import Merge, Row, Sheet, unmerged

@@ -8,7 +8,7 @@ import warnings
 import zipfile
 from pathlib import Path
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 
 SIMILAR = 0.7  # difflib's ratio, from 0 to 1, at which another file's name is worth suggesting
 SNIFFED = 400  # bytes that are enough to tell UTF-16 by its zeros

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
 
-from robust.errors import RobustError, missing_extra, suggest
+from robust._support.errors import RobustError, missing_extra, suggest
 from robust.files.text import check_unpacked_size, read_bytes
 
 Row = tuple[int, list[str]]  # numbered as in an editor or a spreadsheet

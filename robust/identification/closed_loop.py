@@ -7,9 +7,9 @@ from scipy.interpolate import PchipInterpolator, make_smoothing_spline
 from scipy.optimize import brentq
 from scipy.signal import find_peaks
 
-from robust.errors import LARGEST, RobustError, check_choice, check_number
+from robust._support.errors import LARGEST, RobustError, check_choice, check_number
 from robust.identification.record import Record
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
 
 # Smoothing the response.
 MIN_POINTS = 10

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.identification.lags import LARGE_MOVE, Moves
 from robust.identification.record import Record
 from robust.identification.regression import least_norm, scattered

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.identification.excitation import (
     ADVICE,
     COARSE,
@@ -22,7 +22,7 @@ from robust.identification.output_fit import OutputFit, fit_output
 from robust.identification.record import MIN_SAMPLES, Record
 from robust.identification.regression import DECAY, EARLIER_STEP, Test
 from robust.identification.result import Fit
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
 
 POOR_FIT, EXACT_FIT = 0.6, 0.99
 LARGE_MISFIT = 0.2  # of the response

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust.identification.lags import Moves
-from robust.models.terms import Element, single
+from robust.models.exact.terms import Element, single
 
 
 class Form(NamedTuple):

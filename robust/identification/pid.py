@@ -7,7 +7,7 @@ from typing import Any
 
 from scipy.optimize import minimize_scalar
 
-from robust.errors import LARGEST, POSITIVE, RobustError, check_choice, check_number
+from robust._support.errors import LARGEST, POSITIVE, RobustError, check_choice, check_number
 
 MAX_STEPS = 60  # of the gain, each way
 MIN_FACTOR = 1.001  # a step must change the gain

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust.errors import LARGEST, RobustError, check_number, suggest
+from robust._support.errors import LARGEST, RobustError, check_number, suggest
 
 MIN_SAMPLES = 10
 

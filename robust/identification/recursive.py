@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from robust.errors import LARGEST, RobustError, check_number
+from robust._support.errors import LARGEST, RobustError, check_number
 
 MIN_FORGETTING = 0.5  # a memory of two samples
 MIN_COVARIANCE = 1e-100  # positive, with room to shrink

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from robust._support.errors import RobustError, check_choice
 from robust.analysis.source import checked_omega
-from robust.errors import RobustError, check_choice
 from robust.models.convert import as_system, sample_time
-from robust.models.grid import distinct
+from robust.models.parts.transfer_matrix import is_control
+from robust.models.response.grid import distinct
 from robust.models.system import System
-from robust.models.transfer import is_control
 
 MAX_RESOLVED = 4000  # frequencies that follow the delays' ripple
 RESOLVED_SHARE = 0.3  # of the grid's highest frequency, up to which they reach

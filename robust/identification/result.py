@@ -5,12 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from robust.display import Table, notebook_html
+from robust._support.display import Table, notebook_html
 from robust.identification.excitation import MAX_POINTS, moves_of
 from robust.identification.output_fit import OutputFit
 from robust.identification.record import Record
 from robust.identification.regression import scattered
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
 
 if TYPE_CHECKING:
     import numpy as np
@@ -94,7 +94,7 @@ class Fit:
 
     def plot(self, figure: "Figure | None" = None, record: int = 0, time_unit: str = "time unit") -> "Figure":
         """One record's outputs against the model, above the inputs that moved."""
-        from robust.plotting import COLORS, GREY, figure_or_new, finish
+        from robust._support.plotting import COLORS, GREY, figure_or_new, finish
 
         data, fitted = self.records[record], self.fitted[record]
         names = [*list(fitted)[:MAX_PANELS], *moves_of(data, self.model.inputs)]

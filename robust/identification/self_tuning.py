@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.signal import max_len_seq
 
-from robust.errors import LARGEST, POSITIVE, RobustError, check_count, check_number
+from robust._support.errors import LARGEST, POSITIVE, RobustError, check_count, check_number
 from robust.identification.pid import PidSettings, velocity_system
 from robust.identification.recursive import RecursiveLeastSquares
 

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from robust.errors import RobustError, check_number
+from robust._support.errors import RobustError, check_number
 from robust.identification.excitation import moves_of
 from robust.identification.fit import fit_model, fit_records
 from robust.identification.radii import radii
@@ -15,8 +15,8 @@ from robust.identification.record import Record
 from robust.identification.relative import gain_delay_error, relative_error, ripple_limit, search_range
 from robust.identification.result import Fit
 from robust.identification.weights import WeightFit, cover
-from robust.models.grid import distinct, log_grid
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
+from robust.models.response.grid import distinct, log_grid
 
 MAX_COMBINATIONS = 64
 WEIGHT_ORDER = 2

@@ -12,13 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robust.analysis.peak import search_peak
+from robust._support.errors import RobustError, check_count, check_number
 from robust.analysis.source import checked_omega
-from robust.errors import RobustError, check_count, check_number
 from robust.identification.relative import TINY, gain_delay_error, relative_error, ripple_limit, search_range
 from robust.models.convert import as_system, sample_time
-from robust.models.grid import distinct, log_grid
-from robust.models.transfer import TransferMatrix, is_control
+from robust.models.parts.transfer_matrix import TransferMatrix, is_control
+from robust.models.response.grid import distinct, log_grid
+from robust.peaks.search import search_peak
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +73,7 @@ class WeightFit:
         )
 
     def plot(self, ax: "Axes | None" = None, time_unit: str = "time unit") -> "Axes":
-        from robust.plotting import COLORS, axes_or_new, finish
+        from robust._support.plotting import COLORS, axes_or_new, finish
 
         ax = axes_or_new(ax)
         size = np.abs(self.weight.response(self.omega)[:, 0, 0])

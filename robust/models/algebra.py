@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.diagram import Feed, Names
-from robust.models.expression import Expression
+from robust.models.exact.expression import Expression
+from robust.models.exact.terms import MAX_ORDER
 from robust.models.formulas import Formulas
 from robust.models.operands import (
     Operand,
@@ -25,10 +26,9 @@ from robust.models.operands import (
     wired,
 )
 from robust.models.operators import Operators
-from robust.models.state_space import StateSpace
+from robust.models.parts.state_space import StateSpace
+from robust.models.parts.transfer_matrix import TransferMatrix, diagonal_of, is_control
 from robust.models.system import signal_names
-from robust.models.terms import MAX_ORDER
-from robust.models.transfer import TransferMatrix, diagonal_of, is_control
 
 
 def _static(formulas: Formulas) -> bool:

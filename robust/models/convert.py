@@ -5,18 +5,18 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from robust.errors import RobustError
-from robust.models.exact import polynomial
-from robust.models.expression import Expression
+from robust._support.errors import RobustError
+from robust.models.exact.expression import Expression
+from robust.models.exact.parser import parse_expression, reading
+from robust.models.exact.rationals import polynomial
+from robust.models.exact.terms import DividesByDelays
 from robust.models.formulas import system_of
-from robust.models.fractions import Fractions, discrete_fraction
-from robust.models.measured import Measured
-from robust.models.parser import parse_expression, reading
+from robust.models.parts.frequency_data import Measured
+from robust.models.parts.rational_matrix import Fractions, discrete_fraction
+from robust.models.parts.state_space import StateSpace
+from robust.models.parts.transfer_matrix import TransferMatrix, entry_of, is_control, matrices_of, rows_of
 from robust.models.realization import Realization
-from robust.models.state_space import StateSpace
 from robust.models.system import System, signal_names
-from robust.models.terms import DividesByDelays
-from robust.models.transfer import TransferMatrix, entry_of, is_control, matrices_of, rows_of
 
 NYQUIST_RTOL = 1e-9  # by which a frequency may pass π/dt
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust.errors import RobustError, suggest
+from robust._support.errors import RobustError, suggest
 from robust.models.realization import block_diag, solve_algebraic_loop
 
 Feed = dict[str, Any]  # a sum of signals, each times a number or a matrix

@@ -6,12 +6,12 @@ import numpy as np
 from flint import fmpq_poly
 
 from robust.models.diagram import Diagram, Names
-from robust.models.expression import Expression, checked_causal, element_of
+from robust.models.exact.expression import Expression, checked_causal, element_of
+from robust.models.exact.polynomials import DELAY, Polynomial, as_fmpq, common_monomial, product
+from robust.models.exact.terms import Element, from_exact
 from robust.models.network import Network
-from robust.models.polynomials import DELAY, Polynomial, as_fmpq, common_monomial, product
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.system import System
-from robust.models.terms import Element, from_exact
-from robust.models.transfer import TransferMatrix
 
 Formulas = Sequence[Sequence[Expression]]
 

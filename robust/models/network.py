@@ -9,25 +9,25 @@ from typing import cast
 import numpy as np
 from flint import acb, acb_mat
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.diagram import Diagram, Feed, drawn
-from robust.models.enclosure import Asymptote, Enclosure
-from robust.models.exact import EPS, to_full_accuracy
-from robust.models.grid import distinct
-from robust.models.judge import confirms_stable, located_poles
-from robust.models.limits import Series, asymptote
-from robust.models.loop import Trace
-from robust.models.part import Part, grid_of
+from robust.models.exact.rationals import EPS, to_full_accuracy
+from robust.models.parts.part import Part, grid_of
 from robust.models.realization import Realization, appended
+from robust.models.response.asymptotes import Series, asymptote
+from robust.models.response.enclosure import Asymptote, Enclosure
+from robust.models.response.grid import distinct
 from robust.models.signal_flow import SignalFlow, Stage, flow_in_balls, stages_of
-from robust.models.stability import (
+from robust.models.stability.count import confirms_stable, located_poles
+from robust.models.stability.loop import Trace
+from robust.models.system import REACH, RESPONSE_RTOL, SAME_POLE, SERIES_RTOL, System
+from robust.models.verdict import (
     BLUR_MARGIN,
     IMPROPER,
     STABLE_AS_SEEN,
     Stability,
     worst_of,
 )
-from robust.models.system import REACH, RESPONSE_RTOL, SAME_POLE, SERIES_RTOL, System
 
 SAME_SAMPLE_TIME = 1e-9  # relative
 NUDGE = 16 * EPS

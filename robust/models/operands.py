@@ -7,16 +7,16 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.convert import as_system, sample_time
 from robust.models.diagram import Diagram, Feed, Names, drawn
-from robust.models.expression import Expression
+from robust.models.exact.expression import Expression
 from robust.models.formulas import Formulas, system_of
 from robust.models.network import Network, diagram_of
 from robust.models.operators import Operators
-from robust.models.state_space import StateSpace
+from robust.models.parts.state_space import StateSpace
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.system import System, signal_names
-from robust.models.transfer import TransferMatrix
 
 
 class Symbolic(Operators, ABC):

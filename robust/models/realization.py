@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 
 ILL_POSED = "The loop is ill-posed: its instantaneous gain around the loop is exactly 1."
 UNIT_GAIN = 1e-12  # the distance from 1 within which a loop of wires has that gain

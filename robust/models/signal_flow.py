@@ -7,14 +7,14 @@ from functools import cached_property, lru_cache
 import numpy as np
 from flint import acb_mat
 
-from robust.models.bundle import Bundle
 from robust.models.diagram import Diagram
-from robust.models.enclosure import Enclosure
-from robust.models.exact import balls
-from robust.models.judge import judge
-from robust.models.loop import Loop, Trace, diagonal_in_balls
+from robust.models.exact.rationals import balls
 from robust.models.modes import triangular_order
-from robust.models.part import Part
+from robust.models.parts.bundle import Bundle
+from robust.models.parts.part import Part
+from robust.models.response.enclosure import Enclosure
+from robust.models.stability.count import judge
+from robust.models.stability.loop import Loop, Trace, diagonal_in_balls
 
 LOOPS_KEPT = 64
 
@@ -132,7 +132,7 @@ class SignalFlow:
         )
 
     def __call__(self, s: np.ndarray) -> Enclosure:
-        from robust.models.kernels.flow import pass_signals
+        from robust.models.response.kernels.flow import pass_signals
 
         found = Enclosure(np.empty((len(s), *self._shape), complex), np.empty((len(s), *self._shape)))
         gains = self._bundle(s)

@@ -14,14 +14,21 @@ import numpy as np
 from flint import acb, acb_mat, arb
 from numpy.typing import ArrayLike
 
-from robust.errors import RobustError, check_count, suggest
-from robust.models.enclosure import Asymptote, Enclosure, beside
-from robust.models.exact import EPS, to_full_accuracy
-from robust.models.grid import OUTER
-from robust.models.limits import CIRCLE, SMALLEST_CIRCLE, UNKNOWN_ORDER, Series, asymptote, series
+from robust._support.errors import RobustError, check_count, suggest
+from robust.models.exact.rationals import EPS, to_full_accuracy
 from robust.models.operators import Operators
 from robust.models.realization import Realization
-from robust.models.stability import NEAR_BOUNDARY, ON_BOUNDARY, Stability
+from robust.models.response.asymptotes import (
+    CIRCLE,
+    SMALLEST_CIRCLE,
+    UNKNOWN_ORDER,
+    Series,
+    asymptote,
+    series,
+)
+from robust.models.response.enclosure import Asymptote, Enclosure, beside
+from robust.models.response.grid import OUTER
+from robust.models.verdict import NEAR_BOUNDARY, ON_BOUNDARY, Stability
 
 RESPONSE_RTOL = 1e-8  # on the bound for an entry's rounding error, beyond which ball arithmetic takes over
 SERIES_RTOL = 1e-7  # the same, on the circle from which a series is read

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.algebra import multiply
 from robust.models.diagram import by_names
 from robust.models.operands import SystemLike, drawing_of, operands, result_of, size_of, wired

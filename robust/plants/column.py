@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust.errors import LARGEST, RobustError, check_choice, check_number
-from robust.models.reduction import to_transfer_matrix
-from robust.models.transfer import TransferMatrix
+from robust._support.errors import LARGEST, RobustError, check_choice, check_number
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.plants.configurations import Configuration, TemperatureCriteria, temperature_criteria
 from robust.plants.dynamics import ColumnPlant, Dynamics
 from robust.plants.optimum import Cost, Limits, optimum
+from robust.plants.reduction import to_transfer_matrix
 from robust.plants.signals import Signals
 from robust.plants.steady import continued, sensitivities
 

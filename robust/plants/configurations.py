@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust.errors import RobustError
-from robust.models.gains import rank_deficient, rga
-from robust.models.state_space import StateSpace
+from robust._support.errors import RobustError
+from robust.models.parts.state_space import StateSpace
+from robust.models.response.gains import rank_deficient, rga
 from robust.plants.dynamics import Dynamics
 from robust.plants.signals import Signals
 from robust.plants.steady import sensitivities
@@ -86,7 +86,7 @@ class TemperatureCriteria:
         return "\n".join(f"{name}: {stage}" for name, stage in self.best.items())
 
     def plot(self, figure: "Figure | None" = None) -> "Figure":
-        from robust.plotting import COLORS, figure_or_new, finish
+        from robust._support.plotting import COLORS, figure_or_new, finish
 
         figure = figure_or_new(figure, PLOT_HEIGHT)
         axes = figure.subplots((len(self.values) + 1) // 2, 2, sharex=True).ravel()

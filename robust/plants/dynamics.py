@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from robust.errors import RobustError, check_number
+from robust._support.errors import RobustError, check_number
 from robust.models.realization import Realization
 from robust.plants.balances import Streams, by_states, by_values
 from robust.plants.signals import Signals

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq
 
-from robust.errors import RobustError, check_count, check_number
+from robust._support.errors import RobustError, check_count, check_number
 from robust.plants.balances import Stages, Streams
 from robust.plants.column import Column
 from robust.plants.signals import Signals

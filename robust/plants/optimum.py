@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.optimize import minimize, nnls
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.plants.balances import by_values
 from robust.plants.signals import Signals
 from robust.plants.steady import continued, sensitivities

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust.errors import RobustError, suggest
+from robust._support.errors import RobustError, suggest
 from robust.plants.balances import Stages
 
 

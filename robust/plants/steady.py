@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.plants.balances import Stages, by_states, by_values
 from robust.plants.signals import Signals
 

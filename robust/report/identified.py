@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from robust.display import Table
+from robust._support.display import Table
 from robust.identification.result import MARGIN_HEIGHT, MAX_PANELS, PANEL_HEIGHT
 from robust.identification.spread import Identified
 from robust.report.output import picture, write_whole
@@ -164,7 +164,7 @@ def identified_tables(found: Identified) -> list[Table]:
 
 
 def save_identified(found: Identified, time_unit: str, folder: Path) -> None:
-    from robust.plotting import offscreen, rendered
+    from robust._support.plotting import offscreen, rendered
 
     write_whole(folder / "study.toml", study_text(found, time_unit))
     panels = min(len(found.fit.quality), MAX_PANELS) + 1  # and one for an input

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.files.text import open_elsewhere
 from robust.report.page import Picture, candidate_page, comparison_page, screening_page
 from robust.report.tables import by_scenario
@@ -64,7 +64,7 @@ def to_csv(rows: Iterable[Sequence[object]]) -> bytes:
 
 def picture(result: Any, height: float = 4, **options: Any) -> bytes:
     """A PNG of anything with a `plot(ax)` method."""
-    from robust.plotting import offscreen, rendered
+    from robust._support.plotting import offscreen, rendered
 
     figure = offscreen(height=height)
     result.plot(figure.subplots(), **options)
@@ -72,14 +72,14 @@ def picture(result: Any, height: float = 4, **options: Any) -> bytes:
 
 
 def _mu_pictures(candidates: Sequence[Candidate]) -> list[bytes]:
-    from robust.plotting import Sheet
+    from robust._support.plotting import Sheet
 
     sheet = Sheet()
     return [sheet.rendered(candidate.plot) for candidate in candidates]
 
 
 def _responses_picture(runs: Sequence[Simulation]) -> bytes:
-    from robust.plotting import offscreen, rendered
+    from robust._support.plotting import offscreen, rendered
 
     first, *others = sorted(runs, key=lambda run: run.diverged)
     panels = len(first.outputs) + len(first.inputs)

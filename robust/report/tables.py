@@ -4,8 +4,8 @@ import math
 import re
 from collections.abc import Iterable, Sequence
 
-from robust.display import Table
-from robust.models.transfer import TransferMatrix
+from robust._support.display import Table
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.screening.shortlist import Shortlist
 from robust.simulation.result import Simulation
 from robust.study.candidate import Candidate

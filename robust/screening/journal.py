@@ -8,7 +8,7 @@ import json
 from collections.abc import Iterator
 from pathlib import Path
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.study.candidate import Candidate
 from robust.study.settings import Names
 from robust.study.study import Study

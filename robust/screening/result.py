@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from robust.display import Table, notebook_html
-from robust.errors import RobustError
+from robust._support.display import Table, notebook_html
+from robust._support.errors import RobustError
 from robust.study.candidate import Candidate
 from robust.study.settings import OBJECTIVES
 from robust.study.study import Study
@@ -126,7 +126,7 @@ class Screening(Sequence[Candidate]):
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
         """The ranking as bars of the objective."""
-        from robust.plotting import Bar, ranking_axes
+        from robust._support.plotting import Bar, ranking_axes
 
         rows = [Bar(c.label, c.score, c.mu_rs, c.status, not c.measurements) for _, c in self.shown(MAX_BARS)]
         title = f"{self.study.name}: tuned candidates"

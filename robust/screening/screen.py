@@ -6,7 +6,7 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from robust.errors import RobustError, check_count
+from robust._support.errors import RobustError, check_count
 from robust.screening.journal import Journal
 from robust.screening.ranking import Ranking
 from robust.screening.result import Screening

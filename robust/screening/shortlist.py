@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robust.errors import RobustError, check_count, check_number
+from robust._support.errors import RobustError, check_count, check_number
 from robust.selection.branch import Progress
 from robust.selection.local_model import Combination, LocalModel
 from robust.study.settings import Names
@@ -60,7 +60,7 @@ class Shortlist:
         return {"format": 1, "criterion": self.criterion, "subsets": subsets}
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        from robust.plotting import COLORS, axes_or_new, finish
+        from robust._support.plotting import COLORS, axes_or_new, finish
 
         ax, best = axes_or_new(ax), [ranked[0].loss for ranked in self.by_size.values()]
         others = [(size, found.loss) for size, ranked in self.by_size.items() for found in ranked[1:]]

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 
-from robust.errors import RobustError, check_count
+from robust._support.errors import RobustError, check_count
 from robust.study.settings import Names
 from robust.study.study import Study
 

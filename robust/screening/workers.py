@@ -13,8 +13,8 @@ from dataclasses import replace
 from functools import cache, lru_cache, partial
 from typing import Any, Literal
 
-from robust.errors import RobustError, missing_extra
-from robust.garbage import spare_the_libraries
+from robust._support.errors import RobustError, missing_extra
+from robust._support.garbage import spare_the_libraries
 from robust.screening.journal import FAILED
 from robust.study.candidate import Candidate
 from robust.study.evaluate import tune, tune_for_ranking

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 
 TINY = 1e-300  # keeps a divisor from being zero, and is lost in any other
 

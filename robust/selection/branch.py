@@ -21,7 +21,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from robust.errors import LARGEST, RobustError, check_count, check_number
+from robust._support.errors import LARGEST, RobustError, check_count, check_number
 from robust.selection.arrays import TINY
 
 BATCH = 128

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from robust.errors import RobustError, check_number
+from robust._support.errors import RobustError, check_number
 
 SteadyState = Callable[[np.ndarray, np.ndarray], tuple[float, ArrayLike]]  # (u, d) to cost and measurements
 

@@ -7,8 +7,8 @@ import numpy as np
 import scipy
 from numpy.typing import ArrayLike
 
-from robust.errors import RobustError, check_choice, check_count
-from robust.models.gains import rank_deficient
+from robust._support.errors import RobustError, check_choice, check_count
+from robust.models.response.gains import rank_deficient
 from robust.selection.arrays import magnitudes, matrix
 from robust.selection.branch import Problem, Ranked, best_subsets
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust.errors import RobustError, check_choice, check_count
-from robust.models.gains import rank_deficient
+from robust._support.errors import RobustError, check_choice, check_count
+from robust.models.response.gains import rank_deficient
 from robust.selection.arrays import TINY, magnitudes, matrix, positions
 from robust.selection.branch import Problem, Progress, Ranked, best_subsets
 from robust.selection.derivatives import SteadyState, derivatives_at_optimum

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from robust.models.stepper import Stepper
+from robust.models.response.stepper import Stepper
 
 # Each step yields the inputs' lines, the plant outputs' lines, and those outputs' values at its end.
 Steps = Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]

@@ -4,11 +4,11 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.analysis.interconnection import perturbed_plant
 from robust.analysis.perturbation import delta_matrices
-from robust.errors import RobustError
+from robust.models.parts.state_space import StateSpace
 from robust.models.realization import Realization
-from robust.models.state_space import StateSpace
 from robust.models.system import System
 from robust.ssv.blocks import Structure, structure_of
 from robust.study.candidate import Candidate

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from robust.display import Table, notebook_html, number
+from robust._support.display import Table, notebook_html, number
 from robust.study.candidate import Candidate
 from robust.study.scenario import Scenario
 
@@ -60,7 +60,7 @@ class Simulation:
 
     def plot(self, figure: "Figure | None" = None, others: Sequence["Simulation"] = ()) -> "Figure":
         """Outputs above inputs, with `others` of the same scenario for comparison."""
-        from robust.plotting import COLORS, GREY, figure_or_new, finish, plain, shortened
+        from robust._support.plotting import COLORS, GREY, figure_or_new, finish, plain, shortened
 
         study = self.candidate.study
         names = [*self.outputs, *self.inputs]

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from robust.errors import RobustError
-from robust.models.stepper import GAUSS
+from robust._support.errors import RobustError
+from robust.models.response.stepper import GAUSS
 from robust.study.scenario import Signal
 
 STEP_DIGITS = 9  # to which a change's time is rounded, in steps, so that one on a step's edge stays there

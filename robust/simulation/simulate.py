@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robust._support.errors import RobustError, check_choice, check_count
 from robust.controllers.cascade import outer_loops
 from robust.controllers.pid import Pid
-from robust.errors import RobustError, check_choice, check_count
-from robust.models.stepper import Stepper
+from robust.models.response.stepper import Stepper
 from robust.simulation import engine
 from robust.simulation.endings import endings
 from robust.simulation.plants import Plant, linear_plant

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.study.candidate import Candidate
 from robust.study.scenario import Scenario
 from robust.study.settings import Names

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust.errors import RobustError, check_count
+from robust._support.errors import RobustError, check_count
 
 FULL, COMPLEX, REAL = 0, 1, 2
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.ssv.blocks import FULL, REAL, Structure
 from robust.ssv.scalings import TINY, UpperBounds
 from robust.ssv.terms import G_LIMIT

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from robust.analysis.model import stability_of
+from robust._support.display import plain_values
+from robust._support.errors import RobustError
 from robust.controllers.family import Family, Parameters
-from robust.display import plain_values
-from robust.errors import RobustError
 from robust.models.system import System
+from robust.peaks.response import stability_of
 from robust.ssv.blocks import Block
 from robust.study.cautions import cautions, idle_loops, sampling_share
 from robust.study.controller import Controller

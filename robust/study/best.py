@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from robust.display import plain_values
-from robust.errors import RobustError
+from robust._support.display import plain_values
+from robust._support.errors import RobustError
 from robust.study.candidate import Candidate
 from robust.study.feedforward import Sensors
 from robust.study.interconnection import disturbance_integrators, study_loop

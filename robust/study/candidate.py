@@ -5,11 +5,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from robust.analysis.loop import plot_robustness
-from robust.analysis.result import MuResult
+from robust._support.display import notebook_html
+from robust._support.errors import RobustError
+from robust.analysis.analyze_loop import plot_robustness
+from robust.analysis.mu_result import MuResult
 from robust.analysis.sweep import Effort
-from robust.display import notebook_html
-from robust.errors import RobustError
 from robust.study.assessment import Assessment
 from robust.study.settings import OBJECTIVES
 from robust.study.tables import candidate_tables, plant_remarks
@@ -85,7 +85,7 @@ class Candidate(Assessment):
         return plot_robustness(ax, (performance, robustness, nominal), self.study.time_unit, title)
 
     def _plot_sensitivity(self, ax: "Axes | None", robustness: MuResult | None, title: str) -> "Axes":
-        from robust.plotting import sensitivity_axes
+        from robust._support.plotting import sensitivity_axes
 
         assert self._terms is not None
         peak = self._terms.sensitivity_peak

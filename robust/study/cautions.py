@@ -5,7 +5,7 @@ import numpy as np
 from robust.controllers.cascade import outer_loops
 from robust.controllers.pairing import slow_gain
 from robust.controllers.pid import Pid
-from robust.models.gains import input_sizes, rank_deficient, rga
+from robust.models.response.gains import input_sizes, rank_deficient, rga
 from robust.study.parameters import SHAPING
 from robust.study.plant_terms import PlantTerms
 from robust.study.study import Study

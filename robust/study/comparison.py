@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.controllers.cascade import Cascade
 from robust.controllers.family import Family, Parameters
 from robust.controllers.pid import Pid, ideal_of_series
-from robust.errors import RobustError
 from robust.study.candidate import Candidate
 from robust.study.controller import Controller
 from robust.study.evaluate import assessed, sensors_of

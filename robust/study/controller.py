@@ -19,8 +19,8 @@ from robust.controllers.family import (
 from robust.controllers.imc import Imc
 from robust.models.diagram import Feed
 from robust.models.network import Network, connect
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.system import System
-from robust.models.transfer import TransferMatrix
 from robust.study.feedforward import Sensors, lead_lag
 from robust.study.goals import goals_of
 from robust.study.interconnection import study_loop

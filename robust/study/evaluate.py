@@ -7,10 +7,10 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from robust._support.errors import RobustError, check_choice
 from robust.analysis.source import Blocks
 from robust.controllers.custom import Builder, Custom
 from robust.controllers.family import Family, Parameters, Rejected
-from robust.errors import RobustError, check_choice
 from robust.models.operands import SystemLike
 from robust.ssv.upper import METHODS
 from robust.study.assessment import FURTHER_FIGURES, further_figures

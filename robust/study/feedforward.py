@@ -6,17 +6,17 @@ from functools import cached_property, lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust.analysis.peak import search_peak
+from robust._support.errors import RobustError
 from robust.controllers.family import Rejected, require_stable
-from robust.errors import RobustError
 from robust.models.diagram import Feed
-from robust.models.gains import rank_deficient, rga
-from robust.models.grid import distinct
 from robust.models.network import Network, connect
-from robust.models.part import Part
-from robust.models.stability import STABLE, Stability
+from robust.models.parts.part import Part
+from robust.models.parts.transfer_matrix import TransferMatrix, diagonal_of
+from robust.models.response.gains import rank_deficient, rga
+from robust.models.response.grid import distinct
 from robust.models.system import System
-from robust.models.transfer import TransferMatrix, diagonal_of
+from robust.models.verdict import STABLE, Stability
+from robust.peaks.search import search_peak
 from robust.study.settings import Names
 from robust.study.study import Study
 

@@ -6,8 +6,8 @@ from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
-from robust.analysis.proof import NOT_CERTIFIED
-from robust.display import plain_values
+from robust._support.display import plain_values
+from robust.proofs.prove import NOT_CERTIFIED
 from robust.study.study import Study
 
 _MATRICES = ("feedforward", "other_disturbance_gain", "rga")

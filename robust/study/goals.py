@@ -3,7 +3,7 @@
 import numpy as np
 
 from robust.analysis.interconnection import Interconnection, Performance, open_loop
-from robust.models.transfer import TransferMatrix, diagonal_of
+from robust.models.parts.transfer_matrix import TransferMatrix, diagonal_of
 from robust.study.feedforward import Sensors, scalar_filter
 from robust.study.interconnection import on_outputs, sites_of
 from robust.tuning.problem import Goals, Limit

@@ -8,9 +8,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from robust.errors import RobustError
-from robust.models.terms import Element, product, reciprocal, single, total
-from robust.models.transfer import TransferMatrix
+from robust._support.errors import RobustError
+from robust.models.exact.terms import Element, product, reciprocal, single, total
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.study.settings import Names
 
 

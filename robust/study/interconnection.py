@@ -10,11 +10,11 @@ from functools import lru_cache
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.analysis.interconnection import Interconnection, Performance, Site, open_loop
-from robust.errors import RobustError
+from robust.models.exact.terms import Element
 from robust.models.operands import Operand
-from robust.models.terms import Element
-from robust.models.transfer import TransferMatrix, diagonal_of
+from robust.models.parts.transfer_matrix import TransferMatrix, diagonal_of
 from robust.study.feedforward import Sensors, scalar_filter
 from robust.study.settings import Names
 from robust.study.study import Study

@@ -6,18 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from robust.analysis.classical import loop_margins
+from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop, peak_gain
-from robust.analysis.model import Model, model_of
-from robust.analysis.result import MuResult, peak_result
+from robust.analysis.loop_margins import loop_margins
+from robust.analysis.mu_result import MuResult, peak_result
 from robust.analysis.sweep import QUICK_EFFORT, Effort
 from robust.controllers.family import Parameters
-from robust.errors import RobustError
 from robust.models.diagram import Feed
 from robust.models.network import connect
 from robust.models.operands import Operand
-from robust.models.stability import Stability
 from robust.models.system import System
+from robust.models.verdict import Stability
+from robust.peaks.response import Model, model_of
 from robust.ssv.blocks import Full, structure_of
 from robust.study.controller import Controller
 from robust.study.goals import load_loop, manual_loop, noise_loop, sensitivity_loop

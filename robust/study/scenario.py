@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from robust.errors import RobustError, check_count, check_number, suggest
+from robust._support.errors import RobustError, check_count, check_number, suggest
 
 Signal = Sequence[Sequence[float]] | Callable[[float], float]
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
 
 Names = tuple[str, ...]
 Span = tuple[float, float]

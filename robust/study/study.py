@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from robust._support.errors import RobustError, suggest
 from robust.controllers.internal_model import InternalModel, internal_model
 from robust.controllers.scales import TimeScales, time_scales
-from robust.errors import RobustError, suggest
 from robust.models.operands import Operand
-from robust.models.part import Part
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.part import Part
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.study.scenario import Scenario
 from robust.study.settings import (
     Constraints,

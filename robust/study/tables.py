@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from robust.display import Table, number, numbers
+from robust._support.display import Table, number, numbers
 from robust.study.assessment import Assessment
 from robust.study.figures import Figures
 from robust.study.study import Study

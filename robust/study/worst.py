@@ -6,7 +6,7 @@ import numpy as np
 
 from robust.analysis.case import Case
 from robust.analysis.closed_loop import ClosedLoop
-from robust.analysis.model import stability_of
+from robust.peaks.response import stability_of
 from robust.ssv.blocks import structure_of
 from robust.study.study import Study
 

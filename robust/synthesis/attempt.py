@@ -6,12 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
 from robust.analysis.sweep import QUICK_EFFORT
-from robust.errors import RobustError
+from robust.models.parts.state_space import StateSpace
 from robust.models.realization import Realization
-from robust.models.state_space import StateSpace
 from robust.synthesis.design import Choices, Design, design_of
 from robust.synthesis.iteration import Iterate
 from robust.synthesis.order import CLOSE, refined, without_fast_poles

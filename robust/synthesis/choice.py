@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.synthesis.attempt import Attempt, Judged
 from robust.synthesis.order import WITHIN, Reductions, of_order, reductions
 

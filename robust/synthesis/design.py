@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
-from robust.errors import RobustError
 from robust.models.modes import HIDDEN, balanced, poles_of
 from robust.models.network import parts_of
 from robust.models.realization import Realization, mobius, rational

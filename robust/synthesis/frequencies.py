@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from robust.models.grid import log_grid
+from robust.models.response.grid import log_grid
 from robust.synthesis.plant import Modal
 
 BEYOND_RATES = 100.0  # how far the grid's dense part reaches beyond the plant's rates, on both sides

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.modes import split
 from robust.models.realization import Realization, summed
 from robust.synthesis.design import Design

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.modes import balanced
 from robust.models.realization import Realization, appended, block_diag, series
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.analysis.interconnection import Interconnection
-from robust.errors import RobustError
 from robust.synthesis.attempt import Attempt
 from robust.synthesis.design import Choices
 from robust.synthesis.plant import Plant

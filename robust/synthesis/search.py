@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.realization import Realization
 from robust.synthesis.design import Design
 from robust.synthesis.hinf import (

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.modes import balanced, poles_of, split, without_hidden
 from robust.models.realization import Realization, rational, summed
 from robust.ssv.blocks import Place

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.modes import HIDDEN, LEAST_RATE, TINY, reachable, split
 from robust.models.realization import Realization
 from robust.synthesis.plant import Plant

@@ -6,15 +6,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from robust._support.errors import RobustError, check_count
+from robust._support.progress import progress_bar
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.model import cautions
-from robust.analysis.result import MuResult
+from robust.analysis.mu_result import MuResult
 from robust.analysis.source import Blocks
-from robust.errors import RobustError, check_count
 from robust.models.operands import Operand, SystemLike
-from robust.models.state_space import StateSpace
-from robust.progress import progress_bar
+from robust.models.parts.state_space import StateSpace
+from robust.peaks.response import cautions
 from robust.synthesis.choice import choose
 from robust.synthesis.design import Choices
 from robust.synthesis.iteration import Iterate

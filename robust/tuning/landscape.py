@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from robust.analysis.closed_loop import ClosedLoop
-from robust.models.grid import off_poles
+from robust.models.response.grid import off_poles
 from robust.ssv.blocks import REAL, Full, structure_of
 from robust.ssv.scalings import UpperBounds
 from robust.ssv.upper import from_scalings

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.analysis.skewed import column_gains, skewed_upper
+from robust.peaks.skewed import column_gains, skewed_upper
 from robust.ssv.blocks import Structure
 from robust.ssv.scalings import UpperBounds, adjoint
 from robust.ssv.upper import from_scalings, upper_bounds

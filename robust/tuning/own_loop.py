@@ -6,19 +6,19 @@ from typing import Any
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.model import cautions
-from robust.analysis.result import MuResult
+from robust.analysis.mu_result import MuResult
 from robust.analysis.source import Blocks
 from robust.analysis.sweep import Effort
 from robust.controllers.custom import Builder, Custom
 from robust.controllers.family import Rejected
 from robust.controllers.scales import time_scales
-from robust.errors import RobustError
 from robust.models.network import parts_of
 from robust.models.operands import Operand, SystemLike, operand
 from robust.models.system import System
+from robust.peaks.response import cautions
 from robust.ssv.blocks import Full, structure_of
 from robust.tuning.problem import Problem
 from robust.tuning.responses import tuning_grid

@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.analysis.certified_loop import CertifiedLoop
 from robust.analysis.closed_loop import ClosedLoop, peak_gain
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.proof import Proof
-from robust.analysis.result import MuResult, certified
+from robust.analysis.mu_result import MuResult, certified
 from robust.analysis.survey import Survey, surveyed
 from robust.analysis.sweep import QUICK_EFFORT, Effort
 from robust.controllers.family import Family, Parameters, Rejected, require_stable
-from robust.errors import RobustError
 from robust.models.network import Network
-from robust.models.stability import Stability
 from robust.models.system import System
+from robust.models.verdict import Stability
+from robust.proofs.prove import Proof
 
 LIMIT_SLACK = 1e-5  # of a limit's proof, well inside the room that the tuner leaves
 JUST_BELOW_ONE = float(np.nextafter(1, 0))  # robust stability needs μ < 1

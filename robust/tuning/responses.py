@@ -11,7 +11,7 @@ import numpy as np
 
 from robust.controllers.family import Fixed
 from robust.controllers.scales import TimeScales
-from robust.models.grid import distinct, log_grid
+from robust.models.response.grid import distinct, log_grid
 from robust.ssv.blocks import Block, Full, Structure, structure_of
 from robust.tuning.space import NUDGE
 

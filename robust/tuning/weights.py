@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from robust.models.diagram import Diagram, Feed, drawn
-from robust.models.expression import Expression
+from robust.models.exact.expression import Expression
+from robust.models.exact.polynomials import Polynomial, S
 from robust.models.formulas import Formulas, system_of
 from robust.models.network import Network, diagram_of
 from robust.models.operands import Operand, formulas_of
-from robust.models.polynomials import Polynomial, S
 from robust.models.system import System, signal_names
 from robust.uncertain.leaves import FormulaLeaf
 from robust.uncertain.system import UncertainSystem

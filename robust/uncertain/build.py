@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from robust.errors import RobustError, check_count, check_number
+from robust._support.errors import RobustError, check_count, check_number
 from robust.models.diagram import Diagram
-from robust.models.expression import Expression
+from robust.models.exact.expression import Expression
+from robust.models.exact.parser import parse_expression, reading
+from robust.models.exact.polynomials import Polynomial, Symbol
 from robust.models.formulas import Formulas
 from robust.models.operands import Operand, formulas_of, operand, renamed, stacked, whole_sentences
-from robust.models.parser import parse_expression, reading
-from robust.models.polynomials import Polynomial, Symbol
-from robust.models.transfer import rows_of
+from robust.models.parts.transfer_matrix import rows_of
 from robust.uncertain.leaves import BlockLeaf, FormulaLeaf, StatesLeaf
 from robust.uncertain.system import Uncertain, UncertainSystem
 from robust.uncertain.unknowns import GainBound, RealRange, Unknown, merged

@@ -1,6 +1,6 @@
 """A multiplicative weight that covers an error in a gain and in a dead time."""
 
-from robust.models.terms import Element, product, single
+from robust.models.exact.terms import Element, product, single
 
 # A factor that lifts the first-order weight above the true error near ω = 1/delay_error, where that one falls short.
 # The numbers are as recalled from chapter 7 of Skogestad and Postlethwaite; a test checks that they cover.

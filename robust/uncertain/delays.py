@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 from flint import acb, acb_mat
 
-from robust.errors import RobustError
-from robust.models.enclosure import Asymptote, Enclosure
-from robust.models.expression import Expression
-from robust.models.grid import distinct
-from robust.models.loop import diagonal_in_balls
-from robust.models.polynomials import DELAY
+from robust._support.errors import RobustError
+from robust.models.exact.expression import Expression
+from robust.models.exact.polynomials import DELAY
 from robust.models.realization import Realization
-from robust.models.stability import Stability
+from robust.models.response.enclosure import Asymptote, Enclosure
+from robust.models.response.grid import distinct
+from robust.models.stability.loop import diagonal_in_balls
 from robust.models.system import System
+from robust.models.verdict import Stability
 from robust.uncertain.unknowns import RealRange, Unknowns
 
 # The arc that this leaves out of the circle lies within 2/β² of the chord, which every upper bound covers.

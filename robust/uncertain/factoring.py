@@ -4,7 +4,7 @@ from collections import defaultdict
 
 from flint import fmpq
 
-from robust.models.polynomials import Monomial, Polynomial, common_factor
+from robust.models.exact.polynomials import Monomial, Polynomial, common_factor
 
 Sparse = dict[tuple[int, int], Polynomial]
 Vector = dict[tuple[int, Monomial], fmpq]

@@ -9,17 +9,17 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.diagram import Feed, Names
-from robust.models.exact import rational
-from robust.models.expression import Expression
+from robust.models.exact.expression import Expression
+from robust.models.exact.polynomials import DELAY, Polynomial, Power, Symbol, as_fraction
+from robust.models.exact.rationals import rational
 from robust.models.formulas import Formulas, system_of
 from robust.models.network import connect
-from robust.models.polynomials import DELAY, Polynomial, Power, Symbol, as_fraction
+from robust.models.parts.state_space import StateSpace
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.realization import Realization
-from robust.models.state_space import StateSpace
 from robust.models.system import System, signal_names
-from robust.models.transfer import TransferMatrix
 from robust.uncertain.pulling import Centre, Pulled, Strategy, pulled
 
 Values = Mapping[str, float | System]

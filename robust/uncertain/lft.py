@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from flint import fmpq
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 from robust.models.diagram import Diagram
-from robust.models.enclosure import Enclosure, beside
-from robust.models.exact import rational
-from robust.models.grid import OUTER, off_poles
+from robust.models.exact.polynomials import Symbol
+from robust.models.exact.rationals import rational
 from robust.models.network import Network, diagram_of
-from robust.models.polynomials import Symbol
 from robust.models.realization import block_diag
+from robust.models.response.enclosure import Enclosure, beside
+from robust.models.response.grid import OUTER, off_poles
 from robust.models.system import System
 from robust.ssv.blocks import Block, ComplexScalar, Full, RealScalar
 from robust.uncertain.delays import DelayUse, WithPhases

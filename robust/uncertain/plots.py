@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from robust.errors import RobustError, check_number
-from robust.models.grid import OUTER, distinct
-from robust.models.stepper import Stepper
+from robust._support.errors import RobustError, check_number
+from robust._support.plotting import COLORS, figure_or_new, finish
+from robust.models.response.grid import OUTER, distinct
+from robust.models.response.stepper import Stepper
 from robust.models.system import System
-from robust.plotting import COLORS, figure_or_new, finish
 
 MAX_SIGNALS = 4  # inputs, or outputs, that one figure has room for
 FREQUENCIES = 600

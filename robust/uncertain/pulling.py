@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 from flint import fmpq, fmpq_poly
 
-from robust.errors import RobustError
-from robust.models.expression import Expression, element_of
+from robust._support.errors import RobustError
+from robust.models.exact.expression import Expression, element_of
+from robust.models.exact.polynomials import DELAY, ONE, Polynomial, Power, S, Symbol, as_fraction, product
+from robust.models.exact.terms import Element
 from robust.models.formulas import Formulas
-from robust.models.polynomials import DELAY, ONE, Polynomial, Power, S, Symbol, as_fraction, product
-from robust.models.terms import Element
 from robust.uncertain.factoring import Sparse, by_columns, by_rows, rank_of
 
 MAX_CHANNELS = 400

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from robust.models.enclosure import Enclosure
 from robust.models.realization import block_diag
+from robust.models.response.enclosure import Enclosure
 
 RANK_RTOL = 1e-11  # of the largest singular value, once rows and columns have size 1
 DETERMINANT_RTOL = 1e-9

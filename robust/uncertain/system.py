@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING, Any, NoReturn
 
 import numpy as np
 
-from robust.errors import RobustError, check_count, check_number, suggest
+from robust._support.errors import RobustError, check_count, check_number, suggest
 from robust.models.diagram import Diagram, Names
 from robust.models.formulas import Formulas
-from robust.models.grid import OUTER
 from robust.models.network import Network, check_timebase, diagram_of
 from robust.models.operands import Symbolic, operand, renamed, whole_sentences
+from robust.models.parts.state_space import StateSpace
 from robust.models.realization import Realization, appended, mobius, rational
-from robust.models.state_space import StateSpace
+from robust.models.response.grid import OUTER
 from robust.models.system import System, selection
 from robust.ssv.blocks import Block, Full
 from robust.uncertain.delays import delay_uses

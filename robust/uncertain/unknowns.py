@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
-from robust.errors import RobustError
+from robust._support.errors import RobustError
 
 CENTRED = 1e-12  # of the range: a nominal value this close to the middle is in the middle
 

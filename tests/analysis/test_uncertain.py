@@ -154,7 +154,7 @@ def test_a_worst_case_above_the_bound_withdraws_the_certificate(monkeypatch):
         result = gain_of(*arguments)
         return replace(result, upper=result.upper / 2)
 
-    monkeypatch.setattr("robust.analysis.worst_case.gain_of", too_low)
+    monkeypatch.setattr("robust.analysis.worst_case_gain.gain_of", too_low)
     result = worst_case_gain(system("k/(s + 1)", [Parameter("k", 1, 0.5, 1.5)]))
     assert (result.guarantee, result.converged) == ("sampled", False)
     assert result.upper == pytest.approx(1.5)

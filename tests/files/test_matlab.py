@@ -1,4 +1,4 @@
-"""The objects here are written by mat-io, in the layout of files that MATLAB saved (see tests/faults)."""
+"""The objects here are written by mat-io, in the layout of files that MATLAB saved (see test_samples.py)."""
 
 import sys
 

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import robust
-from robust.analysis.inequality import negative_definite
 from robust.compiled.scalars import divided, magnitude
-from robust.models.inverse import inverses
+from robust.models.response.inverse import inverses
+from robust.proofs.rational.inequality import negative_definite
 
 seeds = st.integers(0, 2**32 - 1)
 quick = settings(max_examples=25, deadline=None, derandomize=True)

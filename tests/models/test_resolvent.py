@@ -7,8 +7,8 @@ from scipy import linalg
 
 import robust
 from robust.models.modes import paths
+from robust.models.parts.resolvent import Resolvent
 from robust.models.realization import Realization
-from robust.models.resolvent import Resolvent
 from robust.models.system import RESPONSE_RTOL
 
 
@@ -52,7 +52,7 @@ def test_many_equal_poles_turn_the_phase_as_a_delay_does():
 
 
 def test_so_does_a_shift_register(monkeypatch):
-    monkeypatch.setattr("robust.models.judge.EXACT_SAMPLES", 100)  # a longer one takes a minute
+    monkeypatch.setattr("robust.models.stability.count.EXACT_SAMPLES", 100)  # a longer one takes a minute
     order = 160
     A, B, C = np.eye(order, k=-1), np.eye(order, 1), band_pass(order, 1.1)[None]
     assert np.abs(np.linalg.eigvals(A - B @ C)).max() > 1.0001

@@ -11,8 +11,8 @@ import pytest
 from PIL import Image, ImageColor
 
 import robust
+from robust._support.plotting import COLORS, Sheet
 from robust.cli import design
-from robust.plotting import COLORS, Sheet
 from robust.report.output import write_whole
 from tests.conftest import EXAMPLE, study_text
 

@@ -29,7 +29,7 @@ def test_a_candidate_is_freed_without_a_collection(column, depth):
 def test_only_what_imports_made_is_spared_from_collection():
     program = """
 import gc, weakref
-from robust.garbage import spare_the_libraries
+from robust._support.garbage import spare_the_libraries
 spare_the_libraries()
 import numpy
 gc.collect()

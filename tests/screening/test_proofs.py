@@ -50,7 +50,7 @@ def test_the_best_are_certified_and_the_rest_on_request(tmp_path, monkeypatch):
 
 def test_tuning_goes_on_when_a_proof_finds_a_higher_peak(study_file, monkeypatch):
     """The weight's narrow resonance is hidden from every grid, so that only the proof can see it."""
-    from robust.models import part
+    from robust.models.parts import part
 
     grid_for = part.grid_for
     monkeypatch.setattr(part, "grid_for", lambda roots, delay=0.0: grid_for(roots[roots.imag == 0], delay))

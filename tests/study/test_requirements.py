@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 
 import robust
 from robust import RobustError, analyze, load_study, tune
-from robust.models.transfer import TransferMatrix
+from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.uncertain.covering import covering_weight
 from tests.conftest import ROOT, study_text
 from tests.study import oracle

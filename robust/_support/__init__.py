@@ -1,0 +1,1 @@
+"""Errors, display and other plumbing that knows nothing of control."""

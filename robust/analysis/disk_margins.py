@@ -1,0 +1,167 @@
+"""`robust.disk_margins`."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robust._support.errors import RobustError, check_choice, check_number
+from robust.analysis.closed_loop import ClosedLoop
+from robust.analysis.interconnection import Interconnection, Site, open_loop
+from robust.analysis.levels import Scaled, largest_level, with_gap_closed
+from robust.analysis.margin import StabilityMargin, margin_of
+from robust.analysis.mu_result import at_frequency
+from robust.analysis.stability_margin import robust_margin
+from robust.models.convert import sample_time
+from robust.models.operands import Operand, SystemLike, operand
+from robust.proofs.gap import SURELY_STABLE, Gap
+from robust.uncertain.system import Uncertain
+
+LARGEST_SKEW = 1e6
+LARGEST_DISK = 1e100  # stands in for an infinite one
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class DiskMargins(StabilityMargin):
+    """A `StabilityMargin` whose `lower` is the disk's size α, with the gain and phase changes that it allows.
+
+    Every channel may be multiplied at once by its own (1 + (1 − skew)δ/2) / (1 − (1 + skew)δ/2), |δ| < α.
+    For an uncertain loop that holds throughout its ranges, and `worst` gives a loop whose disk is `upper`.
+    """
+
+    skew: float = 0.0
+
+    def _without_margin(self) -> str:
+        if self.nominally_stable is False:
+            return super()._without_margin()
+        found = "is not" if self.upper == 0 else "is not shown to be"
+        return f"No disk margin: the loop {found} stable throughout its parameters' ranges."
+
+    @property
+    def gain_margin(self) -> tuple[float, float]:
+        """The least and the greatest factor on every channel's gain."""
+        alpha, up, down = min(self.lower, LARGEST_DISK), (1 - self.skew) / 2, (1 + self.skew) / 2
+        least = (1 - up * alpha) / (1 + down * alpha) if down * alpha > -1 else -np.inf
+        return least, (1 + up * alpha) / (1 - down * alpha) if down * alpha < 1 else np.inf
+
+    @property
+    def phase_margin(self) -> float:
+        """The greatest phase change in every channel, in degrees."""
+        alpha, up, down = min(self.lower, LARGEST_DISK), (1 - self.skew) / 2, (1 + self.skew) / 2
+        # From |f − 1| = α |up + down·f| with f on the unit circle.
+        divisor = 2 + 2 * up * down * alpha**2
+        cosine = (2 - alpha**2 * (up**2 + down**2)) / divisor if divisor > 0 else -1.0
+        return float(np.degrees(np.arccos(np.clip(cosine, -1, 1))))
+
+    def _verdict(self) -> str:
+        least, greatest = self.gain_margin
+        return (
+            f"Disk margin {self.lower:.4g} ({self.guarantee}){at_frequency(self.omega)}: all channels at once "
+            f"tolerate gain factors from {least:.3g} to {greatest:.3g}, or phase changes of ±{self.phase_margin:.3g}°."
+        )
+
+
+def _skew_hint(K: object) -> str:
+    """MATLAB's diskmargin(L, 0) has the skew in second place."""
+    if isinstance(K, int | float) and abs(K) <= 1:
+        return (
+            f" K = {K:g} was taken as the controller's gain. For the skew of a disk margin, write skew={K:g}."
+        )
+    return ""
+
+
+def plant_and_controller(G: SystemLike, K: SystemLike | None, dt: float | None) -> tuple[Operand, Operand]:
+    plant = operand(G, dt)
+    controller = operand(np.eye(plant.shape[0]) if K is None else K, dt)
+    if controller.shape != plant.shape[::-1]:
+        outputs, inputs = plant.shape
+        given = "is missing" if K is None else "is {}×{}".format(*controller.shape)
+        raise RobustError(
+            f"G has {outputs} outputs and {inputs} inputs, so K must be {inputs}×{outputs}, but it {given}."
+            + _skew_hint(K)
+        )
+    return plant, controller
+
+
+def _worst_case(closed: Interconnection, gap: Gap | None) -> StabilityMargin:
+    """The largest disk that holds while the model's own uncertainty keeps its full size."""
+    loop = ClosedLoop(closed)
+    own = robust_margin(
+        ClosedLoop(replace(closed, in_loop=0)), gap=gap and gap._replace(enough=SURELY_STABLE)
+    )
+    if own.nominally_stable is False:
+        return own
+    if own.lower <= 1:
+        fails = own.upper <= 1
+        return replace(
+            own, lower=0.0, upper=0.0 if fails else np.inf, mu=None, worst=own.worst if fails else None
+        )
+
+    def problem(size: float) -> Scaled:
+        on_disk = loop.structure.col_block >= len(loop.channels)
+        return replace(loop.model, column_gains=np.where(on_disk, size, 1.0)), loop.structure
+
+    def improved(margin: StabilityMargin, size: float, tried: StabilityMargin) -> StabilityMargin:
+        if tried.delta is None or tried.omega is None:
+            return margin
+        case = loop.case(tried.delta / size, float(loop.model.from_user(np.array([tried.omega]))[0])).within(
+            1.0
+        )
+        worst = ClosedLoop(replace(closed, system=loop.system.at(**case.values)))
+        exact = margin_of(worst.model, worst.structure)
+        if margin.worst is not None and exact.upper >= margin.upper:
+            return margin
+        return replace(margin, upper=max(exact.upper, margin.lower), omega=exact.omega, worst=case.values)
+
+    size, found, _ = largest_level(problem)
+    margin = replace(found, lower=size, upper=np.inf, sensitivity=loop.by_name(found.contributions))
+    return with_gap_closed(improved(margin, size, found), problem, gap, improved)
+
+
+def disk_margins(
+    G: SystemLike,
+    K: SystemLike | None = None,
+    *,
+    at: str = "inputs",
+    skew: float = 0.0,
+    gap: float | None = None,
+    max_steps: int | None = None,
+) -> DiskMargins:
+    """Multi-loop disk margins of the negative feedback loop u = −K y, y = G u.
+
+    Parameters
+    ----------
+    G, K
+        Systems, with or without delays, or frequency data. Without `K`, `G` is the loop transfer function.
+        If either is uncertain, the margin is the least within its ranges.
+    at
+        Where every channel varies: the plant's "inputs", its "outputs", or "both".
+    skew
+        0 for a disk that is symmetric in gain up and down, 1 for one on S, −1 for one on T.
+    gap, max_steps
+        As for `mu`, on the parameters of an uncertain loop.
+
+    Examples
+    --------
+    >>> round(disk_margins("25 / (s^3 + 10s^2 + 10s + 10)").lower, 3)
+    0.458
+    """
+    check_choice("place for the margins", at, ("inputs", "outputs", "both"))
+    skew = check_number("skew", skew, -LARGEST_SKEW, LARGEST_SKEW)
+    asked = Gap.asked(gap, max_steps)
+    plant, controller = plant_and_controller(G, K, sample_time(G, K))
+    # With w added to a signal x, the disk's δ sees x + (1 + skew)/2 · w.
+    sites = {
+        "inputs": Site("input", "u", diagonal=True, own_share=(1 + skew) / 2),
+        "outputs": Site("output", "y", diagonal=True, own_share=(1 + skew) / 2),
+    }
+    closed = open_loop(plant, [site for place, site in sites.items() if at in (place, "both")]).closed(
+        controller
+    )
+    if isinstance(closed.system, Uncertain):
+        margin = _worst_case(closed, asked)
+    else:
+        loop = ClosedLoop(closed)
+        margin = margin_of(loop.model, loop.structure)
+    if skew == 0 and (hint := _skew_hint(K)):
+        margin = replace(margin, notes=(*margin.notes, hint.strip()))
+    return DiskMargins(**vars(margin), skew=skew)

@@ -1,0 +1,52 @@
+"""`robust.rga`."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from robust._support.errors import RobustError
+from robust.analysis.source import Data, MatrixOrSystem, checked_omega, source_of
+from robust.models.operands import operand
+from robust.models.response import gains
+from robust.uncertain.system import Uncertain
+
+NEARLY_STEADY = 1e-6  # of the grid's lowest frequency: where an integrating plant's RGA has reached its limit
+
+
+def _matrices(G: MatrixOrSystem, omega: np.ndarray) -> np.ndarray:
+    if isinstance(G, Uncertain):
+        G = G.as_system.nominal
+    elif isinstance(G, str | list | tuple):
+        try:
+            G = np.array(G, complex)
+        except (TypeError, ValueError):  # rows of text or of systems
+            return _matrices(operand(G), omega)
+    source = source_of(G, omega, "G")
+    if isinstance(source, Data):
+        return source.M
+    inside = source.from_user(omega)
+    values = source.response(inside)
+    if (integrates := (omega == 0) & ~np.isfinite(values).all(axis=(1, 2))).any():
+        values[integrates] = source.system.enclose(np.array([NEARLY_STEADY * source.grid[1] + 0j])).value.real
+    return values
+
+
+def rga(G: MatrixOrSystem, omega: ArrayLike = 0.0) -> np.ndarray:
+    """Bristol's relative gain array of a matrix, or of a system at steady state or at the frequencies `omega`.
+
+    Pair each output with an input whose relative gain is near 1, and never with a negative one. A plant that is
+    not square gets the pseudo-inverse, which depends on the units of its longer side. Several frequencies give an
+    array (outputs, inputs, frequencies).
+
+    Examples
+    --------
+    >>> rga([[12.8, -18.9], [6.6, -19.4]]).round(3)
+    array([[ 2.009, -1.009],
+           [-1.009,  2.009]])
+    """
+    frequencies = checked_omega(omega)
+    matrices = _matrices(G, frequencies)
+    for at, matrix in zip(frequencies, matrices, strict=True):
+        if not np.isfinite(matrix).all() or gains.rank_deficient(matrix):
+            raise RobustError(f"G is singular or infinite at ω = {at:g}, so it has no RGA there.")
+    relative = gains.rga(matrices if matrices.imag.any() else matrices.real)
+    return relative[0] if np.ndim(omega) == 0 else np.moveaxis(relative, 0, -1)

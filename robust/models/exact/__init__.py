@@ -1,0 +1,1 @@
+"""Exact rationals, polynomials and their roots, and the formulas and text that are made of them."""

@@ -1,0 +1,52 @@
+"""Evaluate several parts in one pass. With small matrices, the number of passes is what takes the time."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from robust.models.parts.part import PART_RTOL, Part
+from robust.models.response.enclosure import Enclosure
+from robust.models.response.table import TermTable
+
+
+class Bundle:
+    """The entries of all the parts, in one long row for each frequency."""
+
+    def __init__(self, parts: Sequence[Part]) -> None:
+        self.parts = list({id(part): part for part in parts}.values())
+        self._spans: dict[int, slice] = {}
+        terms, start = [], 0
+        for part in self.parts:
+            rows, cols = part.shape
+            if part.evaluated_by_terms:
+                terms += [(0, start + i * cols + j, term) for i, j, term in part.terms]
+            self._spans[id(part)] = slice(start, start + rows * cols)
+            start += rows * cols
+        self._table = TermTable(terms, (1, start), any(part.dt for part in parts))
+        self._all_by_terms = all(part.evaluated_by_terms for part in parts)
+
+    def entries(self, parts: Sequence[Part], outputs: Sequence[int]) -> list[tuple[int, int, int]]:
+        """Of these parts side by side, each entry that may not be zero: its output, its input and its position."""
+        found, first_row, first_col = [], 0, 0
+        for part in parts:
+            (rows, cols), start = part.shape, self._spans[id(part)].start
+            places = [(i, j) for i, j, _ in part.terms] if part.evaluated_by_terms else np.ndindex(rows, cols)
+            found += [
+                (outputs[first_row + i], first_col + j, start + i * cols + j)
+                for i, j in dict.fromkeys(places)
+            ]
+            first_row, first_col = first_row + rows, first_col + cols
+        return found
+
+    def __call__(self, s: np.ndarray) -> Enclosure:
+        value, error = (stack[:, 0] for stack in self._table.in_floats(s))
+        with np.errstate(all="ignore"):
+            accurate = error - PART_RTOL * np.abs(value) <= 0
+        if self._all_by_terms and accurate.all():
+            return Enclosure(value, error)
+        for part in self.parts:
+            span = self._spans[id(part)]
+            if not (part.evaluated_by_terms and accurate[:, span].all()):
+                size = len(s), span.stop - span.start
+                value[:, span], error[:, span] = (stack.reshape(size) for stack in part.enclose(s, PART_RTOL))
+        return Enclosure(value, error)

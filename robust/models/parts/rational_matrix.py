@@ -1,0 +1,320 @@
+"""A matrix of delayed fractions, in s or in z, evaluated and judged as it was given."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Self
+
+import numpy as np
+from flint import acb, acb_mat, fmpq, fmpq_poly, fmpz_poly
+
+from robust.models.exact import integrators
+from robust.models.exact import pole_multiplicity as sharing
+from robust.models.exact.roots import factors_of, roots_of
+from robust.models.exact.terms import Element, Exact, Term, from_exact
+from robust.models.modes import without_hidden
+from robust.models.parts.part import Part, near_or_beyond_axis
+from robust.models.realization import Realization, appended, rational
+from robust.models.response.enclosure import Enclosure
+from robust.models.response.grid import turning_of
+from robust.models.response.table import Placed, TermTable
+from robust.models.system import REACH, signal_names
+
+NEARLY_EQUAL = 1e-4  # relative distance by which rounding may split a triple pole
+OFF_AXIS = 1.5  # the angle of the ray on which a realization is checked, clear of undamped poles
+REALIZATION_RTOL = 1e-7  # by which a reduced realization may differ from each entry's largest size
+
+
+class _Factor(NamedTuple):
+    """An irreducible factor of the denominators."""
+
+    polynomial: fmpz_poly
+    roots: np.ndarray
+    states: int  # for each root
+    order: int  # the highest in any one entry
+
+
+@lru_cache(maxsize=8192)
+def _with_roots(coefficients: tuple[int, ...], discrete: bool) -> tuple[fmpz_poly, np.ndarray]:
+    polynomial = fmpz_poly(list(coefficients))
+    return polynomial, roots_of(fmpq_poly(polynomial), discrete)
+
+
+def _most_on_a_path(by_entry: np.ndarray) -> float:
+    """Around a loop, as in a determinant, a path takes at most one entry from each row and each column."""
+    return float(min(by_entry.max(axis=0).sum(), by_entry.max(axis=1).sum()))
+
+
+def discrete_fraction(num: fmpq_poly, den: fmpq_poly) -> Element:
+    """With the whole samples of dead time taken out as a delay."""
+    if num.is_zero():
+        return ()
+    above, below = (integrators.count_within(p, [fmpq(0)] * p.length()) for p in (num, den))
+    return from_exact(num.right_shift(min(above, below)), den.right_shift(below), max(below - above, 0))
+
+
+class Fractions(Part):
+    """With `dt`, the terms are in z and their delays are in samples."""
+
+    def __init__(
+        self,
+        elements: Sequence[Sequence[Element]],
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+        dt: float | None = None,
+    ) -> None:
+        self.elements = tuple(tuple(row) for row in elements)
+        self.inputs = signal_names(inputs, len(elements[0]), "u")
+        self.outputs = signal_names(outputs, len(elements), "y")
+        self.dt = dt
+        self.terms: list[Placed] = [
+            (i, j, term)
+            for i, row in enumerate(self.elements)
+            for j, entry in enumerate(row)
+            for term in entry
+        ]
+
+    def _select(self, rows: list[int], cols: list[int]) -> Self:
+        selected = object.__new__(type(self))
+        elements = [[self.elements[i][j] for j in cols] for i in rows]
+        names = [self.inputs[j] for j in cols], [self.outputs[i] for i in rows]
+        Fractions.__init__(selected, elements, *names, self.dt)
+        return selected
+
+    def _mapped(self, change: Callable[[Term], Element]) -> "Fractions":
+        elements = [
+            [tuple(new for term in entry for new in change(term)) for entry in row] for row in self.elements
+        ]
+        return Fractions(elements, self.inputs, self.outputs, self.dt)
+
+    @cached_property
+    def _table(self) -> TermTable:
+        return TermTable(self.terms, self.shape, self.dt is not None)
+
+    @property
+    def evaluated_by_terms(self) -> bool:
+        return True
+
+    def in_floats(self, s: np.ndarray) -> Enclosure:
+        return self._table.in_floats(s)
+
+    def in_balls(self, s: acb) -> acb_mat:
+        return self._table.in_balls(s)
+
+    @property
+    def proper(self) -> bool:
+        allowance = 0 if self.dt is None else 1  # a sample's delay is a pole
+        return all(len(term.num) <= len(term.den) + allowance * term.delay for _, _, term in self.terms)
+
+    @cached_property
+    def _longest_path(self) -> float:
+        if not any(term.delay for _, _, term in self.terms):
+            return 0.0
+        return _most_on_a_path(np.array([[x[-1].delay if x else 0.0 for x in row] for row in self.elements]))
+
+    @property
+    def delay(self) -> float:
+        return self._longest_path if self.dt is None else 0.0
+
+    @property
+    def samples(self) -> int:
+        return 0 if self.dt is None else int(self._longest_path)
+
+    @cached_property
+    def delays(self) -> list[float]:
+        return sorted({term.delay for _, _, term in self.terms if term.delay and self.dt is None})
+
+    def up_to(self, delay: float) -> Part:
+        if not self.delays or self.delays[-1] <= delay:
+            return self
+        return self._mapped(lambda term: (term,) if term.delay <= delay else ())
+
+    def behind(self, delay: float) -> Part:
+        return self._mapped(lambda term: (term.undelayed,) if term.delay == delay else ())
+
+    def _roots_of(self, p: fmpq_poly) -> np.ndarray:
+        return roots_of(p, self.dt is not None)
+
+    def _origin_count(self, p: fmpq_poly, fastest: float) -> int:
+        """How many roots of p lie at the origin, exactly or but for rounding."""
+        about = integrators.about_origin(p, self.dt is not None)
+        if self.dt is None:
+            most = integrators.count_beside(p, fastest)
+        else:
+            most = integrators.count_within(about, integrators.noise_of_sum(p))
+        return integrators.blurred_count(about, self._roots_of(p), most)
+
+    def _cluster(self, p: fmpq_poly) -> np.ndarray:
+        roots = self._roots_of(p)
+        if len(roots) < 2 and self.dt is None:  # a lone root has nothing to be rounding beside
+            return roots[roots == 0]
+        return integrators.slowest(roots, self._origin_count(p, np.abs(roots).max(initial=0)))
+
+    @cached_property
+    def _distinct_terms(self) -> list[Term]:
+        return list({id(term): term for _, _, term in self.terms}.values())
+
+    @cached_property
+    def integrators(self) -> list[np.ndarray]:
+        # A continuous lag of first order is none.
+        suspects = [
+            x
+            for x in self._distinct_terms
+            if len(x.den) > 2 or (len(x.den) == 2 and (self.dt or not x.den[1]))
+        ]
+        clusters = (self._cluster(term.exact.den) for term in suspects)
+        return [cluster for cluster in clusters if len(cluster)]
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        found = [np.zeros(0, complex)]
+        for term in self._distinct_terms:
+            for p in (term.exact.num, term.exact.den):
+                if p.degree() > 0:
+                    roots = self._roots_of(p)
+                    blur = np.abs(self._cluster(p)).max(initial=self.blur)
+                    found.append(np.where(np.abs(roots) <= blur, 0, roots))
+        roots = np.unique(np.concatenate(found))
+        return roots[np.isfinite(roots)]
+
+    @cached_property
+    def axis_poles(self) -> np.ndarray:
+        first_order = all(len(term.num) <= 2 and len(term.den) <= 2 for term in self._distinct_terms)
+        return np.zeros(0) if first_order else super().axis_poles
+
+    @cached_property
+    def _factors(self) -> list[_Factor]:
+        holders: dict[tuple, list[sharing.Holder]] = {}
+        for i, j, term in self.terms:
+            for factor, order in term.pole_factors:
+                held = term.reduced
+                if self.dt is not None:
+                    held = Exact(held.num, held.den.left_shift(int(term.delay)), fmpq(0))
+                holders.setdefault(factor, []).append((i, j, held, order))
+        return [self._factor(key, found) for key, found in holders.items()]
+
+    def _factor(self, coefficients: tuple[int, ...], holders: list[sharing.Holder]) -> _Factor:
+        polynomial, roots = _with_roots(coefficients, self.dt is not None)
+        highest = max(order for _, _, _, order in holders)
+        if len(holders) == 1:
+            return _Factor(polynomial, roots, highest, highest)
+        if near_or_beyond_axis(roots, self.blur).any():
+            return _Factor(polynomial, roots, sharing.states_needed(polynomial, holders, self.shape), highest)
+        orders = np.zeros(self.shape, int)
+        for i, j, _, order in holders:
+            orders[i, j] = max(orders[i, j], order)
+        return _Factor(polynomial, roots, sharing.most_states(orders), highest)
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        of_delays = np.full(self.samples, -1 + 0j)  # z = 0
+        return np.concatenate([of_delays, *(f.roots for f in self._factors for _ in range(f.states))])
+
+    @property
+    def entry_poles(self) -> np.ndarray:
+        longest = max((int(term.delay) for _, _, term in self.terms), default=0) if self.dt else 0
+        return np.concatenate(
+            [np.full(longest, -1 + 0j), *(np.tile(f.roots, f.order) for f in self._factors)]
+        )
+
+    @cached_property
+    def turning(self) -> float:
+        by_entry = np.zeros(self.shape)
+        for i, j, term in self.terms:
+            if len(term.den) > 1:
+                by_entry[i, j] = max(by_entry[i, j], turning_of(self._roots_of(term.exact.den)))
+        return _most_on_a_path(by_entry)
+
+    @cached_property
+    def modes(self) -> fmpq_poly:
+        modes = fmpq_poly([1]).left_shift(self.samples)
+        for factor in self._factors:
+            modes *= fmpq_poly(factor.polynomial) ** factor.states
+        return modes
+
+    @cached_property
+    def spare_states(self) -> int:
+        poles = self.poles[near_or_beyond_axis(self.poles, self.blur) & np.isfinite(self.poles)]
+        if len(poles) < 2 or self.shape == (1, 1):
+            return 0
+        poles = np.where(np.abs(poles) <= self.blur, 0, poles)
+        spare = 0
+        for _ in range(len(poles)):
+            centre = poles[0]
+            together = np.abs(poles - centre) <= NEARLY_EQUAL * abs(centre)
+            count, poles = int(together.sum()), poles[~together]
+            if count > 1:
+                distances = np.abs(self.roots - centre)
+                room = distances[distances > NEARLY_EQUAL * abs(centre)].min(initial=abs(centre) or np.inf)
+                radius = REACH * min(room, self.room_around(0.0) if centre == 0 else np.inf)
+                around = self._at(centre + radius * sharing.CIRCLE)
+                spare += max(count - sharing.apparent_states(around, depth=count), 0)
+            if len(poles) == 0:
+                break
+        return spare
+
+    @cached_property
+    def cancels_unstable_pole(self) -> bool:
+        """Integrators are exempt: python-control leaves s/s in a PID without integral action."""
+        for term in self._distinct_terms:
+            if term.reduced.den.degree() == term.exact.den.degree():
+                continue
+            for factor, _ in factors_of(term.exact.den // term.reduced.den):
+                roots = self._roots_of(fmpq_poly(factor))
+                elsewhere = any(factor == known.polynomial for known in self._factors)
+                if ((roots.real >= 0) & (np.abs(roots) > self.blur)).any() and not elsewhere:
+                    return True
+        return False
+
+    def _sharpened_term(self, term: Term, visible_too: bool) -> Element:
+        num, den, delay = term.exact
+        discrete, cluster = self.dt is not None, self._cluster(den)
+        # In s, an integrator that is exact was typed, and so was the numerator above it.
+        if len(cluster) == 0 or not (discrete or cluster.any()):
+            return (term,)
+        cancelled = min(len(cluster), self._origin_count(num, np.abs(self._roots_of(den)).max()))
+        if not (cancelled or visible_too):
+            return (term,)
+        num = integrators.sharpened(num, cancelled, discrete)
+        return from_exact(*Exact(num, integrators.sharpened(den, len(cluster), discrete), delay).reduced())
+
+    def sharpened(self, visible_too: bool = False) -> Part:
+        if not self.integrators:
+            return self
+        changed = self._mapped(lambda term: self._sharpened_term(term, visible_too))
+        same = [term.reduced for _, _, term in changed.terms] == [term.reduced for _, _, term in self.terms]
+        return self if same else changed
+
+    def _realization_of(self, term: Term) -> Realization:
+        kept = from_exact(*term.reduced)[0] if term.reduced.den != term.exact.den else term
+        return rational(kept.num, kept.den + (0.0,) * int(term.delay if self.dt else 0))
+
+    @cached_property
+    def realization(self) -> Realization:
+        p, q = self.shape
+        if not self.terms:
+            return Realization(np.zeros((0, 0)), np.zeros((0, q)), np.zeros((p, 0)), np.zeros((p, q)))
+        lines = sorted({(j, term.delay) for _, j, term in self.terms if term.delay in self.delays})
+        rows = [i for i, _, _ in self.terms]
+        cols = [q + lines.index((j, t.delay)) if t.delay in self.delays else j for _, j, t in self.terms]
+        each = appended([self._realization_of(term) for _, _, term in self.terms])
+        m = self._shared(each.scaled(np.eye(p)[:, rows], np.eye(q + len(lines))[cols]))
+        taps = np.eye(q + len(lines))[[j for j, _ in lines]]
+        C = np.vstack([m.C, np.zeros((len(lines), len(m.A)))])
+        return Realization(m.A, m.B, C, np.vstack([m.D, taps]), np.array([delay for _, delay in lines]))
+
+    def _shared(self, each: Realization) -> Realization:
+        """Let entries share the states that do not decay, if the result has as many as it must, and agrees."""
+        separate = sum(int((self._roots_of(term.reduced.den).real >= 0).sum()) for _, _, term in self.terms)
+        removable = separate - int((self.poles.real >= 0).sum())
+        if removable == 0:
+            return each
+        s = np.exp(OFF_AXIS * 1j) * self.grid
+        points = s if self.dt is None else (1 + s) / (1 - s)
+        shared = without_hidden(each, self.dt is not None)
+        right = each.at(points)
+        agrees = np.abs(shared.at(points) - right) <= REALIZATION_RTOL * np.abs(right).max(axis=0)
+        return (
+            shared
+            if agrees[:, right.any(axis=0)].all() and len(each.A) - len(shared.A) <= removable
+            else each
+        )

@@ -1,0 +1,130 @@
+"""C (xI − A)⁻¹ B + D for a large model, and A's eigenvalues, each with a bound on its error."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from robust.models.modes import paths
+from robust.models.realization import Realization
+from robust.models.response.enclosure import ROUNDING, Enclosure
+from robust.models.response.inverse import inverses
+
+CHUNK_ENTRIES = 2_000_000  # of the arrays held at once
+DISC_SHARE = 0.01  # of an eigenvalue's distance to the boundary, which its error must stay under
+MODAL_RTOL = 1e-9  # of the largest entry: a larger error suggests ill-conditioned eigenvectors
+
+
+class _Modes(NamedTuple):
+    """A ≈ V diag(values) W, with entrywise bounds on what is wrong with that."""
+
+    values: np.ndarray
+    V: np.ndarray
+    W: np.ndarray
+    residual: np.ndarray  # |AV − V diag(values)|
+
+    @classmethod
+    def of(cls, A: np.ndarray) -> "_Modes":
+        values, V = np.linalg.eig(A)
+        rounding = len(A) * ROUNDING * (np.abs(A) @ np.abs(V) + np.abs(V * values))
+        return cls(values, V, inverses(V[None])[0], np.abs(A @ V - V * values) + rounding)
+
+
+def _off_identity(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The row sums of |I − left·right|."""
+    rounding = len(left) * ROUNDING * np.abs(left) @ np.abs(right)
+    return (np.abs(np.eye(len(left)) - left @ right) + rounding).sum(axis=1)
+
+
+def eigenvalue_discs(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Centres and radii of Gershgorin's discs for V⁻¹AV. Each group that overlaps holds as many eigenvalues."""
+    values, V, W, residual = _Modes.of(A)
+    off_inverse = _off_identity(W, V)
+    if not off_inverse.max() < 0.5:
+        return values, np.full(len(A), np.inf)
+    radii = (np.abs(W) @ residual).sum(axis=1)
+    return values, radii + 2 * off_inverse * radii.max()
+
+
+class Resolvent:
+    """However X = (xI − A)⁻¹B is found, the error of CX is the true Y = C(xI − A)⁻¹ times X's residual."""
+
+    def __init__(self, matrices: Realization) -> None:
+        self.m = matrices
+
+    @cached_property
+    def _modes(self) -> _Modes:
+        return _Modes.of(self.m.A)
+
+    @cached_property
+    def _off_inverse(self) -> float:
+        return float(_off_identity(self._modes.V, self._modes.W).max())
+
+    @cached_property
+    def _has_path(self) -> np.ndarray:
+        """Through the states, for each entry. The others have no error to doubt."""
+        m = self.m
+        return (m.C != 0) @ paths(m.A != 0) @ (m.B != 0)
+
+    def _bounded(
+        self, x: np.ndarray, X: np.ndarray, Y: np.ndarray, doubt: np.ndarray | None = None
+    ) -> Enclosure:
+        """X is shaped (states, points, inputs), and Y (points, outputs, states).
+
+        `doubt` bounds the row sums of Y's own error, unless Y comes from a backward stable solution.
+        """
+        m, size = self.m, np.abs(X)
+        residual = m.B[:, None] - x[:, None] * X + np.tensordot(m.A, X, 1)
+        operands = np.abs(m.B[:, None]) + np.abs(x[:, None]) * size + np.tensordot(np.abs(m.A), size, 1)
+        left_over = (np.abs(residual) + ROUNDING * operands).swapaxes(0, 1)
+        error = np.abs(Y) @ left_over
+        error += ROUNDING * (np.tensordot(np.abs(m.C), size, 1).swapaxes(0, 1) + np.abs(m.D))
+        if doubt is not None:
+            error += doubt[:, :, None] * left_over.max(axis=1, keepdims=True) * self._has_path
+        return Enclosure(np.tensordot(m.C, X, 1).swapaxes(0, 1) + m.D, error)
+
+    def _by_modes(self, x: np.ndarray) -> Enclosure:
+        """Equal lags in series have too few eigenvectors. X and Y are then both wrong, and may both be 0."""
+        m, (values, V, W, residual) = self.m, self._modes
+        gains = 1 / (x[:, None] - values)
+        X = np.tensordot(V, gains.T[:, :, None] * (W @ m.B)[:, None], 1)
+        Y = np.tensordot(gains[:, None] * (m.C @ V), W, 1)
+        # With E = I − (xI − A) V diag(gains) W, the true Y is Y (I − E)⁻¹.
+        row_sums = np.abs(gains) * np.abs(W).sum(axis=1)
+        E_norm = self._off_inverse + (row_sums @ residual.T).max(axis=1, keepdims=True)
+        rounding = ROUNDING * row_sums @ (np.abs(m.C) @ np.abs(V)).T
+        doubt = rounding + 2 * E_norm * (np.abs(Y).sum(axis=2) + rounding)
+        value, error = self._bounded(x, X, Y, doubt)
+        return Enclosure(value, np.where(E_norm[:, :, None] < 0.5, error, np.inf))
+
+    def _by_inverses(self, x: np.ndarray) -> Enclosure:
+        m = self.m
+        inverse = inverses(x[:, None, None] * np.eye(len(m.A)) - m.A)
+        return self._bounded(x, (inverse @ m.B).swapaxes(0, 1), m.C @ inverse)
+
+    def _in_chunks(self, solve: Callable[[np.ndarray], Enclosure], x: np.ndarray, width: int) -> Enclosure:
+        """`solve` holds `width` numbers for each state and point."""
+        count = min(1 + len(x) * len(self.m.A) * width // CHUNK_ENTRIES, len(x))
+        found = [solve(chunk) for chunk in np.array_split(x, count)]
+        return Enclosure(*map(np.concatenate, zip(*found, strict=True)))
+
+    def _at_finite(self, x: np.ndarray) -> Enclosure:
+        value, error = self._in_chunks(self._by_modes, x, 10 * max(self.m.shape))
+        sizes = np.abs(value).max(axis=(1, 2), keepdims=True, initial=0)
+        accurate = np.isfinite(error) & (error <= MODAL_RTOL * sizes)
+        doubtful = np.flatnonzero(~accurate.all(axis=(1, 2)))
+        if len(doubtful):
+            other = self._in_chunks(self._by_inverses, x[doubtful], len(self.m.A))
+            # Near a resonance of a dense A, the inverse leaves the larger residual.
+            keep = error[doubtful] < other.error
+            value[doubtful] = np.where(keep, value[doubtful], other.value)
+            error[doubtful] = np.where(keep, error[doubtful], other.error)
+        return Enclosure(value, error)
+
+    def __call__(self, x: np.ndarray) -> Enclosure:
+        value = np.tile(self.m.D + 0j, (len(x), 1, 1))
+        error, finite = ROUNDING * np.abs(value), np.isfinite(x)
+        if finite.any():
+            value[finite], error[finite] = self._at_finite(x[finite])
+        return Enclosure(value, error)

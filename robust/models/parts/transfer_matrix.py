@@ -1,0 +1,263 @@
+"""Transfer matrices with exact delays."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from flint import acb, acb_mat, fmpq_poly
+from numpy.typing import ArrayLike
+
+from robust._support.display import Table, notebook_html
+from robust._support.errors import RobustError
+from robust.models.exact.parser import parse
+from robust.models.exact.roots import roots_of
+from robust.models.exact.terms import Element, Term, single, to_text
+from robust.models.parts.part import Part
+from robust.models.parts.rational_matrix import Fractions
+from robust.models.parts.state_space import StateSpace
+from robust.models.realization import Realization
+from robust.models.response.enclosure import Enclosure
+
+
+def is_control(value: object, *kinds: str) -> bool:
+    """Recognize python-control's classes without importing it, which would load pyplot."""
+    return any(c.__module__.split(".")[0] == "control" and c.__name__ in kinds for c in type(value).__mro__)
+
+
+def _checked(num: ArrayLike, den: ArrayLike = 1.0, delay: float = 0.0) -> Element:
+    try:
+        if delay < 0:
+            raise RobustError(f"its delay, {delay:g}, is negative and would predict the future")
+        if np.iscomplexobj(num) or np.iscomplexobj(den):
+            raise RobustError("its coefficients are complex")
+        return single(num, den, delay)
+    except (TypeError, ValueError) as error:
+        raise RobustError(f"Cannot use a model entry: {error}.") from None
+
+
+def matrices_of(model: Any) -> Realization:
+    """Of a python-control StateSpace."""
+    matrices = [np.asarray(getattr(model, name)) for name in "ABCD"]
+    if not all(np.isrealobj(x) and np.isfinite(x).all() for x in matrices):
+        raise RobustError("The model's matrices must be real, without NaN or infinity.")
+    return Realization(*(x.astype(float) for x in matrices))
+
+
+def _from_control(model: Any) -> Part:
+    if model.isdtime(strict=True):
+        raise RobustError("A TransferMatrix is in continuous time, but this model is discrete.")
+    names = model.input_labels, model.output_labels
+    if is_control(model, "StateSpace"):
+        return StateSpace(matrices_of(model), *names)
+    rows = zip(model.num, model.den, strict=True)
+    return Fractions([[_checked(*entry) for entry in zip(*row, strict=True)] for row in rows], *names)
+
+
+def entry_of(entry: Any) -> Element:
+    if isinstance(entry, str):
+        return parse(entry)
+    if isinstance(entry, Real):
+        return _checked(float(entry))
+    if isinstance(entry, tuple) and all(isinstance(term, Term) for term in entry):
+        return entry
+    if isinstance(entry, TransferMatrix) or is_control(entry, "TransferFunction", "StateSpace"):
+        matrix = TransferMatrix(entry)
+        if matrix.shape == (1, 1):
+            if (roots_of(matrix._hidden).real >= 0).any():
+                raise RobustError(
+                    "A model entry has a state that does not decay and does not show in its response. "
+                    "Remove that state, or give the whole model as state space."
+                )
+            return matrix.elements[0][0]
+    raise RobustError(
+        f"A model entry must be text, a real number or a system with one input and one output, not {entry!r}."
+    )
+
+
+def rows_of(entries: Any) -> list[Any]:
+    if isinstance(entries, np.ndarray):
+        entries = entries.tolist()
+    if not isinstance(entries, list | tuple):
+        return [[entries]]
+    rows = [row for row in entries if isinstance(row, list | tuple | np.ndarray) and len(row)]
+    if not rows or len(rows) != len(entries) or len({len(row) for row in rows}) != 1:
+        raise RobustError("A model must be a list of rows of equal length, as in [[g11, g12], [g21, g22]].")
+    return rows
+
+
+class TransferMatrix(Fractions):
+    """A matrix of transfer functions with exact delays.
+
+    Parameters
+    ----------
+    entries
+        Rows of text, numbers or one-by-one systems; one such entry alone; or a python-control system.
+    inputs, outputs
+        Signal names.
+
+    Examples
+    --------
+    >>> G = TransferMatrix([["2 exp(-5s) / (4s + 1)", 0.5]], inputs=["L", "V"], outputs=["yD"])
+    >>> G(0).real
+    array([[2. , 0.5]])
+    >>> G["yD", "L"].to_text()
+    [['2 exp(-5s) / (4s + 1)']]
+    """
+
+    states: StateSpace | None = None  # the matrices, if it was given as those
+
+    def __init__(
+        self, entries: Any, inputs: Sequence[str] | None = None, outputs: Sequence[str] | None = None
+    ) -> None:
+        if is_control(entries, "TransferFunction", "StateSpace"):
+            entries = _from_control(entries)
+        if isinstance(entries, StateSpace) and entries.dt is None:
+            self.states, entries = entries, entries.fractions
+            if np.isnan([x for _, _, term in entries.terms for x in term.num + term.den]).any():
+                raise RobustError(
+                    "The model's polynomials are beyond the range of floats. Rescale its units."
+                )
+        elif isinstance(entries, TransferMatrix) and entries.states is not None:
+            self.states, self._hidden = entries.states, entries._hidden
+        if isinstance(entries, Fractions) and entries.dt is None:
+            super().__init__(entries.elements, inputs or entries.inputs, outputs or entries.outputs)
+        else:
+            super().__init__(
+                [[entry_of(entry) for entry in row] for row in rows_of(entries)], inputs, outputs
+            )
+        if self.states is not None and (self.states.inputs, self.states.outputs) != (
+            self.inputs,
+            self.outputs,
+        ):
+            self.states = StateSpace(self.states.matrices, self.inputs, self.outputs)
+
+    @classmethod
+    def from_arrays(
+        cls,
+        gain: ArrayLike,
+        time_constant: ArrayLike = 0.0,
+        delay: ArrayLike = 0.0,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> "TransferMatrix":
+        """First order plus delay: gain · exp(−delay·s) / (time_constant·s + 1), entry by entry."""
+        try:
+            arrays = np.broadcast_arrays(
+                *(np.atleast_2d(np.asarray(x, float)) for x in (gain, time_constant, delay))
+            )
+            rows = [list(zip(*row, strict=True)) for row in zip(*arrays, strict=True)]
+        except (TypeError, ValueError):
+            rows = []
+        if not rows or arrays[0].ndim != 2:
+            raise RobustError("gain, time_constant and delay must be numbers or real matrices of one shape.")
+        return cls(
+            [[_checked(k, [tau, 1.0], theta) for k, tau, theta in row] for row in rows], inputs, outputs
+        )
+
+    @classmethod
+    def from_polynomials(
+        cls,
+        num: Sequence[Sequence[ArrayLike]],
+        den: Sequence[Sequence[ArrayLike]],
+        delay: ArrayLike = 0.0,
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
+    ) -> "TransferMatrix":
+        """num[i][j] and den[i][j] hold coefficients from the highest power down, as in python-control."""
+        try:
+            delays = np.broadcast_to(np.asarray(delay, float), (len(num), len(num[0])))
+            rows = [list(zip(*row, strict=True)) for row in zip(num, den, delays, strict=True)]
+        except (TypeError, ValueError, IndexError):
+            raise RobustError("num, den and delay must have the same rows and columns.") from None
+        return cls([[_checked(*entry) for entry in row] for row in rows], inputs, outputs)
+
+    def to_text(self) -> list[list[str]]:
+        return [[to_text(element) for element in row] for row in self.elements]
+
+    def _repr_html_(self) -> str:
+        rows = [[name, *texts] for name, texts in zip(self.outputs, self.to_text(), strict=True)]
+        return notebook_html([Table("", ["", *self.inputs], rows)])
+
+    def __repr__(self) -> str:
+        return f"TransferMatrix({self.to_text()}, inputs={list(self.inputs)}, outputs={list(self.outputs)})"
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, TransferMatrix) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @property
+    def _identity(self) -> tuple:
+        return self.elements, self.inputs, self.outputs
+
+    def _select(self, rows: list[int], cols: list[int]) -> "TransferMatrix":
+        selected = super()._select(rows, cols)
+        if self.states is not None:
+            selected.states, selected._hidden = self.states[rows, cols], self._hidden
+        return selected
+
+    # One that was given as state space keeps what its entries cannot tell: hidden modes, and which are blurred.
+
+    @cached_property
+    def _hidden(self) -> fmpq_poly:
+        """The modes that show in no entry. They stay in every selection, since they might be any row's."""
+        if self.states is None:
+            return fmpq_poly([1])
+        return self.states.modes // self.states.modes.gcd(self.states.fractions.modes)
+
+    @cached_property
+    def modes(self) -> fmpq_poly:
+        return super().modes * self._hidden
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        return np.concatenate([super().poles, roots_of(self._hidden)])
+
+    @cached_property
+    def integrators(self) -> list[np.ndarray]:
+        return super().integrators if self.states is None else self.states.integrators
+
+    @cached_property
+    def roots(self) -> np.ndarray:
+        if self.states is None:
+            return super().roots
+        return np.unique(np.where(np.abs(self.poles) <= self.blur, 0, self.poles))
+
+    @property
+    def spare_states(self) -> int:
+        return super().spare_states if self.states is None else 0
+
+    def sharpened(self, visible_too: bool = False) -> Part:
+        if self.states is None or not self.integrators:
+            return super().sharpened(visible_too)
+        return self.states.sharpened(visible_too)
+
+    @property
+    def evaluated_by_terms(self) -> bool:
+        return self.states is None or self.states.evaluated_by_terms
+
+    def in_floats(self, s: np.ndarray) -> Enclosure:
+        return super().in_floats(s) if self.states is None else self.states.in_floats(s)
+
+    def as_given(self, s: acb) -> acb_mat:
+        return super().as_given(s) if self.states is None else self.states.as_given(s)
+
+    @cached_property
+    def realization(self) -> Realization:
+        return super().realization if self.states is None else self.states.realization
+
+
+def states_of(part: Part) -> StateSpace | None:
+    """Its matrices, if it was given as those."""
+    if isinstance(part, TransferMatrix):
+        return part.states
+    return part if isinstance(part, StateSpace) else None
+
+
+def diagonal_of(entries: Sequence[Any]) -> TransferMatrix:
+    return TransferMatrix(
+        [[entry if i == j else () for j in range(len(entries))] for i, entry in enumerate(entries)]
+    )

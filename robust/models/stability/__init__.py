@@ -1,0 +1,1 @@
+"""The count of one feedback loop's unstable poles."""

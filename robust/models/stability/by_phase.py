@@ -1,0 +1,297 @@
+"""Count a loop's unstable poles by the argument principle, with no approximation of the delays.
+
+χ(s) = det(I − A P(s)) · Π (s − p)/(s + a), over the parts' poles p near or right of the axis, is analytic in the
+right half-plane, and its zeros there are the loop's poles. Its phase is followed from 0 to ∞. Where the gain
+through the longer delays stays under 1, they cannot add a turn, and their ripple need not be followed.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from robust._support.errors import RobustError
+from robust.models.parts.part import LIGHT_DAMPING, grid_of
+from robust.models.realization import ILL_POSED
+from robust.models.response.asymptotes import asymptote
+from robust.models.response.grid import OUTER, POINTS_PER_RIPPLE, distinct, log_grid
+from robust.models.stability.delayed_gain import DelayedGain
+from robust.models.stability.loop import Loop, Trace
+from robust.models.stability.root_search import has_unstable_root, starts_in_ripple
+from robust.models.verdict import (
+    BLUR_MARGIN,
+    NEAR_BOUNDARY,
+    ON_BOUNDARY,
+    STABLE,
+    Stability,
+    undecided,
+    unstable_poles,
+)
+
+MAX_POINTS = 1_000_000
+FEW_POINTS = 2000  # ripple that is cheaper to follow than to avoid
+MAX_HALVINGS = 60
+DECADES, MAX_WALKS = 6, 10  # searched at a time beyond the open-loop dynamics, and how often
+FLAT = 2e-3  # change of log χ over a decade, beyond which no pole of the loop can lie
+LARGEST_CHANGE = 0.6  # of log χ between neighbouring frequencies
+NARROWEST = 1e-12  # relative width of an interval that can still be halved
+DODGE = 1e-13  # relative distance kept from an undamped pole, where χ's factors are 0 and ∞
+DELAY_STEP = 30.0  # each band follows delays this many times longer than the band above it
+FAR_DECADES = np.arange(2.0, 42.0, 2.0)  # beyond all dynamics, to see an improper delayed gain grow
+# Levels of the delayed gain that count as quiet. They are irrational, so that no round number sits on them.
+MILD = 1 / np.sqrt(4.5)  # below this, the ripple in a response has no sharp peaks either
+CLOSEST = 1e-3 / np.sqrt(
+    2
+)  # of the way from 1 to the gain at infinity, where MILD would leave too many turns
+ZOOMS = 8
+COUNT_TOLERANCE = 0.1
+PAIR_TURN = 2.0  # radians: more than one real pole gives
+
+_UNCOUNTED = undecided("its unstable poles could not be counted")
+_UNSTABLE = Stability(False, "has poles in the unstable region")
+_NEUTRAL = undecided("its gain through the delays does not fall below 1 at high frequency")
+_TOO_MANY_TURNS = undecided("its gain stays above 1 over too many turns of the delays' phase")
+_ON_AXIS = undecided("a pole lies too close to the stability boundary to tell on which side")
+
+
+class _Verdict(Exception):
+    """Ends the count early."""
+
+    def __init__(self, stability: Stability) -> None:
+        self.stability = stability
+
+
+def _changes(logs: np.ndarray) -> np.ndarray:
+    steps = np.diff(logs)
+    return steps.real + 1j * ((steps.imag + np.pi) % (2 * np.pi) - np.pi)
+
+
+@dataclass(frozen=True, eq=False)
+class Characteristic:
+    """χ of a loop, or of the same loop without its longer delays."""
+
+    loop: Loop
+
+    @cached_property
+    def grid(self) -> np.ndarray:
+        return grid_of(self.loop.parts)
+
+    @cached_property
+    def rate(self) -> float:
+        return float(np.sqrt(self.grid[0] * self.grid[-1]))
+
+    @cached_property
+    def poles(self) -> np.ndarray:
+        return self.loop.open_poles[np.isfinite(self.loop.open_poles)]
+
+    @cached_property
+    def undamped(self) -> np.ndarray:
+        """The frequencies of the parts' poles on or near the axis."""
+        return self.poles.imag[np.abs(self.poles.real) <= LIGHT_DAMPING * self.poles.imag]
+
+    @cached_property
+    def growth(self) -> int:
+        """The power of s with which the determinant grows at infinity, in a loop with no pole there."""
+        if self.loop.discrete:
+            return len(self.loop.open_poles) - len(self.poles)
+        undelayed = self.loop.up_to(0.0)
+        if all(part.proper for part in undelayed.parts):
+            with np.errstate(all="ignore"):
+                T = undelayed.difference(np.array([complex(0, np.inf)])).value[0]
+            if np.abs(np.linalg.eigvals(T)).min() > FLAT:
+                return 0
+        order = int(asymptote(undelayed.determinant_in_balls, self.grid[-1], at_infinity=True).orders[0, 0])
+        if order > 0:
+            raise RobustError(ILL_POSED)
+        return -order
+
+    def log(self, s: np.ndarray, loop: Loop | None = None) -> np.ndarray:
+        for omega in self.undamped:
+            s = np.where(np.abs(s - 1j * omega) < DODGE * omega, 1j * omega * (1 + 2 * DODGE), s)
+        mirrors = np.where(np.abs(self.poles) <= self.loop.blur, self.rate, np.abs(self.poles))
+        with np.errstate(all="ignore"):
+            factors = np.log((s[:, None] - self.poles) / (s[:, None] + mirrors)).sum(axis=1)
+        return (loop or self.loop).log_determinant(s) + factors - self.growth * np.log(1 + s / self.rate)
+
+
+class _Count:
+    def __init__(self, loop: Loop) -> None:
+        self.loop, self.chi = loop, Characteristic(loop)
+        self.landmarks = [self.chi.grid]
+        self.sharp_ripple = False
+
+    def _walk(self, start: float, direction: int, loop: Loop) -> float | None:
+        """The first decade beyond `start` over which χ is flat. A closed-loop pole can lie far out there."""
+        for walk in range(MAX_WALKS):
+            omega = start * 10.0 ** (direction * (walk * DECADES + np.arange(DECADES + 1)))
+            flat = np.abs(_changes(self.chi.log(1j * omega, loop))) < FLAT
+            if flat.any():
+                return float(omega[flat.argmax()])
+            if direction < 0 and walk == 1:
+                self._check_origin()
+        return None
+
+    def _check_origin(self) -> None:
+        order = asymptote(self.loop.determinant_in_balls, self.chi.grid[0], at_infinity=False).orders[0, 0]
+        if order + np.sum(self.chi.poles == 0) > 0:
+            raise _Verdict(ON_BOUNDARY)
+
+    def _resolved(self, loop: Loop, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Halve intervals until χ changes little in each. Where it cannot be resolved, the change is NaN."""
+        logs = self.chi.log(1j * omega, loop)
+        for _ in range(MAX_HALVINGS):
+            coarse = ~(np.abs(_changes(logs)) < LARGEST_CHANGE)
+            # Two zeros in one interval turn the phase by 2π, which shows only in the neighbours' magnitudes.
+            coarse = np.convolve(coarse, [1, 1, 1])[1:-1] > 0
+            at = np.flatnonzero(coarse & (np.diff(omega) > NARROWEST * omega[1:]))
+            if len(at) == 0:
+                break
+            if len(omega) > 2 * MAX_POINTS:
+                raise _Verdict(_UNCOUNTED)
+            middles = (omega[at] + omega[at + 1]) / 2
+            omega, logs = (
+                np.insert(omega, at + 1, middles),
+                np.insert(logs, at + 1, self.chi.log(1j * middles, loop)),
+            )
+            self.landmarks.append(middles)
+        changes = _changes(logs)
+        self._reach_below_pairs(omega, changes.imag)
+        return omega, np.where(np.abs(changes) < LARGEST_CHANGE, changes.imag, np.nan)
+
+    def _reach_below_pairs(self, omega: np.ndarray, turns: np.ndarray) -> None:
+        """A grid starts OUTER times below the dynamics. A walk ends too near a lightly damped pair of poles."""
+        turned = omega[1:][np.cumsum(np.abs(turns)) > PAIR_TURN]
+        if len(turned) and turned[0] / OUTER < self.chi.grid[0]:
+            self.landmarks.append(turned[:1] / OUTER)
+
+    def _ripple_points(self, delay: float, top: float) -> float:
+        return top * delay * POINTS_PER_RIPPLE / (2 * np.pi)
+
+    def _grid_up_to(self, top: float, loop: Loop, grid: np.ndarray) -> np.ndarray:
+        count = self._ripple_points(loop.delay, top)
+        if count > MAX_POINTS:
+            raise _Verdict(_TOO_MANY_TURNS)
+        ripple = np.linspace(0, top, int(count) + 2)[1:-1]
+        return distinct(grid[grid < top], ripple[ripple > grid[0]], np.array([top]))
+
+    def _search_where_loud(self, gain: DelayedGain, omega: np.ndarray) -> None:
+        """Too many turns to count nearly always means unstable poles, and one is enough to show."""
+        starts = starts_in_ripple(omega, gain.radius(omega), self.loop.delays)
+        if has_unstable_root(self.chi.log, starts, 1 / self.loop.delay):
+            raise _Verdict(_UNSTABLE)
+
+    def _gain_at_infinity(self, gain: DelayedGain, grid: np.ndarray) -> float:
+        far = grid[-1] * 10**FAR_DECADES
+        if all(part.proper for part in self.loop.parts):
+            far = far[:2]
+        radius = float(gain.radius(far).max())
+        if not radius < 1 - NARROWEST:
+            self._search_where_loud(gain, np.concatenate([grid, far]))
+            raise _Verdict(_NEUTRAL)
+        return radius
+
+    def _with_tops(self, gain: DelayedGain, omega: np.ndarray) -> np.ndarray:
+        """More points around the gain's local maxima, which could pass 1 between two points."""
+        for _ in range(ZOOMS):
+            radius = gain.radius(omega)
+            middle, lowest = radius[1:-1], np.minimum(radius[:-2], radius[2:])
+            tops = (middle >= np.maximum(radius[:-2], radius[2:])) & (middle < 1) & (2 * middle - lowest > 1)
+            if not tops.any():
+                break
+            at = 1 + np.flatnonzero(tops)
+            omega = distinct(omega, np.linspace(omega[at - 1], omega[at + 1], 9).ravel())
+        return omega
+
+    def _turn_in_band(
+        self, gain: DelayedGain, level: float, grid: np.ndarray, top: float
+    ) -> tuple[float, float]:
+        """Follow only `gain`'s shorter delays from `top` down, as far as the others are quiet.
+
+        Returns how far that is, and the turn of χ's phase from there to `top`.
+        """
+        lowest = max(2 * self.chi.undamped.max(initial=0), grid[0])
+        omega = self._grid_up_to(top, gain.kept, grid)
+
+        def quiet_stretch(omega: np.ndarray, loud: np.ndarray) -> int:
+            return min(1 + np.flatnonzero(loud | (omega <= lowest)).max(initial=0), len(omega) - 1)
+
+        omega = omega[quiet_stretch(omega, ~gain.below(omega, level)) :]
+        if len(omega) == 1:
+            return top, 0.0
+        known = omega
+        omega, turns = self._resolved(gain.kept, omega)
+        loud, new = np.append(np.isnan(turns), False), ~np.isin(omega, known)
+        if level > MILD:
+            self.sharp_ripple = True
+            loud_tops = self._with_tops(gain, omega)
+            loud_tops = loud_tops[~gain.below(loud_tops, level)]
+            loud |= omega <= loud_tops.max(initial=0)
+        elif new.any():
+            loud[new] |= ~gain.below(omega[new], level)
+        first = quiet_stretch(omega, loud) if loud.any() else 0
+        at_start, at_top = gain.phase(omega[[first, -1]])
+        # The arc that closes the contour is quiet too, and unwinds what the delays added at its start.
+        added = at_top if gain.kept.delay else 0.0
+        return float(omega[first]), float(turns[first:].sum() + added - at_start)
+
+    def _turn_above_ripple(self, grid: np.ndarray) -> tuple[float, float]:
+        """A frequency below which all ripple must be followed, and the turn of χ's phase above it."""
+        gain = DelayedGain(self.loop, 0.0)
+        at_infinity = self._gain_at_infinity(gain, grid)
+        level = MILD
+        loudest = grid[~gain.below(grid, MILD)].max(initial=0) if at_infinity < MILD else np.inf
+        if self._ripple_points(self.loop.delay, loudest) > FEW_POINTS or loudest == grid[-1]:
+            level = 1 - (1 - at_infinity) * CLOSEST
+        for _ in range(MAX_WALKS):
+            if level == MILD or gain.below(grid[-1:], level).all():
+                break
+            grid = distinct(grid, log_grid(grid[-1], grid[-1] * 10.0**DECADES))
+        top, turn = self._turn_in_band(gain, level, grid, grid[-1])
+        if top == grid[-1]:
+            raise _Verdict(_UNCOUNTED)
+        if self._ripple_points(self.loop.delay, top) > FEW_POINTS:
+            self._search_where_loud(gain, grid[grid <= top])
+        followed = 0.0
+        for delay in self.loop.delays:
+            if delay <= followed or self._ripple_points(self.loop.delay, top) <= FEW_POINTS:
+                continue
+            followed = DELAY_STEP * delay
+            if followed < self.loop.delays[-1]:
+                top, more = self._turn_in_band(DelayedGain(self.loop, followed), level, grid, top)
+                turn += more
+        return top, turn
+
+    def unstable_count(self) -> int:
+        base = self.chi.grid
+        ceiling = self._walk(base[-1], 1, self.loop.up_to(0.0))
+        floor = self._walk(base[0], -1, self.loop)
+        if floor is None or ceiling is None:
+            raise _Verdict(_ON_AXIS)
+        if floor <= FLAT * BLUR_MARGIN * self.loop.blur and floor < base[0]:
+            raise _Verdict(NEAR_BOUNDARY)
+        if floor < base[0]:
+            self.landmarks.append(log_grid(floor, base[0]))
+        if ceiling > base[-1]:
+            self.landmarks.append(log_grid(base[-1], ceiling))
+        grid = distinct(*self.landmarks)
+        top, turn = self._turn_above_ripple(grid) if self.loop.delay else (grid[-1], 0.0)
+        if top > grid[-1]:
+            self.landmarks.append(log_grid(grid[-1], top))
+            grid = distinct(grid, self.landmarks[-1])
+        turn += self._resolved(self.loop, self._grid_up_to(top, self.loop, grid))[1].sum()
+        if np.isnan(turn):
+            raise _Verdict(_ON_AXIS)
+        count = -turn / np.pi
+        if abs(count - round(count)) > COUNT_TOLERANCE or round(count) < 0:
+            raise _Verdict(_UNCOUNTED)
+        return round(count)
+
+
+def trace_by_phase(loop: Loop) -> Trace:
+    counting, count = _Count(loop), 0
+    try:
+        count = counting.unstable_count()
+        stability = unstable_poles(count) if count else STABLE
+    except _Verdict as early:
+        stability = early.stability
+    return Trace(stability, count, None, distinct(*counting.landmarks), counting.sharp_ripple)

@@ -1,0 +1,233 @@
+"""One feedback loop: parts P whose inputs are a constant matrix A times their outputs."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+from flint import acb, acb_mat, fmpq_poly
+
+from robust._support.errors import RobustError
+from robust.models.exact.rationals import EPS, balls, lcm, rational, rational_matrix, to_full_accuracy
+from robust.models.exact.roots import roots_of
+from robust.models.parts.bundle import Bundle
+from robust.models.parts.part import Part, near_or_beyond_axis
+from robust.models.parts.transfer_matrix import states_of
+from robust.models.realization import ILL_POSED, appended
+from robust.models.response.enclosure import Enclosure
+from robust.models.response.inverse import inverses
+from robust.models.verdict import Stability
+
+DETERMINANT_RTOL = 1e-3  # only its phase is followed
+CHUNK = 4096  # frequencies evaluated at once
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    """What was found of a loop."""
+
+    stability: Stability
+    unstable_count: int = 0  # where it is known
+    poles: np.ndarray | None = None  # all of them, where they were computed
+    landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))  # frequencies that resolve the poles
+    sharp_ripple: bool = False  # whether the delays make narrow peaks that `landmarks` do not resolve
+
+
+def side_by_side(stacks: Sequence[np.ndarray], wiring: np.ndarray) -> np.ndarray:
+    """wiring · diag(stacks), for each frequency."""
+    count, rows, cols = len(stacks[0]), wiring.shape[-1], sum(stack.shape[2] for stack in stacks)
+    diagonal = np.zeros((rows, count, cols), np.result_type(*stacks))
+    row = col = 0
+    for stack in stacks:
+        diagonal[row : row + stack.shape[1], :, col : col + stack.shape[2]] = stack.swapaxes(0, 1)
+        row, col = row + stack.shape[1], col + stack.shape[2]
+    if wiring.ndim == 3:
+        return wiring @ diagonal.swapaxes(0, 1)
+    # One real product serves all frequencies.
+    product = (wiring @ diagonal.reshape(rows, -1).view(float)).view(diagonal.dtype)
+    return product.reshape(len(wiring), count, cols).swapaxes(0, 1)
+
+
+def diagonal_in_balls(blocks: Sequence[acb_mat]) -> acb_mat:
+    matrix = acb_mat(sum(block.nrows() for block in blocks), sum(block.ncols() for block in blocks))
+    row = col = 0
+    for block in blocks:
+        for i, entries in enumerate(block.tolist()):
+            for j, entry in enumerate(entries):
+                matrix[row + i, col + j] = entry
+        row, col = row + block.nrows(), col + block.ncols()
+    return matrix
+
+
+def determinant(rows: list[list[fmpq_poly]]) -> fmpq_poly:
+    """Up to its sign, by Bareiss's elimination, in which every division is exact."""
+    previous = fmpq_poly([1])
+    for _ in range(len(rows)):
+        entries = [
+            (p.degree(), i, j) for i, row in enumerate(rows) for j, p in enumerate(row) if not p.is_zero()
+        ]
+        if not entries:
+            return fmpq_poly([0])
+        _, i, j = min(entries)
+        pivot_row = rows.pop(i)
+        pivot = pivot_row.pop(j)
+        column = [row.pop(j) for row in rows]
+        rows = [
+            [
+                (pivot * entry - factor * above) // previous
+                for entry, above in zip(row, pivot_row, strict=True)
+            ]
+            for row, factor in zip(rows, column, strict=True)
+        ]
+        previous = pivot
+    return previous
+
+
+@dataclass(frozen=True, eq=False)
+class Loop:
+    parts: tuple[Part, ...]
+    wiring: np.ndarray
+
+    @property
+    def discrete(self) -> bool:
+        return any(part.dt for part in self.parts)
+
+    @cached_property
+    def delay(self) -> float:
+        return sum(part.delay for part in self.parts)
+
+    @cached_property
+    def delays(self) -> list[float]:
+        return sorted({delay for part in self.parts for delay in part.delays})
+
+    @cached_property
+    def blur(self) -> float:
+        """How far rounding could have moved a blurred integrator, even if by chance it has moved it less."""
+        blurs = [0.0]
+        for part in self.parts:
+            if part.blur:
+                blurs += [part.blur, EPS * np.abs(part.poles[np.isfinite(part.poles)]).max()]
+        return float(max(blurs))
+
+    @cached_property
+    def open_poles(self) -> np.ndarray:
+        """The parts' poles near or beyond the axis."""
+        return np.concatenate([part.poles[near_or_beyond_axis(part.poles, part.blur)] for part in self.parts])
+
+    def up_to(self, delay: float) -> "Loop":
+        return (
+            self.undelayed
+            if delay == 0
+            else Loop(tuple(part.up_to(delay) for part in self.parts), self.wiring)
+        )
+
+    @cached_property
+    def undelayed(self) -> "Loop":
+        return Loop(tuple(part.up_to(0.0) for part in self.parts), self.wiring) if self.delay else self
+
+    @cached_property
+    def _bundle(self) -> Bundle:
+        return Bundle(self.parts)
+
+    @cached_property
+    def _entries(self) -> np.ndarray:
+        entries = self._bundle.entries(self.parts, range(self.wiring.shape[1]))
+        return np.array(entries, np.int64).reshape(-1, 3)
+
+    def difference(self, s: np.ndarray) -> Enclosure:
+        """I − A P."""
+        from robust.models.response.kernels.flow import return_differences
+
+        shape = len(s), len(self.wiring), len(self.wiring)
+        T = Enclosure(np.empty(shape, complex), np.empty(shape))
+        return_differences(*self._bundle(s), self._entries, np.array(self.wiring, float, order="C"), *T)
+        return T
+
+    def difference_in_balls(self, value_of: Callable[[Part], acb_mat]) -> acb_mat:
+        gains = diagonal_in_balls([value_of(part) for part in self.parts])
+        return balls(np.eye(len(self.wiring))) - balls(self.wiring) * gains
+
+    def determinant_in_balls(self, s: acb) -> acb_mat:
+        return acb_mat([[self.difference_in_balls(lambda part: part.in_balls(s)).det()]])
+
+    def _precise_log_determinant(self, s: complex) -> complex:
+        def compute() -> acb_mat:
+            value = self.determinant_in_balls(acb(s))[0, 0]
+            # Size and direction apart: the size may be beyond floats, and the logarithm has a cut.
+            return acb_mat([[acb(abs(value).log()), value / abs(value)]])
+
+        found = to_full_accuracy(compute)
+        return np.nan if found is None else complex(found[0, 0].real, np.angle(found[0, 1]))
+
+    def log_determinant(self, s: np.ndarray) -> np.ndarray:
+        """log det(I − A P(s)), up to multiples of 2πj. NaN on a pole or a zero."""
+        if len(s) > CHUNK:
+            return np.concatenate([self.log_determinant(s[k : k + CHUNK]) for k in range(0, len(s), CHUNK)])
+        with np.errstate(all="ignore"):
+            T, error = self.difference(s)
+            inverse = inverses(T)
+            # The transpose is factored with other pivots, which shows if the factoring was unstable.
+            direct, of_inverse = np.linalg.slogdet(T.swapaxes(1, 2)), np.linalg.slogdet(inverse)
+            mismatch = np.abs(
+                direct.sign * of_inverse.sign * np.exp(direct.logabsdet + of_inverse.logabsdet) - 1
+            )
+            doubt = mismatch + np.einsum("kij,kji->k", np.abs(inverse), error)
+            logs = direct.logabsdet + 1j * np.angle(direct.sign)
+        for k in np.flatnonzero(~(doubt < DETERMINANT_RTOL)):
+            logs[k] = self._precise_log_determinant(complex(s[k]))
+        return logs
+
+    def _rows_over_denominators(self) -> tuple[list[list[fmpq_poly]], fmpq_poly]:
+        """I − P A with each row's denominator multiplied in, and the product of those."""
+        size, rows, product = self.wiring.shape[1], list[list[fmpq_poly]](), fmpq_poly([1])
+        first_input = 0
+        for part in self.parts:
+            for output in range(part.shape[0]):
+                entries = [
+                    (first_input + j, term.reduced.num, term.reduced.den.left_shift(int(term.delay)))
+                    for i, j, term in part.terms
+                    if i == output and self.wiring[first_input + j].any()
+                ]
+                common = lcm(den for _, _, den in entries)
+                row = [common if k == len(rows) else fmpq_poly([0]) for k in range(size)]
+                for signal, num, den in entries:
+                    scaled = num * (common // den)
+                    for k in np.flatnonzero(self.wiring[signal]).tolist():
+                        row[k] = row[k] - scaled * rational(float(self.wiring[signal, k]))
+                rows.append(row)
+                product *= common
+            first_input += part.shape[1]
+        return rows, product
+
+    def _polynomial_from_states(self) -> fmpq_poly | None:
+        """If the parts are all in state space. With many signals, that is far quicker than from their entries."""
+        models = [states.matrices for part in self.parts if (states := states_of(part)) is not None]
+        if len(models) < len(self.parts):
+            return None
+        both = appended(models)
+        A, B, C, D, wiring = map(rational_matrix, (both.A, both.B, both.C, both.D, self.wiring))
+        difference = rational_matrix(np.eye(len(both.D))) - D * wiring
+        if difference.det() == 0:
+            raise RobustError(ILL_POSED)
+        return (A + B * wiring * difference.solve(C)).charpoly() if len(both.A) else fmpq_poly([1])
+
+    @cached_property
+    def characteristic_polynomial(self) -> fmpq_poly:
+        """det(I − P A) times the parts' pole polynomials, exactly, for a loop without continuous delays.
+
+        It may lack a constant factor.
+        """
+        if (polynomial := self._polynomial_from_states()) is not None:
+            return polynomial
+        modes = fmpq_poly([1])
+        for part in self.parts:
+            modes *= part.modes
+        rows, denominator = self._rows_over_denominators()
+        polynomial, remainder = divmod(determinant(rows) * modes, denominator)
+        assert remainder.is_zero(), "a part has more poles than were counted"
+        if polynomial.degree() < modes.degree():
+            raise RobustError(ILL_POSED)
+        return polynomial
+
+    def closed_poles(self) -> np.ndarray:
+        return roots_of(self.characteristic_polynomial, self.discrete)

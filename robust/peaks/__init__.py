@@ -1,0 +1,1 @@
+"""The search over frequency for a peak or a crossover."""

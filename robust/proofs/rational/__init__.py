@@ -1,0 +1,1 @@
+"""Proofs for models without delays, from their poles and Bernstein's polynomials."""

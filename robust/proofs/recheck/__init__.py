@@ -1,0 +1,1 @@
+"""What `verify` checks. It shares no code with the provers."""

@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from robust.analysis.analyze_loop import analyze_loop
     from robust.analysis.disk_margins import disk_margins
     from robust.analysis.mu import mu
+    from robust.analysis.performance_margin import performance_margin
     from robust.analysis.rga import rga
-    from robust.analysis.stability_margin import performance_margin, stability_margin
+    from robust.analysis.stability_margin import stability_margin
     from robust.analysis.worst_case_gain import worst_case_gain
     from robust.files.models import load_model
     from robust.files.records import load_record
@@ -69,7 +70,8 @@ _HOMES = {
     "analysis.rga": ["rga"],
     "study.comparison": ["compare"],
     "analysis.disk_margins": ["disk_margins"],
-    "analysis.stability_margin": ["performance_margin", "stability_margin"],
+    "analysis.performance_margin": ["performance_margin"],
+    "analysis.stability_margin": ["stability_margin"],
     "models.wiring": ["connect", "feedback"],
     "uncertain.build": ["Dynamics", "Parameter", "state_space", "system"],
     "analysis.mu": ["mu"],

@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import robust
 from benchmarks.delays.loops import case_of, searched_peak
-from robust.analysis.mu_result import peak_result
-from robust.analysis.sweep import Effort
-from robust.peaks.response import model_of
+from robust.analysis.peak import Effort, find_peak, response_of
+from robust.models.verdict import Rigor
 from robust.ssv.blocks import structure_of
 
 MISSED = 1e-3  # of a peak, by a search without a proof
@@ -55,6 +54,8 @@ def trial(seed):
         return Outcome(case.kind, "unstable")
     true, missed = searched_peak(case), 0.0
     if case.kind == "hidden peak":
-        sampled = peak_result(model_of(system), structure_of(blocks), Effort(lower=False, prove=False))
-        missed = true / sampled.peak - 1
+        sampled = find_peak(
+            response_of(system), structure_of(blocks), Effort(lower=False, rigor=Rigor.SAMPLED)
+        )
+        missed = true / sampled.upper - 1
     return Outcome(case.kind, result.guarantee, level / true - 1, missed, seconds)

@@ -17,6 +17,10 @@ class RobustError(ValueError):
     """Bad input, or a problem that cannot be analysed. The message names the cause."""
 
 
+class Clause(RobustError):
+    """An error in a formula, worded to follow a colon. Whoever knows the formula makes a sentence of it."""
+
+
 def suggest(name: str, known: Iterable[str]) -> str:
     """Word the fix for an unknown name: the nearest known one, or else the list."""
     names = list(known)

@@ -1,7 +1,7 @@
 """NS, NP, RS and RP of an ordinary feedback loop in one call."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,19 +10,20 @@ from robust._support.display import Table, notebook_html
 from robust._support.errors import RobustError, check_choice
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.disk_margins import plant_and_controller
+from robust.analysis.figures import STRADDLES
 from robust.analysis.interconnection import Interconnection, Performance, Site, open_loop
 from robust.analysis.margin import UNCHECKED
-from robust.analysis.mu_result import MuResult
-from robust.analysis.sweep import QUICK_EFFORT
+from robust.analysis.mu_result import MuResult, nominally_stable, peak_result
+from robust.analysis.peak import QUICK_EFFORT, Effort
+from robust.analysis.stability_margin import JUST_BEYOND
 from robust.models.algebra import as_weight
 from robust.models.convert import exported, sample_time
 from robust.models.network import Network
 from robust.models.operands import Operand, SystemLike
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.system import System
-from robust.models.verdict import Stability, undecided, worst_of
-from robust.peaks.response import model_of
-from robust.proofs.prove import with_proved_stability
+from robust.models.verdict import Rigor, Stability, undecided
+from robust.proofs.stability import stability_of
 from robust.ssv.blocks import Block
 from robust.uncertain.system import Uncertain, UncertainSystem
 
@@ -31,22 +32,23 @@ if TYPE_CHECKING:
 
 
 _UNSTABLE_WEIGHT = undecided("a weight has an unstable pole. Mirror it: only a weight's magnitude matters")
-_LASTING_WEIGHT = undecided(
+_NONDECAYING_WEIGHT = undecided(
     "an uncertainty weight gives the plant a pole on the stability boundary that feedback does not move"
 )
 
 
-def plot_robustness(
-    ax: "Axes | None", results: Sequence[MuResult | None], time_unit: str, title: str
-) -> "Axes":
-    """RP, RS and NP, in the line styles of Zhang's figures 6 to 9."""
+Curve = tuple[np.ndarray, np.ndarray, float]  # frequencies, upper bounds on μ, and the peak
+
+
+def plot_robustness(ax: "Axes | None", curves: Sequence[Curve | None], time_unit: str, title: str) -> "Axes":
+    """Draw RP, RS and NP, in the line styles of Zhang's figures 6 to 9."""
     from robust._support.plotting import COLORS, mu_axes
 
     kinds = (("robust performance", "-"), ("robust stability", ":"), ("nominal performance", "--"))
     drawn = [
-        (r.omega, r.upper, {"label": f"{name}, peak {r.peak:.3g}", "linestyle": style, "color": color})
-        for r, (name, style), color in zip(results, kinds, COLORS, strict=False)
-        if r is not None and r.omega is not None
+        (*curve[:2], {"label": f"{name}, peak {curve[2]:.3g}", "linestyle": style, "color": color})
+        for curve, (name, style), color in zip(curves, kinds, COLORS, strict=False)
+        if curve is not None
     ]
     return mu_axes(ax, drawn, time_unit, title)
 
@@ -71,7 +73,12 @@ class LoopAnalysis:
         if self.stability is not None and not self.stability:
             raise RobustError(f"The nominal loop {self.stability.reason}, so μ says nothing of it.")
         results = self.robust_performance, self.robust_stability, self.nominal_performance
-        return plot_robustness(ax, results, time_unit, "")
+        return plot_robustness(
+            ax,
+            [None if r is None or r.omega is None else (r.omega, r.upper, r.peak) for r in results],
+            time_unit,
+            "",
+        )
 
     def _repr_html_(self) -> str:
         rows = [line.split(":", 1) for line in repr(self).splitlines()]
@@ -81,15 +88,38 @@ class LoopAnalysis:
         if self.stability is not None and not self.stability:
             answer = "no" if self.stability.decided else "undecided"
             return f"Nominal stability: {answer}. The loop {self.stability.reason}."
-        lines, notes = ["Nominal stability:   " + ("yes" if self.stability else f"assumed. {UNCHECKED}")], {}
+        lines = ["Nominal stability:   " + ("yes" if self.stability else f"assumed. {UNCHECKED}")]
+        notes: dict[str, None] = {}
         for name in ("nominal_performance", "robust_stability", "robust_performance"):
             if (result := getattr(self, name)) is not None:
                 label = name.replace("_", " ").capitalize() + ":"
-                lines.append(f"{label:21}{_holds(result)}, peak μ {result.peak:.5g} ({result.guarantee})")
+                holds = _holds(result)
+                lines.append(f"{label:21}{holds}, peak μ {result.peak:.5g} ({result.guarantee})")
+                if holds == "undecided" and result.lower.max() < 1 <= result.peak:
+                    notes[f"{label} μ is at least {result.lower.max():.5g}. {STRADDLES}"] = None
                 notes.update(dict.fromkeys(result.notes))
         if (last := self.robust_performance or self.robust_stability) is not None:
             notes.update(dict.fromkeys(last.named_sentences()))
         return "\n".join(lines + [f"Note: {note}" for note in notes])
+
+
+def _is_confirmed(result: MuResult) -> bool:
+    """Return whether the user's own model, at the worst values of its uncertainty, misses the property too."""
+    sweep, loop = result._evidence.sweep, result._evidence.loop
+    if (
+        loop is None
+        or not loop.channels
+        or loop.model.has_data
+        or sweep.deltas is None
+        or sweep.worst is None
+    ):
+        return True
+    case = loop.case(sweep.deltas[sweep.worst], float(sweep.omega[sweep.worst]))
+    plain = replace(loop.at(case.scaled(JUST_BEYOND).within(1.0)), effort=Effort(rigor=Rigor.SAMPLED))
+    if plain.model.stability.status == "unstable":
+        return True
+    peak = plain.robust_stability() if len(result.blocks) == loop.in_loop else plain.robust_performance()
+    return peak is not None and peak.lower * JUST_BEYOND >= 1
 
 
 def _holds(result: MuResult) -> str:
@@ -97,42 +127,32 @@ def _holds(result: MuResult) -> str:
         return "no" if result.stability.decided else "undecided"
     if result.peak < 1:
         return "yes"
-    return "no" if result.lower.max() >= 1 or np.isinf(result.peak) else "undecided"
-
-
-def _loop_stability(loop: ClosedLoop) -> Stability | None:
-    """Of G and K. An unstable weight is no fault of theirs, but μ would say nothing."""
-    N, whole = loop.nominal.N, loop.nominal.stability
-    if whole is None:
-        return None
-    assert isinstance(N, Network)
-    own = worst_of(trace.stability for trace in N.traces)
-    if own and not whole:
-        return _UNSTABLE_WEIGHT
-    return own and with_proved_stability(model_of(N)).stability
+    return (
+        "no" if np.isinf(result.peak) or (result.lower.max() >= 1 and _is_confirmed(result)) else "undecided"
+    )
 
 
 def _weights_reach_outputs(plant: Operand, sites: Sequence[Site], controller: Operand) -> bool:
-    """Whether a weight's pole on the axis shows in the outputs. μ misses it if the controller has a zero there."""
+    """Return whether a weight's pole on the axis shows in the outputs, which a controller's zero hides from μ."""
     weights = [site.weight for site in sites]
-    if all(isinstance(weight, System) and weight.stability() for weight in weights):
+    if all(isinstance(weight, System) and stability_of(weight, excuse_weights=False) for weight in weights):
         return False
     outputs = plant.shape[0]
     closed = open_loop(plant, sites, Performance(TransferMatrix(np.eye(outputs)))).closed(controller).system
     assert isinstance(closed, System | UncertainSystem)
     loop = ClosedLoop(Interconnection.of_system(closed[-outputs:, :-outputs]), QUICK_EFFORT)
-    return not loop.model.finite_when_closed(loop.structure, loop.N.boundary_points)
+    return not loop.model.finite_when_closed(loop.structure, loop.N._boundary_points)
 
 
 def _exported(loop: ClosedLoop) -> Any:
-    """N in the kind that the user gave: frequency data, or a discrete python-control system."""
+    """Return N in the kind that the user gave: frequency data, or a discrete python-control system."""
     N, model = loop.N, loop.model
-    if model.stability is None:
+    if model.has_data:
         import control
 
         values = np.moveaxis(model.response(model.grid), 0, -1)
-        return control.frd(values, model.to_user(model.grid), dt=N.dt or 0)
-    causal = isinstance(N, Network) and all(part.proper for part in N.parts)
+        return control.frd(values, model.timebase.to_user(model.grid), dt=N.dt or 0)
+    causal = isinstance(N, Network) and all(part.proper for part in N._parts)
     return exported(N) if N.dt and causal else N
 
 
@@ -193,17 +213,20 @@ def analyze_loop(
         )
 
     loop = ClosedLoop(open_loop(plant, sites, performance).closed(controller))
-    stability, N, blocks = _loop_stability(loop), _exported(loop), loop.structure.blocks
-    if stability and sites and loop.mu_rs < np.inf and _weights_reach_outputs(plant, sites, controller):
-        stability = _LASTING_WEIGHT
-    if stability is not None and not stability:
+    stability, N, blocks = loop.nominal_stability(Rigor.CERTIFIED), _exported(loop), loop.structure.blocks
+    if stability.failed and stability.outside_loops:  # no fault of G and K, but μ would say nothing
+        stability = _UNSTABLE_WEIGHT
+    if stability and sites and loop.mu_rs() < np.inf and _weights_reach_outputs(plant, sites, controller):
+        stability = _NONDECAYING_WEIGHT
+    if stability.failed:
         return LoopAnalysis(N, blocks, False, None, None, None, stability)
+    robustness = loop.robust_stability()
     return LoopAnalysis(
         N,
         blocks,
-        None if stability is None else True,
-        loop.nominal_performance if performance else None,
-        loop.robust_stability,
-        loop.robust_performance if performance and len(blocks) > 1 else None,
-        stability,
+        nominally_stable(stability),
+        peak_result(loop.nominal_performance()) if performance else None,
+        None if robustness is None else peak_result(robustness, loop),
+        peak_result(loop.robust_performance(), loop) if performance and len(blocks) > 1 else None,
+        stability or None,
     )

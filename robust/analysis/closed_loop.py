@@ -1,69 +1,68 @@
-"""A closed interconnection at one level of its uncertainty: its N, its nominal stability, and its peaks."""
+"""A closed interconnection at one level of its uncertainty: its N, its stability, and its peaks."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from robust._support.errors import RobustError
+from robust._support.kept import kept
 from robust.analysis.case import Case, case_of
-from robust.analysis.gain import search_gain, worst_delta
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.margin import shares_at_peak
-from robust.analysis.mu_result import MuResult, data_result, peak_result
-from robust.analysis.perturbation import realizable_peak
-from robust.analysis.source import Data
-from robust.analysis.sweep import FULL_EFFORT, QUICK_EFFORT, Effort
+from robust.analysis.peak import FULL_EFFORT, SLACK, Effort, Peak, find_gain_peak, find_peak, response_of
+from robust.analysis.perturbation import worst_delta
+from robust.analysis.sweep import sweep_at
 from robust.models.network import Network
 from robust.models.system import System
-from robust.models.verdict import Stability, undecided
-from robust.peaks.response import Model, model_of, stability_of
-from robust.peaks.search import Samples
-from robust.proofs.prove import with_proved_stability
-from robust.ssv.blocks import Full, RealScalar, Structure, structure_of
+from robust.models.verdict import Rigor, Stability, undecided, worst_of
+from robust.peaks.response import ScaledResponse
+from robust.proofs.stability import stability_of
+from robust.ssv.blocks import RealScalar, Structure, structure_of
 from robust.uncertain.lft import Channel, Lft
 from robust.uncertain.system import Uncertain, UncertainSystem
 
-ILL_POSED_LEVEL = 1 + 1e-9  # the ends of the ranges count, whichever way they are rounded
-SLOWEST_GAIN = 10.0  # times the grid's lowest frequency: below, a worst-case gain no longer changes
+MuProblem = tuple[ScaledResponse, Structure]
 
+ILL_POSED_LEVEL = 1 + 1e-9  # the ends of the ranges count, whichever way they are rounded
+CLEARLY_BEFORE = 1 - 1e-4  # of the level at which a system is ill-posed: a margin that has another cause
+SLOWEST_GAIN = 10.0  # times the grid's lowest frequency: below, a worst-case gain no longer changes
 _SURPLUS_STATE = undecided("its LFT has a state that does not decay, which the nominal system lacks")
 _CANCELS_BY_CHANCE = undecided(
     "a pole on the stability boundary or at infinity is not shown to cancel at other values of its uncertainty"
 )
 
 
-def peak_gain(system: System) -> MuResult:
-    return peak_result(model_of(system), structure_of([Full(*system.shape[::-1])]), QUICK_EFFORT)
-
-
 @dataclass(frozen=True, eq=False)
 class ClosedLoop:
+    """Each figure is found with its `effort`, and is proved afterwards if it is asked for with more rigor than that."""
+
     interconnection: Interconnection
     effort: Effort = FULL_EFFORT
     level: float = 1.0
     whole_system: bool = False  # a user's own, in which no pole on the axis may show
-    _levels: dict[float, "ClosedLoop"] = field(default_factory=dict)
-    _twin: "ClosedLoop | None" = None  # the same loop, whose model and responses this one shares
+    seeks_margin: bool = False  # which may end before the ranges reach a system that does not exist
 
     @classmethod
-    def of_system(cls, system: Any) -> "ClosedLoop":
-        """An uncertain system, with all its signals as the performance."""
-        loop = cls(Interconnection.of_system(system.as_system), whole_system=True)
+    def of_system(cls, system: Any, seeks_margin: bool = False) -> "ClosedLoop":
+        """Return the loop of an uncertain system, with all its signals as the performance."""
+        loop = cls(Interconnection.of_system(system.as_system), whole_system=True, seeks_margin=seeks_margin)
         if not loop.channels:
             raise RobustError("This system does not depend on its parameters. Analyse its `nominal` instead.")
         return loop
 
     def at_level(self, level: float) -> "ClosedLoop":
-        if level not in self._levels:
-            self._levels[level] = self if level == self.level else replace(self, level=level, _twin=None)
-        return self._levels[level]
+        return self if level == self.level else replace(self, level=level)
 
-    def searched_with(self, effort: Effort) -> "ClosedLoop":
-        """The same loop, with peaks of its own."""
-        twin = self if effort.prove == self.effort.prove else None  # a proof changes the model's verdict
-        return replace(self, effort=effort, _levels={}, _twin=twin)
+    def with_effort(self, effort: Effort) -> "ClosedLoop":
+        """Return the same loop with peaks of its own, which shares the responses that this one has computed."""
+        other = replace(self, effort=effort)
+        vars(other).update(_lft=self._lft, N=self.N, model=self.model)
+        return other
+
+    def at(self, case: Case) -> "ClosedLoop":
+        """Return the loop of the user's own system at these values, with any other blocks still open."""
+        return ClosedLoop(replace(self.interconnection, system=self.system.at(**case.values)), self.effort)
 
     @property
     def system(self) -> UncertainSystem:
@@ -75,9 +74,14 @@ class ClosedLoop:
         if not isinstance(self.interconnection.system, Uncertain):
             return None
         lft = self.system.opened(self.level)
-        if self.level == 1:
+        if not self.seeks_margin:
             _check_well_posed(self.system, lft)
         return lft
+
+    def check_well_posed(self, up_to: float) -> None:
+        """Refuse ranges in which the system stops existing before this level."""
+        assert self._lft is not None
+        _check_well_posed(self.system, self._lft, up_to)
 
     @property
     def channels(self) -> tuple[Channel, ...]:
@@ -94,28 +98,6 @@ class ClosedLoop:
         return structure_of([*(channel.block for channel in self.channels), *self.interconnection.blocks])
 
     @property
-    def nominal(self) -> "ClosedLoop":
-        # A loop that kept a reference to itself would keep its arrays until a collection.
-        return self if self._lft is None else self._without_uncertainty
-
-    @cached_property
-    def _without_uncertainty(self) -> "ClosedLoop":
-        return ClosedLoop(replace(self.interconnection, system=self.system.nominal), self.effort)
-
-    @cached_property
-    def nominal_stability(self) -> Stability | None:
-        """None for frequency data."""
-        if self._lft is None:
-            return self.model.stability
-        stability = stability_of(self.system.nominal)
-        return self.system.nominal.stability() if stability and self.whole_system else stability
-
-    @property
-    def stability(self) -> Stability | None:
-        """As `model.stability`, without preparing a search where that is not needed."""
-        return stability_of(self.N) if self._lft is None else self.model.stability
-
-    @property
     def in_loop(self) -> int:
         """How many of the first blocks can destabilize it."""
         return len(self.channels) + self.interconnection.in_loop
@@ -125,102 +107,125 @@ class ClosedLoop:
         centres = {x.unknown.name: x.centre for x in self.channels if isinstance(x.block, RealScalar)}
         return Case(self.system, centres, {}, None, exact=False)
 
-    @cached_property
-    def model(self) -> Model:
-        """Its stability is that in the middle of the ranges, unless the nominal system already fails."""
-        if self._twin is not None:
-            return self._twin.model
-        model = model_of(self.N)
-        model = with_proved_stability(model) if self.effort.prove else model
-        if self._lft is None or model.stability is None:
-            return model.remembering()
-        stability = self.at_level(1.0).nominal_stability
-        if stability and not model.stability:
-            middle = stability_of(self.system.at(**self.central_case.reals))
-            assert middle is not None
-            where = " in the middle of its parameters' ranges"
-            stability = _SURPLUS_STATE if middle else replace(middle, reason=middle.reason + where)
-        elif stability and self.whole_system:
-            points = np.union1d(self.N.boundary_points, np.inf)
-            model = replace(model, closes_finitely=model.finite_when_closed(self.structure, points))
-            stability = stability if model.closes_finitely else _CANCELS_BY_CHANCE
-        return replace(model, stability=stability).remembering()
+    def nominal_stability(self, rigor: Rigor) -> Stability:
+        """Return the verdict on the user's own system at its nominal values."""
+        return stability_of(self.interconnection.nominal, rigor, excuse_weights=not self.whole_system)
 
-    def _problem(self, first: int, stop: int) -> tuple[Model, Structure]:
+    def _central_stability(self, model: ScaledResponse) -> Stability:
+        """Return the verdict on the LFT, which is taken about the middle of the ranges, in the user's terms."""
+        nominal = self.nominal_stability(self.effort.rigor)
+        if not nominal:
+            return nominal
+        if not model.stability:
+            middle = stability_of(self.system.at(**self.central_case.reals))
+            where = " in the middle of its parameters' ranges"
+            return _SURPLUS_STATE if middle else replace(middle, reason=middle.reason + where)
+        if self.whole_system and not model.finite_when_closed(
+            self.structure, np.union1d(self.N._boundary_points, np.inf)
+        ):
+            return _CANCELS_BY_CHANCE
+        return worst_of([nominal, model.stability])
+
+    @cached_property
+    def model(self) -> ScaledResponse:
+        """N's response. Its stability is that in the middle of the ranges, unless the nominal system already fails."""
+        model = response_of(self.N, self.effort.rigor)
+        if self._lft is not None:
+            stability = self._central_stability(model)
+            model = replace(
+                model, stability=stability, closes_finitely=self.whole_system and stability.stable
+            )
+        return model.remembering()
+
+    def _blocks(self, first: int, stop: int) -> MuProblem:
         low, high = self.structure.places[first], self.structure.places[stop - 1]
         rows, cols = slice(low.rows.start, high.rows.stop), slice(low.cols.start, high.cols.stop)
-        return self.model.part(rows, cols), self.structure.subset(range(first, stop))
+        return self.model.with_factors(rows=rows, cols=cols), self.structure.subset(range(first, stop))
 
     @property
-    def stability_problem(self) -> tuple[Model, Structure]:
+    def stability_problem(self) -> MuProblem:
         """The part of N that can destabilize it, with its blocks."""
-        return self._problem(0, self.in_loop)
+        return self._blocks(0, self.in_loop)
 
     @cached_property
-    def robust_performance(self) -> MuResult:
-        return self.named(peak_result(self.model, self.structure, self.effort))
+    def _without_uncertainty(self) -> "ClosedLoop":
+        return ClosedLoop(replace(self.interconnection, system=self.system.nominal), self.effort)
+
+    @kept
+    def _peak(self, first: int, stop: int, rigor: Rigor) -> Peak:
+        if rigor > self.effort.rigor:
+            return self._peak(first, stop, self.effort.rigor).certified()
+        return find_peak(*self._blocks(first, stop), self.effort)
+
+    def robust_performance(self, rigor: Rigor = Rigor.SAMPLED) -> Peak:
+        """Return the peak of μ for all the blocks."""
+        return self._peak(0, len(self.structure), max(rigor, self.effort.rigor))
+
+    def robust_stability(self, rigor: Rigor = Rigor.SAMPLED) -> Peak | None:
+        """Return the peak of μ for the blocks inside the loop, or None if there are none."""
+        return self._peak(0, self.in_loop, max(rigor, self.effort.rigor)) if self.in_loop else None
+
+    def nominal_performance(self, rigor: Rigor = Rigor.SAMPLED) -> Peak:
+        """Return the peak gain of the last block's channel, without any uncertainty."""
+        if self._lft is not None:
+            return self._without_uncertainty.nominal_performance(rigor)
+        return self._peak(len(self.structure) - 1, len(self.structure), max(rigor, self.effort.rigor))
+
+    def mu_rs(self, rigor: Rigor = Rigor.SAMPLED) -> float:
+        peak = self.robust_stability(rigor)
+        return 0.0 if peak is None else peak.upper
 
     @cached_property
-    def robust_stability(self) -> MuResult | None:
-        """None if no uncertainty lies inside the loop."""
-        if not self.in_loop:
-            return None
-        return self.named(peak_result(*self.stability_problem, self.effort))
-
-    @cached_property
-    def nominal_performance(self) -> MuResult:
-        count = len(self.nominal.structure)
-        return peak_result(*self.nominal._problem(count - 1, count), self.effort)
-
-    @property
-    def mu_rs(self) -> float:
-        return self.robust_stability.peak if self.robust_stability else 0.0
-
-    @cached_property
-    def gain_samples(self) -> Samples:
-        """Upper bounds on the worst-case gain, starting from where the other searches went."""
-        results = list(
-            filter(None, (self.robust_performance, self.robust_stability, self.nominal_performance))
+    def _sampled_gain(self) -> Peak:
+        """The worst-case gain's own search, which starts from where the other searches went."""
+        peaks = list(
+            filter(None, (self.robust_performance(), self.robust_stability(), self.nominal_performance()))
         )
-        model = self.model.for_blocks(self.structure)
         if (
             self.channels
         ):  # their searches leave swarms of points on a real μ's noise, so this one starts afresh
-            grid = np.union1d(model.grid, [result.peak_omega_inside for result in results])
+            grid = np.union1d(self.model.for_blocks(self.structure).grid, [peak.omega for peak in peaks])
         else:
-            grid = np.unique(np.concatenate([result._sweep.omega for result in results]))
+            grid = np.unique(np.concatenate([peak.sweep.omega for peak in peaks if peak.sweep]))
         grid = grid[(grid == 0) | (grid >= SLOWEST_GAIN * self.model.grid[1])]
-        return search_gain(model, self.structure, grid, self.effort.method, resolved=not self.channels)[0]
+        return find_gain_peak(
+            self.model, self.structure, grid, self.effort.method, resolved=not self.channels
+        )
 
-    def worst_case_gain(self) -> float:
-        """An upper bound. Infinite unless the loop is robustly stable."""
+    @kept
+    def worst_case_gain(self, rigor: Rigor) -> Peak:
+        """Return an upper bound on the worst-case gain, which is infinite unless the loop is robustly stable."""
         if len(self.structure) == 1:
-            return self.nominal_performance.peak
-        if self.mu_rs >= 1:
-            return np.inf
-        mu_rp = self.robust_performance.peak
-        return min(self.gain_samples.peak, mu_rp if mu_rp < 1 else np.inf)  # a μ below 1 bounds it too
-
-    @property
-    def worst_case_omega(self) -> float:
-        if len(self.structure) == 1:
-            return self.nominal_performance.peak_omega_inside
-        if self.robust_stability and self.mu_rs >= 1:
-            return self.robust_stability.peak_omega_inside
-        return float(self.gain_samples.omega[self.gain_samples.values.argmax()])
+            return self.nominal_performance(rigor)
+        if (stability := self.robust_stability(rigor)) and stability.upper >= 1:
+            return replace(stability, upper=np.inf)
+        gain, mu = self._sampled_gain, self.robust_performance(rigor)
+        # A μ below 1 bounds the worst-case gain too. If it is as tight, no second proof is needed.
+        bounded_by_mu = mu.upper < 1 and (mu.upper <= gain.upper * (1 + SLACK) or gain.upper == 0)
+        if rigor == Rigor.CERTIFIED and not bounded_by_mu:
+            gain = gain.certified()
+        if mu.upper < min(gain.upper, 1) or (rigor == Rigor.CERTIFIED and bounded_by_mu):
+            return replace(gain, upper=mu.upper, proof=mu.proof)
+        return gain
 
     @cached_property
-    def worst(self) -> tuple[np.ndarray, float] | None:
-        """A Δ of size at most 1 for the uncertainty, and its frequency: of the largest gain, or of instability."""
-        if self.mu_rs < 1:
-            samples = self.gain_samples
-            N = self.model.for_blocks(self.structure).response(samples.omega)
-            k, _, delta = worst_delta(samples, N, self.structure)
-            return None if delta is None else (delta, float(samples.omega[k]))
-        sweep = peak_result(*self.stability_problem, Effort(prove=False))._sweep
-        assert sweep.deltas is not None
-        k, last = realizable_peak(sweep.omega, sweep.lower, sweep.deltas), self.structure.places[-1]
-        if sweep.lower[k] == 0:
+    def destabilizing(self) -> Peak:
+        """The peak of μ for robust stability with its lower bound, whatever the effort."""
+        return find_peak(*self.stability_problem, Effort(rigor=Rigor.SAMPLED))
+
+    @kept
+    def worst(self, rigor: Rigor) -> tuple[np.ndarray, float] | None:
+        """Return an allowed Δ for the uncertainty, and its frequency: of the largest gain, or of instability."""
+        if self.mu_rs(rigor) < 1:
+            gain = self.worst_case_gain(rigor)
+            assert gain.samples is not None
+            assert gain.claim is not None
+            index, _, delta = worst_delta(
+                gain.samples, gain.claim.model.response(gain.samples.omega), self.structure
+            )
+            return None if delta is None else (delta, float(gain.samples.omega[index]))
+        sweep, last = self.destabilizing.sweep, self.structure.places[-1]
+        if sweep is None or sweep.deltas is None or (k := sweep.worst) is None:
             return None
         delta = np.zeros((last.cols.start, last.rows.start), complex)
         found = sweep.deltas[k] * min(sweep.lower[k], 1)
@@ -231,34 +236,25 @@ class ClosedLoop:
         return case_of(self.system, self.channels, delta, omega)
 
     def by_name(self, shares: np.ndarray) -> dict[str, float]:
-        """The shares of the system's own unknowns, among themselves."""
+        """Return the shares of the system's own unknowns, among themselves."""
         found = dict.fromkeys(self.system.uncertainty, 0.0)
         for channel, share in zip(self.channels, shares, strict=False):
             found[channel.unknown.name] += float(share)
         total = sum(found.values()) or 1.0
         return {name: share / total for name, share in found.items()}
 
-    def named(self, result: MuResult) -> MuResult:
-        """With the worst case by name, if the system has names."""
-        sweep = result._sweep
-        if not self.channels or sweep.deltas is None:
-            return result
-        k = realizable_peak(sweep.omega, sweep.lower, sweep.deltas)
-        worst = self.case(sweep.deltas[k], float(sweep.omega[k])).values if sweep.lower[k] > 0 else None
-        return replace(result, worst=worst, sensitivity=self.by_name(shares_at_peak(result)))
-
 
 def _instantaneous(N: Network) -> np.ndarray:
     if N.dt:
-        return N.realization.D if all(part.proper for part in N.parts) else np.full(N.shape, np.inf)
-    undelayed = replace(N, parts=tuple(part.up_to(0.0) for part in N.parts), known_stages=None)
-    return undelayed.at_infinity.limit.real
+        return N.realization.D if all(part.proper for part in N._parts) else np.full(N.shape, np.inf)
+    undelayed = tuple(part._without_delays_over(0.0) for part in N._parts)
+    return Network(N._diagram._replace(parts=undelayed))._at_infinity.limit.real
 
 
-def _check_well_posed(system: UncertainSystem, lft: Lft) -> None:
+def _check_well_posed(system: UncertainSystem, lft: Lft, up_to: float = np.inf) -> None:
     """Refuse ranges inside which a loop's instantaneous gain is 1, so that the system does not exist."""
     real = [k for k, x in enumerate(lft.channels) if isinstance(x.block, RealScalar) and not x.delay_unit]
-    if not real or not all(part.settled for part in lft.network.parts):
+    if not real or not all(part._poles_placed for part in lft.network._parts):
         return
     whole, channels = structure_of(lft.blocks), [lft.channels[k] for k in real]
     rows, cols = np.isin(whole.row_block, real), np.isin(whole.col_block, real)
@@ -266,10 +262,12 @@ def _check_well_posed(system: UncertainSystem, lft: Lft) -> None:
     direct = radii * _instantaneous(lft.network)[np.ix_(np.flatnonzero(rows), np.flatnonzero(cols))]
     if not (np.isfinite(direct).all() and direct.any()):
         return
-    found = data_result(Data(direct[None] + 0j, None), whole.subset(real))
-    if found.delta is not None and found.lower * ILL_POSED_LEVEL > 1:
-        values = case_of(system, channels, found.delta, 0.0).reals
-        where = ", ".join(f"{name} = {value:.6g}" for name, value in values.items())
+    found = sweep_at(np.zeros(1), direct[None] + 0j, whole.subset(real), "fast", FULL_EFFORT.rtol, lower=True)
+    if found.deltas is None or found.lower[0] * ILL_POSED_LEVEL <= 1:
+        return
+    case = case_of(system, channels, found.deltas[0], 0.0)
+    if up_to >= CLEARLY_BEFORE * case.level:
+        where = ", ".join(f"{name} = {value:.6g}" for name, value in case.reals.items())
         raise RobustError(
             f"The system is ill-posed within its parameters' ranges: at {where} it divides by zero, loses a state, "
             "or has a loop whose instantaneous gain is exactly 1. End the ranges short of that, as a lag's above 0."

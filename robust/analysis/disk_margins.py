@@ -1,16 +1,19 @@
 """`robust.disk_margins`."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from robust._support.errors import RobustError, check_choice, check_number
-from robust.analysis.closed_loop import ClosedLoop
+from robust.analysis.case import Case
+from robust.analysis.closed_loop import ClosedLoop, MuProblem
+from robust.analysis.figures import at_frequency
 from robust.analysis.interconnection import Interconnection, Site, open_loop
-from robust.analysis.levels import Scaled, largest_level, with_gap_closed
-from robust.analysis.margin import StabilityMargin, margin_of
-from robust.analysis.mu_result import at_frequency
-from robust.analysis.stability_margin import robust_margin
+from robust.analysis.levels import largest_level
+from robust.analysis.margin import CLOSE_ENOUGH, Bracket, Failure, StabilityMargin, bracket_of
+from robust.analysis.stability_margin import robust_bracket
 from robust.models.convert import sample_time
 from robust.models.operands import Operand, SystemLike, operand
 from robust.proofs.gap import SURELY_STABLE, Gap
@@ -82,39 +85,44 @@ def plant_and_controller(G: SystemLike, K: SystemLike | None, dt: float | None) 
     return plant, controller
 
 
-def _worst_case(closed: Interconnection, gap: Gap | None) -> StabilityMargin:
-    """The largest disk that holds while the model's own uncertainty keeps its full size."""
-    loop = ClosedLoop(closed)
-    own = robust_margin(
-        ClosedLoop(replace(closed, in_loop=0)), gap=gap and gap._replace(enough=SURELY_STABLE)
-    )
-    if own.nominally_stable is False:
-        return own
+def _own_disk(loop: ClosedLoop, case: Case) -> Bracket:
+    plain = loop.at(case)
+    return bracket_of(plain.model, plain.structure)
+
+
+def _has_disk_within(size: float, loop: ClosedLoop, case: Case) -> bool:
+    return _own_disk(loop, case).upper <= size * (1 + CLOSE_ENOUGH)
+
+
+def _worst_case(closed: Interconnection, gap: Gap | None) -> tuple[Bracket, dict[str, Any]]:
+    """Return the largest disk that holds while the model's own uncertainty keeps its full size.
+
+    Where that uncertainty alone is too much, the evidence is its own margin, and the fields say that no disk is left.
+    """
+    alone = ClosedLoop(replace(closed, in_loop=0), seeks_margin=True)
+    own = robust_bracket(alone, gap=gap and gap._replace(enough=SURELY_STABLE))
+    if own.stability.failed:
+        return own, {}
     if own.lower <= 1:
-        fails = own.upper <= 1
-        return replace(
-            own, lower=0.0, upper=0.0 if fails else np.inf, mu=None, worst=own.worst if fails else None
+        return own, {"lower": 0.0, "mu": None} | (
+            {"upper": 0.0} if own.upper <= 1 else {"upper": np.inf, "worst": None}
         )
+    loop = ClosedLoop(closed)
 
-    def problem(size: float) -> Scaled:
+    def problem(size: float) -> MuProblem:
         on_disk = loop.structure.col_block >= len(loop.channels)
-        return replace(loop.model, column_gains=np.where(on_disk, size, 1.0)), loop.structure
+        return loop.model.with_factors(column_gains=np.where(on_disk, size, 1.0)), loop.structure
 
-    def improved(margin: StabilityMargin, size: float, tried: StabilityMargin) -> StabilityMargin:
-        if tried.delta is None or tried.omega is None:
-            return margin
-        case = loop.case(tried.delta / size, float(loop.model.from_user(np.array([tried.omega]))[0])).within(
-            1.0
+    def failure_from(size: float, tried: Bracket) -> Failure | None:
+        if tried.delta is None:
+            return None
+        case = loop.case(tried.delta[0] / size, tried.delta[1]).within(1.0)
+        exact = _own_disk(loop, case)
+        return Failure(
+            exact.upper, exact.figures()["omega"], case, partial(_has_disk_within, exact.upper, loop, case)
         )
-        worst = ClosedLoop(replace(closed, system=loop.system.at(**case.values)))
-        exact = margin_of(worst.model, worst.structure)
-        if margin.worst is not None and exact.upper >= margin.upper:
-            return margin
-        return replace(margin, upper=max(exact.upper, margin.lower), omega=exact.omega, worst=case.values)
 
-    size, found, _ = largest_level(problem)
-    margin = replace(found, lower=size, upper=np.inf, sensitivity=loop.by_name(found.contributions))
-    return with_gap_closed(improved(margin, size, found), problem, gap, improved)
+    return largest_level(problem, failure_from, loop, gap), {}
 
 
 def disk_margins(
@@ -126,7 +134,7 @@ def disk_margins(
     gap: float | None = None,
     max_steps: int | None = None,
 ) -> DiskMargins:
-    """Multi-loop disk margins of the negative feedback loop u = −K y, y = G u.
+    """Return the multi-loop disk margins of the negative feedback loop u = −K y, y = G u.
 
     Parameters
     ----------
@@ -158,10 +166,10 @@ def disk_margins(
         controller
     )
     if isinstance(closed.system, Uncertain):
-        margin = _worst_case(closed, asked)
+        bracket, given = _worst_case(closed, asked)
     else:
         loop = ClosedLoop(closed)
-        margin = margin_of(loop.model, loop.structure)
+        bracket, given = bracket_of(loop.model, loop.structure), {}
     if skew == 0 and (hint := _skew_hint(K)):
-        margin = replace(margin, notes=(*margin.notes, hint.strip()))
-    return DiskMargins(**vars(margin), skew=skew)
+        given["notes"] = (*bracket.figures()["notes"], hint.strip())
+    return DiskMargins._of(bracket, skew=skew, **given)

@@ -14,6 +14,7 @@ import numpy as np
 
 from robust._support.errors import RobustError
 from robust.models.diagram import Feed, Names
+from robust.models.network import Network
 from robust.models.operands import Operand, wired
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.system import System
@@ -80,7 +81,8 @@ class Interconnection:
     def nominal(self) -> System:
         return self.system.nominal if isinstance(self.system, UncertainSystem) else cast(System, self.system)
 
-    def closed(self, controller: Operand) -> "Interconnection":
+    def closed(self, controller: Operand, like: System | None = None) -> "Interconnection":
+        """Return it under this controller. A loop that it then shares with the system `like` is not judged again."""
         if controller.shape != self.controller_shape:
             shapes = [size for shape in (self.controller_shape, controller.shape) for size in shape]
             raise RobustError(
@@ -93,7 +95,10 @@ class Interconnection:
             "P": (P, {"w": into[:, :-controls], "K": into[:, -controls:]}),
             "K": (controller, {"P": out_of[-measurements:]}),
         }
-        return replace(self, system=wired(parts, {"w": inputs}, [(outputs, {"P": out_of[:-measurements]})]))
+        system = wired(parts, {"w": inputs}, [(outputs, {"P": out_of[:-measurements]})])
+        if isinstance(system, Network) and isinstance(like, Network):
+            system = Network(system._diagram, like._loops)
+        return replace(self, system=system)
 
 
 def _times(matrix: np.ndarray, feed: Feed) -> Feed:

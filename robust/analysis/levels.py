@@ -4,22 +4,22 @@ That is so for a range that is off centre, for an uncertain delay, and wherever 
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import scipy
 
 from robust._support.errors import RobustError
 from robust.analysis.case import Case
-from robust.analysis.margin import StabilityMargin, margin_of
-from robust.analysis.mu_result import peak_result
-from robust.analysis.sweep import QUICK_EFFORT
-from robust.peaks.response import Model, loop_stability
+from robust.analysis.closed_loop import ClosedLoop, MuProblem
+from robust.analysis.margin import CLOSE_ENOUGH, Bracket, Failure, bracket_of
+from robust.analysis.peak import QUICK_EFFORT, find_peak
 from robust.proofs.gap import Gap
-from robust.ssv.blocks import Structure
 
-Scaled = tuple[Model, Structure]
+ProblemAt = Callable[[float], MuProblem]  # from a level to the problem whose μ is below 1 if that level holds
+# From a level, and the bounds for its problem divided by it, to a failure of the user's own system.
+FailureFrom = Callable[[float, Bracket], Failure | None]
 
 LEVEL_RTOL = 2e-5
 LEAST_LEVEL, MOST_LEVEL = 1e-6, 1e6
@@ -29,29 +29,22 @@ LEAST_SLOPE = 0.1  # of log μ over the log level, that a step outwards reckons 
 MAX_RETREATS = 8
 MAX_BRANCHINGS = 4
 FURTHEST = 4.0  # times the level that holds, while no case is known to fail
-ROUNDING = 1e-9  # relative, so that a level is proved and not missed by its last digit
+PROOF_ROOM = 1e-9  # relative, so that a level is proved and not missed by its last digit
 
 
-class Levels(NamedTuple):
-    holding: float
-    margin: StabilityMargin  # of the problem there, with M divided by that level
-    failing: float  # the least level tried at which μ was not below 1
-
-
-def _log_peak(problem: Callable[[float], Scaled], log_level: float) -> float:
+def _log_peak(problem: ProblemAt, log_level: float) -> float:
     try:
         model, structure = problem(float(np.exp(log_level)))
-        stability = loop_stability(model)
+        if model.as_loop().stability.failed:
+            return LONGEST_STEP
     except RobustError:  # far beyond its ranges, the middle of the box may be a system that does not exist
         return LONGEST_STEP
-    if stability is not None and not stability:
-        return LONGEST_STEP
-    peak = peak_result(model, structure, QUICK_EFFORT).peak
+    peak = find_peak(model, structure, QUICK_EFFORT).upper
     return float(np.clip(np.log(peak or np.finfo(float).tiny), -LONGEST_STEP, LONGEST_STEP))
 
 
-def _bracket(problem: Callable[[float], Scaled]) -> tuple[float, float]:
-    """Logarithms of a level at which μ is below 1 and of one at which it is not, close together."""
+def _log_levels(problem: ProblemAt) -> tuple[float, float]:
+    """Return the logarithms of a level at which μ is below 1 and of one at which it is not, close together."""
     tried: dict[float, float] = {}
 
     def log_peak(log_level: float) -> float:
@@ -77,67 +70,83 @@ def _bracket(problem: Callable[[float], Scaled]) -> tuple[float, float]:
     return ends()
 
 
-def _margin_at(problem: Callable[[float], Scaled], level: float, gap: Gap | None = None) -> StabilityMargin:
+def _bracket_at(problem: ProblemAt, level: float, gap: Gap | None = None) -> Bracket:
+    """Return the bounds for this level's problem divided by the level, so that they show it if `lower` reaches it."""
     model, structure = problem(level)
-    gains = np.ones(structure.shape[1]) if model.column_gains is None else model.column_gains
-    return margin_of(replace(model, column_gains=gains / level), structure, gap)
+    gains = np.ones(structure.shape[1]) * model.factors.of_columns
+    return bracket_of(model.with_factors(column_gains=gains / level), structure, gap)
 
 
-def largest_level(problem: Callable[[float], Scaled]) -> Levels:
-    """The largest level whose problem has μ below 1. That is then bounded again with all effort, and proved."""
-    low, high = _bracket(problem)
-    level = max(float(np.exp(low)), LEAST_LEVEL)
+def _with_least(bracket: Bracket, failure: Failure | None) -> Bracket:
+    if failure is None or (bracket.failure is not None and bracket.failure.level <= failure.level):
+        return bracket
+    return replace(bracket, failure=failure)
+
+
+def _proved_level(problem: ProblemAt, log_level: float) -> Bracket:
+    """Return the bounds, with all effort, at this level or at the next lower one that they show."""
+    level = max(float(np.exp(log_level)), LEAST_LEVEL)
     for retreat in range(MAX_RETREATS):
-        margin = _margin_at(problem, level)
-        if margin.lower >= level:
-            return Levels(level, margin, float(np.exp(high)))
-        if margin.lower == 0 or np.isinf(low):
+        found = _bracket_at(problem, level)
+        if found.lower >= level:
+            return replace(found, level=level)
+        if found.lower == 0 or np.isinf(log_level):
             break
-        level *= (margin.lower / level * (1 - LEVEL_RTOL)) ** (2**retreat)
-    return Levels(0.0, margin, float(np.exp(high)))
+        level *= (found.lower / level * (1 - LEVEL_RTOL)) ** (2**retreat)
+    return replace(found, level=0.0)
 
 
-def with_gap_closed(
-    margin: StabilityMargin,
-    problem: Callable[[float], Scaled],
-    gap: Gap | None,
-    improved: Callable[[StabilityMargin, float, StabilityMargin], StabilityMargin],
-) -> StabilityMargin:
-    """Branch and bound at the level that would meet the gap, and at lower ones while that fails.
+def largest_level(
+    problem: ProblemAt, failure_from: FailureFrom, loop: ClosedLoop, gap: Gap | None
+) -> Bracket:
+    """Return the largest level whose problem has μ below 1, and the lowest at which a case is known to fail."""
+    low, high = _log_levels(problem)
+    bracket, failing = replace(_proved_level(problem, low), loop=loop), float(np.exp(high))
+    if bracket.level:
+        bracket = _with_least(bracket, failure_from(bracket.level, bracket))
+    if np.isfinite(failing) and bracket.upper > bracket.lower * (1 + CLOSE_ENOUGH):
+        with suppress(RobustError):  # the middle of the box is a system that does not exist
+            bracket = _with_least(bracket, failure_from(failing, _bracket_at(problem, failing)))
+    if gap is None or bracket.mu is None or not bracket.mu._evidence.sweep.upper.structure.has_real:
+        return bracket
+    return _with_gap_closed(bracket, problem, failure_from, gap._replace(enough=0.0))
 
-    `improved` takes a worse case, if there is one, from the margin of the problem at a level.
-    """
-    if gap is None or margin.mu is None or not margin.mu._sweep.upper.structure.has_real:
-        return margin
-    gap = gap._replace(enough=0.0)
+
+def _with_gap_closed(bracket: Bracket, problem: ProblemAt, failure_from: FailureFrom, gap: Gap) -> Bracket:
+    """Return it after branch and bound at the level that would meet the gap, and at lower ones while that fails."""
     ceiling = np.inf  # the least level that could not be proved
     for _ in range(MAX_BRANCHINGS):
-        wanted = min(margin.upper, FURTHEST * margin.lower) / (1 + gap.rtol * (1 - LEVEL_RTOL))
-        level = wanted if wanted < ceiling else float(np.sqrt(margin.lower * ceiling))
-        if not 0 < margin.lower * (1 + LEVEL_RTOL) < level or gap.is_met(margin.lower, margin.upper):
+        wanted = min(bracket.upper, FURTHEST * bracket.lower) / (1 + gap.rtol * (1 - LEVEL_RTOL))
+        level = wanted if wanted < ceiling else float(np.sqrt(bracket.lower * ceiling))
+        if not 0 < bracket.lower * (1 + LEVEL_RTOL) < level or gap.is_met(bracket.lower, bracket.upper):
             break
         try:
-            tried = _margin_at(problem, level, gap._replace(rtol=gap.rtol / 4, enough=(1 - ROUNDING) / level))
+            tried = _bracket_at(
+                problem, level, gap._replace(rtol=gap.rtol / 4, enough=(1 - PROOF_ROOM) / level)
+            )
         except RobustError:  # the middle of the box is a system that does not exist
             ceiling = level
             continue
         if tried.lower >= level and tried.guarantee == "certified":
-            margin = replace(margin, lower=level, mu=tried.mu, guarantee=tried.guarantee, notes=tried.notes)
+            bracket = replace(bracket, level=level, mu=tried.mu)
         else:
             ceiling = level
-        margin = improved(margin, level, tried)
-    left = not gap.is_met(margin.lower, margin.upper)
-    return replace(margin, _gap_left=left)
+        bracket = _with_least(bracket, failure_from(level, tried))
+    return replace(bracket, gap_left=not gap.is_met(bracket.lower, bracket.upper))
+
+
+def fails_or_is_ill_posed(fails: Callable[[Case], bool], case: Case) -> bool:
+    try:
+        return fails(case)
+    except RobustError:  # which is no better than unstable
+        return True
 
 
 def first_failure(case: Case, fails: Callable[[Case], bool]) -> Case | None:
-    """Move a case away from the nominal system, or towards it, to where it just fails. None if it never does."""
+    """Return the case moved away from the nominal system, or towards it, to where it just fails, if it ever does."""
 
     def fails_at(log_factor: float) -> bool:
-        try:
-            return fails(case.scaled(float(np.exp(log_factor))))
-        except RobustError:  # ill-posed there, which is no better than unstable
-            return True
+        return fails_or_is_ill_posed(fails, case.scaled(float(np.exp(log_factor))))
 
     if not 0 < case.level < np.inf:
         return None

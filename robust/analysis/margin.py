@@ -1,31 +1,146 @@
-"""A margin as a result, and the margin of a plain M."""
+"""A margin as a result, and the evidence that it rests on."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
 from robust._support.display import summary_html
 from robust._support.errors import RobustError
-from robust.analysis.mu_result import Guarantee, MuResult, at_frequency, data_result, peak_result
-from robust.analysis.named import Named
-from robust.analysis.perturbation import contributions, delta_system, realizable_peak
+from robust.analysis.case import Case
+from robust.analysis.closed_loop import ClosedLoop
+from robust.analysis.figures import SAME_FIGURE, STRADDLES, TRY_GAP, Named, at_frequency, unfounded
+from robust.analysis.mu_result import MuResult, fixed_result, nominally_stable, peak_result
+from robust.analysis.peak import Effort, find_peak
+from robust.analysis.perturbation import delta_system
 from robust.analysis.source import Data
-from robust.analysis.sweep import Effort
-from robust.models.verdict import Stability
-from robust.peaks.response import Model, loop_stability
+from robust.models.timebase import Timebase
+from robust.models.verdict import ASSUMED, Guarantee, Stability
+from robust.peaks.response import ScaledResponse
 from robust.proofs.gap import Gap
-from robust.proofs.prove import with_proved_stability
-from robust.proofs.recheck.model import check_stability
-from robust.ssv.blocks import Structure
-from robust.ssv.upper import upper_bounds
+from robust.ssv.blocks import RealScalar, Structure
 from robust.ssv.verify import Verification
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-SHARE_RTOL = 1e-8  # of the bounds whose differences make the shares
+CLOSE_ENOUGH = 1e-4  # the relative gap between a margin's bounds within which they agree
 UNCHECKED = "Nominal stability cannot be checked without a model, and is assumed."
+
+
+class Failure(NamedTuple):
+    """Values of the uncertainty at which the user's own system misses what the margin demands."""
+
+    level: float
+    omega: float | None  # the user's
+    case: Case | None  # None for the nominal values
+    recheck: Callable[[], bool]  # whether it does
+
+
+@dataclass(frozen=True, eq=False)
+class Bracket:
+    """The evidence for a margin: bounds on μ that show it, and for an uncertain system a failure that limits it."""
+
+    stability: Stability
+    blocks: int
+    mu: MuResult | None = None
+    level: float | None = (
+        None  # what a search over levels has shown; `mu` is then for that level, and over it
+    )
+    loop: ClosedLoop | None = None  # of an uncertain system
+    failure: Failure | None = None
+    gap_left: bool = False  # after a search over levels, which `mu` cannot tell
+
+    @property
+    def _shown(self) -> float:
+        if self.mu is None:
+            return 0.0
+        if self.level is not None:
+            return self.level
+        return 1 / self.mu.peak if self.mu.peak else np.inf
+
+    @property
+    def _refuted(self) -> bool:
+        """Whether the user's own system fails within what its LFT was shown to stand."""
+        return self.failure is not None and self.failure.level * (1 + CLOSE_ENOUGH) < self._shown
+
+    @property
+    def lower(self) -> float:
+        return self.failure.level if self.failure and self._refuted else self._shown
+
+    @property
+    def delta(self) -> tuple[np.ndarray, float] | None:
+        """The least destabilizing Δ that `mu` has, and its frequency on the package's axis."""
+        sweep = None if self.mu is None else self.mu._evidence.sweep
+        if sweep is None or sweep.deltas is None or (k := sweep.worst) is None:
+            return None
+        return sweep.deltas[k].copy(), float(sweep.omega[k])
+
+    @property
+    def upper(self) -> float:
+        if self.failure is not None:
+            return max(self.failure.level, self.lower)
+        if self.loop is not None:  # its Δ counts only once the user's own system has confirmed it
+            return np.inf
+        if self.mu is None:
+            return 0.0 if self.stability.status == "unstable" else np.inf
+        sweep = self.mu._evidence.sweep
+        return np.inf if sweep.worst is None else float(1 / sweep.lower[sweep.worst])
+
+    @property
+    def guarantee(self) -> Guarantee:
+        if self.mu is None:
+            return "sampled" if self.stability.status == "undecided" else "certified"
+        return "sampled" if self._refuted else self.mu.guarantee
+
+    @property
+    def converged(self) -> bool:
+        return (self.mu is None or self.mu.converged) and not (self.gap_left or self._refuted)
+
+    def figures(self) -> dict[str, Any]:
+        """Return the result's fields."""
+        mu, failure, assumed = self.mu, self.failure, self.stability.status == "assumed"
+        delta, omega = None, mu and mu.peak_omega
+        if mu is not None and self.delta is not None and np.isfinite(self.upper):
+            delta, inside = self.delta
+            omega = None if mu.omega is None else float(Timebase(mu._evidence.dt).to_user(inside))
+        shares = np.zeros(self.blocks) if mu is None else mu._evidence.sweep.shares.copy()
+        return {
+            "lower": self.lower,
+            "upper": self.upper,
+            "omega": failure.omega if failure else omega,
+            "delta": delta,
+            "guarantee": self.guarantee,
+            "nominally_stable": nominally_stable(self.stability),
+            "contributions": shares,
+            "mu": mu,
+            "stability": None if assumed else self.stability,
+            "notes": (UNCHECKED,) * assumed + (() if mu is None else mu.notes),
+            "worst": failure and failure.case and failure.case.values,
+            "sensitivity": self.loop and self.loop.by_name(shares),
+        }
+
+    def failures(self) -> list[str]:
+        """Return what a recheck finds wrong with the bounds on μ, with the level, or with the failing case."""
+        failures: list[str] = []
+        if self.mu is not None:
+            failures += self.mu.verify().failures
+            if self.lower * self.mu.peak > 1 + SAME_FIGURE:
+                failures.append("the margin is larger than was shown")
+        if self.failure is not None and not self.failure.recheck():
+            failures.append("the system does not fail at its worst case")
+        return failures
+
+
+def bracket_of(source: Data | ScaledResponse, structure: Structure, gap: Gap | None = None) -> Bracket:
+    """Return the evidence for the stability margin of a plain M."""
+    if isinstance(source, Data):
+        return Bracket(ASSUMED, len(structure), fixed_result(source, structure, None, Effort(gap=gap)))
+    model = source.as_loop()
+    if model.stability.failed:
+        return Bracket(model.stability, len(structure))
+    return Bracket(model.stability, len(structure), peak_result(find_peak(model, structure, Effort(gap=gap))))
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -62,13 +177,18 @@ class StabilityMargin(Named):
     nominally_stable: bool | None
     contributions: np.ndarray
     mu: MuResult | None
-    stability: Stability | None = None
-    notes: tuple[str, ...] = ()
-    _gap_left: bool = False  # after a search over levels, which `mu` cannot tell
+    stability: Stability | None
+    notes: tuple[str, ...]
+    _bracket: Bracket
+    _given: dict[str, Any]  # the fields that the caller adds to the bracket's, or puts in their place
+
+    @classmethod
+    def _of(cls, bracket: Bracket, **given: Any) -> Self:
+        return cls(**(bracket.figures() | given), _bracket=bracket, _given=given)
 
     @property
     def converged(self) -> bool:
-        return (self.mu is None or self.mu.converged) and not self._gap_left
+        return self._bracket.converged
 
     def _without_margin(self) -> str:
         assert self.stability is not None
@@ -82,22 +202,22 @@ class StabilityMargin(Named):
         return self.mu
 
     def delta_system(self) -> Any:
-        """`delta` as a stable python-control system of the same size, to close the loop with."""
-        bounds = self._bounds()
-        model, omega = bounds._model, self.omega
-        if model is not None and omega is not None:
-            omega = float(model.from_user(np.array([omega]))[0])
-        return delta_system(self.delta, bounds._sweep.upper.structure, omega, model.dt if model else None)
+        """Return `delta` as a stable python-control system of the same size, to close the loop with."""
+        evidence, found = self._bounds()._evidence, self._bracket.delta
+        omega = None if found is None or evidence.omega is None else found[1]
+        if omega is not None and evidence.model is None:
+            omega = float(Timebase(evidence.dt).from_user(omega))
+        return delta_system(self.delta, evidence.sweep.upper.structure, omega, evidence.dt)
 
     def verify(self) -> Verification:
-        """Recheck the bounds on μ as `MuResult.verify` does, and that the margin follows from them."""
-        if self.mu is None:
-            failures = [] if self.stability else check_stability(None, self.nominally_stable)
-        else:
-            failures = list(replace(self.mu, nominally_stable=self.nominally_stable).verify().failures)
-        if self.lower > (0 if self.mu is None else _reciprocal(self.mu.peak)):
-            failures.append("the margin is larger than was shown")
-        return Verification(tuple(failures))
+        """Return whether all of it holds when checked again.
+
+        The bounds on μ are rechecked as by `MuResult.verify`, and `worst` on the user's own system. Every other
+        figure must follow from those.
+        """
+        return Verification(
+            (*self._bracket.failures(), *unfounded(self, self._bracket.figures() | self._given))
+        )
 
     def plot(self, ax: "Axes | None" = None, time_unit: str = "time unit") -> "Axes":
         return self._bounds().plot(ax, time_unit)
@@ -112,8 +232,18 @@ class StabilityMargin(Named):
             verdict += " if nominally stable"
         text = f"{verdict} ({self.guarantee}): the loop tolerates {self.lower:.5g} times the modelled uncertainty"
         if np.isinf(self.upper):
-            return text + ", and no destabilizing Δ was found."
-        return text + f", and {self.upper:.5g} times destabilizes it{at_frequency(self.omega)}."
+            text += ", and no destabilizing Δ was found."
+        else:
+            text += f", and {self.upper:.5g} times destabilizes it{at_frequency(self.omega)}."
+        if not self.lower <= 1 < self.upper:
+            return text
+        peak = self._bounds()._evidence.peak
+        may_branch = (
+            peak is not None
+            and peak.effort.gap is None
+            and any(isinstance(x, RealScalar) for x in self._bounds().blocks)
+        )
+        return f"{text} {STRADDLES} {TRY_GAP}" if may_branch else f"{text} {STRADDLES}"
 
     def _repr_html_(self) -> str:
         return summary_html(self, lower=self.lower, upper=self.upper, omega=self.omega)
@@ -122,56 +252,3 @@ class StabilityMargin(Named):
         if self.mu is None:
             return " ".join([self._without_margin(), *self.named_sentences(), *self.notes])
         return " ".join([self._verdict(), *self.share_sentences(self.contributions), *self.notes])
-
-
-def _reciprocal(peak: float) -> float:
-    return 1 / peak if peak else np.inf
-
-
-def no_margin(stability: Stability, blocks: int) -> StabilityMargin:
-    return StabilityMargin(
-        lower=0.0,
-        upper=0.0 if stability.decided else np.inf,
-        omega=None,
-        delta=None,
-        guarantee="certified" if stability.decided else "sampled",
-        nominally_stable=False,
-        contributions=np.zeros(blocks),
-        mu=None,
-        stability=stability,
-    )
-
-
-def shares_at_peak(bounds: MuResult) -> np.ndarray:
-    upper = bounds._sweep.upper
-
-    def bound(M: np.ndarray) -> np.ndarray:
-        return upper_bounds(M, upper.structure, rtol=SHARE_RTOL).value
-
-    return contributions(bound, bounds._sweep.M[upper.value.argmax()], upper.structure, len(upper.structure))
-
-
-def margin_of(source: Data | Model, structure: Structure, gap: Gap | None = None) -> StabilityMargin:
-    if isinstance(source, Data):
-        bounds = data_result(source, structure, Effort(gap=gap))
-    elif (stability := loop_stability(with_proved_stability(source))) is not None and not stability:
-        return no_margin(stability, len(structure))
-    else:
-        bounds = peak_result(source, structure, Effort(gap=gap))
-    sweep = bounds._sweep
-    assert sweep.deltas is not None
-    k = realizable_peak(sweep.omega, sweep.lower, sweep.deltas)
-    found = sweep.lower[k] > 0
-    omega = float(source.to_user(sweep.omega[k]) if isinstance(source, Model) else sweep.omega[k])
-    return StabilityMargin(
-        lower=_reciprocal(bounds.peak),
-        upper=float(1 / sweep.lower[k]) if found else np.inf,
-        omega=omega if found and bounds.omega is not None else bounds.peak_omega,
-        delta=sweep.deltas[k] if found else None,
-        guarantee=bounds.guarantee,
-        nominally_stable=bounds.nominally_stable,
-        contributions=shares_at_peak(bounds),
-        mu=bounds,
-        stability=bounds.stability,
-        notes=(UNCHECKED, *bounds.notes) if bounds.stability is None else bounds.notes,
-    )

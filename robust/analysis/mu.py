@@ -2,30 +2,20 @@
 
 from functools import lru_cache
 
-import numpy as np
 from numpy.typing import ArrayLike
 
 from robust._support.errors import check_choice, check_number
 from robust.analysis.closed_loop import ClosedLoop
-from robust.analysis.mu_result import MuResult, data_result, peak_result, result_of, with_gap_closed
-from robust.analysis.source import Blocks, Data, MatrixOrSystem, checked_omega, is_uncertain, source_of
-from robust.analysis.sweep import Effort, sweep_at
-from robust.peaks.response import Model
+from robust.analysis.mu_result import MuResult, fixed_result, peak_result
+from robust.analysis.peak import Effort, find_peak
+from robust.analysis.source import Blocks, Data, MatrixOrSystem, is_uncertain, source_of, with_text_read
+from robust.models.system import checked_omega
+from robust.models.verdict import Rigor
 from robust.proofs.gap import Gap, check_can_branch
-from robust.ssv.blocks import Structure, structure_of
+from robust.ssv.blocks import structure_of
 from robust.ssv.upper import METHODS
 
 _effort = lru_cache(Effort)  # making one anew takes a twentieth of a call on a small matrix
-
-
-def _bounds(source: Data | Model, structure: Structure, omega: np.ndarray | None, effort: Effort) -> MuResult:
-    if isinstance(source, Data):
-        return data_result(source, structure, effort)
-    if omega is None:
-        return peak_result(source, structure, effort)
-    model, at = source.for_blocks(structure), source.from_user(omega)
-    sweep = sweep_at(at, model.response(at), structure, effort.method, effort.rtol, effort.lower)
-    return with_gap_closed(result_of(sweep, omega, model), effort)
 
 
 def mu(
@@ -45,7 +35,7 @@ def mu(
     ----------
     M
         A matrix; an array shaped (outputs, inputs, frequencies); a python-control system or frequency
-        data; or a system of this package, with delays or with uncertainty.
+        data; or a system of this package, with delays or with uncertainty, or its text.
     blocks
         A list of `Full`, `ComplexScalar` and `RealScalar`, or MATLAB's pairs [r, c], [n, 0] and [-n, 0].
         An uncertain system brings its own: its μ is for robust performance, with a gain of 1 as the demand.
@@ -70,10 +60,12 @@ def mu(
     rtol = check_number("rtol", rtol, 1e-12, 0.1)
     effort = _effort(method, rtol, bool(lower) or gap is not None, gap=Gap.asked(gap, max_steps))
     frequencies = None if omega is None else checked_omega(omega)
+    M = with_text_read(M)
     loop = ClosedLoop.of_system(M) if is_uncertain(M, blocks) else None
     structure = loop.structure if loop else structure_of(blocks)
-    source = loop.model if loop else source_of(M, frequencies)
+    source = loop.model if loop else source_of(M, frequencies, "M", Rigor.CERTIFIED)
     structure.check_fits(source.shape)
     check_can_branch(effort.gap, structure)
-    result = _bounds(source, structure, frequencies, effort)
-    return loop.named(result) if loop else result
+    if isinstance(source, Data) or frequencies is not None:
+        return fixed_result(source, structure, frequencies, effort, loop)
+    return peak_result(find_peak(source, structure, effort), loop)

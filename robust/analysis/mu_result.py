@@ -1,22 +1,25 @@
 """Bounds on μ as a result, with what proves them."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from robust._support.display import summary_html
 from robust._support.errors import RobustError
-from robust.analysis.named import Named
+from robust.analysis.closed_loop import ClosedLoop
+from robust.analysis.figures import Named, at_frequency, unfounded
+from robust.analysis.peak import FULL_EFFORT, Effort, Peak
 from robust.analysis.source import Data
-from robust.analysis.sweep import FULL_EFFORT, Effort, Sweep, sweep_at, sweep_for_peak, with_proof
-from robust.models.convert import NYQUIST_RTOL
-from robust.models.verdict import Stability
-from robust.peaks.response import Model
-from robust.proofs.gap import MATRIX_STEPS
-from robust.proofs.prove import Claim, Proof, with_proved_stability
+from robust.analysis.sweep import Sweep, sweep_at
+from robust.models.timebase import NYQUIST_RTOL, Timebase
+from robust.models.verdict import Guarantee, Stability
+from robust.peaks.response import ScaledResponse
+from robust.proofs.gap import MATRIX_STEPS, Gap
+from robust.proofs.prove import NO_PROOF, Proof
 from robust.proofs.recheck.model import check_responses, check_stability
+from robust.proofs.target import Claim
 from robust.ssv.blocks import Block, Structure
 from robust.ssv.branch import Box, branch_and_bound
 from robust.ssv.scalings import Scalings
@@ -25,14 +28,10 @@ from robust.ssv.verify import Verification, check_boxes, check_lower, check_uppe
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Guarantee = Literal["certified", "sampled"]
-
 # A float for one matrix and an array over frequency, which a union would make every caller check.
 Bounds = Any
-
 NEGLIGIBLE = 1e-5  # of the peak: a bound whose convergence does not matter
-FAR_BELOW_PEAK = 0.5  # of the peak: one whose convergence does not matter to the peak
-ROUNDING = 1e-12  # relative, in a gap that branch and bound has just met
+GAP_ROUNDING = 1e-12  # relative, in a gap that branch and bound has just met
 
 ENDLESS = "Several delays act with no roll-off, so at some high frequency their phases may meet worse than was seen."
 REAL_ON_GRID = (
@@ -41,8 +40,98 @@ REAL_ON_GRID = (
 )
 
 
-def at_frequency(omega: float | None) -> str:
-    return "" if omega is None else f" at ω = {omega:.5g}".replace("= inf", "→ ∞")
+class Evidence(NamedTuple):
+    """All that a `MuResult` rests on."""
+
+    sweep: Sweep
+    omega: np.ndarray | None  # the user's; None for one matrix
+    dt: float | None = None
+    model: ScaledResponse | None = None
+    peak: Peak | None = None  # if the frequencies were searched, and not given
+    loop: ClosedLoop | None = None  # which has the names of an uncertain system
+    boxes: dict[int, tuple[Box, ...]] | None = None  # of branch and bound at given frequencies, by index
+    gap_met: bool | None = None  # by that
+
+    @property
+    def proof(self) -> Proof:
+        return NO_PROOF if self.peak is None else self.peak.proof
+
+    def _notes(self, omega: np.ndarray, upper: np.ndarray) -> tuple[str, ...]:
+        """Return the cautions: the model's, the proof's, and what a fixed set of frequencies may hide."""
+        notes = [*(self.model.notes if self.model else ()), *self.proof.notes]
+        if self.peak and self.peak.endless and self.proof.level is None:
+            notes.append(ENDLESS)
+        if self.peak and self.model and not self.model.has_data:
+            return tuple(notes)
+        if self.sweep.upper.structure.has_real and not self.peak:
+            notes.append(REAL_ON_GRID)
+        top = omega[upper.argmax()]
+        inside_axis = 0 < top < Timebase(self.dt).nyquist * (1 - NYQUIST_RTOL)
+        if top in (omega.min(), omega.max()) and inside_axis and upper.max() > upper.min():
+            notes.append(
+                f"The peak is at the edge of the frequencies given, ω = {top:.5g}, and may lie beyond it."
+            )
+        return tuple(notes)
+
+    def _over_frequency(self, omega: np.ndarray) -> dict[str, Any]:
+        sweep, peak, loop = self.sweep, self.peak, self.loop
+        upper, lower, top = sweep.upper.value, sweep.lower, int(sweep.upper.value.argmax())
+        if peak is None:
+            highest = float(upper[top])
+            converged = bool((sweep.upper.converged | (upper < NEGLIGIBLE * highest)).all())
+        else:
+            highest, converged = peak.upper, peak.converged
+            upper, top = np.minimum(upper, highest), int(np.searchsorted(sweep.omega, peak.omega))
+            # The limit at infinity counts toward the peak, but joins the arrays only where it is the peak.
+            if np.isinf(omega[-1]) and top < len(omega) - 1:
+                omega, upper, lower = omega[:-1], upper[:-1], lower[:-1]
+        worst = sensitivity = None
+        if loop is not None and loop.channels and sweep.deltas is not None:
+            k, sensitivity = sweep.worst, loop.by_name(sweep.shares)
+            case = None if k is None else loop.case(sweep.deltas[k], float(sweep.omega[k]))
+            worst = None if case is None or np.isinf(case.level) else case.values
+        return {
+            "upper": upper.copy(),
+            "lower": lower.copy(),
+            "omega": omega.copy(),
+            "peak": highest,
+            "peak_omega": float(omega[top]),
+            "delta": sweep.deltas[top].copy() if sweep.deltas is not None and lower[top] > 0 else None,
+            "guarantee": "sampled" if self.proof.level is None else "certified",
+            "converged": converged if self.gap_met is None else self.gap_met,
+            "nominally_stable": self.model and nominally_stable(self.model.stability),
+            "blocks": sweep.upper.structure.blocks,
+            "notes": self._notes(omega, upper),
+            "worst": worst,
+            "sensitivity": sensitivity,
+        }
+
+    def figures(self) -> dict[str, Any]:
+        """Return the result's fields."""
+        if self.omega is not None:
+            return self._over_frequency(self.omega)
+        sweep = self.sweep
+        upper, lower = float(sweep.upper.value[0]), float(sweep.lower[0])
+        return {
+            "upper": upper,
+            "lower": lower,
+            "omega": None,
+            "peak": upper,
+            "peak_omega": None,
+            "delta": sweep.deltas[0].copy() if sweep.deltas is not None and lower > 0 else None,
+            "guarantee": "certified",
+            "converged": bool(sweep.upper.converged[0]) if self.gap_met is None else self.gap_met,
+            "nominally_stable": None,
+            "blocks": sweep.upper.structure.blocks,
+        }
+
+    def result(self) -> "MuResult":
+        return MuResult(**self.figures(), _evidence=self)
+
+
+def nominally_stable(stability: Stability) -> bool | None:
+    """Return what results report of this verdict: None where stability is only assumed."""
+    return None if stability.status == "assumed" else stability.stable
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -84,44 +173,38 @@ class MuResult(Named):
     converged: bool
     nominally_stable: bool | None
     blocks: tuple[Block, ...]
-    _sweep: Sweep
-    _model: Model | None = None
-    _boxes: dict[int, tuple[Box, ...]] = field(default_factory=dict)
+    _evidence: Evidence
     notes: tuple[str, ...] = ()
 
     @property
     def stability(self) -> Stability | None:
-        return None if self._model is None else self._model.stability
-
-    @property
-    def peak_omega_inside(self) -> float:
-        """`peak_omega` as the package counts frequency, which for a discrete system is in the w-plane."""
-        return float(self._sweep.omega[self._sweep.upper.value.argmax()])
-
-    @property
-    def proof(self) -> Proof:
-        """Of the peak, over all frequencies."""
-        return self._sweep.proof
+        model = self._evidence.model
+        return None if model is None or model.stability.status == "assumed" else model.stability
 
     @cached_property
     def scalings(self) -> Scalings:
-        sweep, balance = self._sweep, self._model and self._model.balance
+        sweep, model = self._evidence.sweep, self._evidence.model
+        balance = model and model.factors.balance
         left, right, g = balance.undone(sweep.upper, sweep.omega) if balance else sweep.upper.scalings()
         if self.omega is None:
             return Scalings(left[0], right[0], g[0])
         return Scalings(*(np.moveaxis(x[: len(self.omega)], 0, -1) for x in (left, right, g)))
 
     def _check_bounds(self, scalings: Scalings) -> list[str]:
-        sweep, failures = self._sweep, []
-        upper, lower = np.atleast_1d(self.upper), np.atleast_1d(self.lower)
-        top = int((lower if sweep.proof.branched else upper).argmax())
+        sweep, boxes, branched = (
+            self._evidence.sweep,
+            self._evidence.boxes or {},
+            self._evidence.proof.branched,
+        )
+        upper, lower, failures = np.atleast_1d(self.upper), np.atleast_1d(self.lower), []
+        top = int((lower if branched else upper).argmax())
         for k, (above, below) in enumerate(zip(upper, lower, strict=True)):
             M, own = sweep.M[k], [stack[k] for stack in scalings]
             delta = self.delta if k == top or sweep.deltas is None else sweep.deltas[k]
             found = check_lower(M, self.blocks, below, delta, own)
-            if k in self._boxes:
-                found += check_boxes(M, self.blocks, above, self._boxes[k])
-            elif not (sweep.proof.branched and above == self.peak):  # that is the cells' to show
+            if k in boxes:
+                found += check_boxes(M, self.blocks, above, boxes[k])
+            elif not (branched and above == self.peak):  # that is the cells' to show
                 found += check_upper(M, self.blocks, above, own)
             if below > above:
                 found.append("the lower bound is above the upper")
@@ -131,20 +214,20 @@ class MuResult(Named):
         return failures
 
     def verify(self) -> Verification:
-        """Recheck every bound from its scalings or its Δ, the responses against the model as it was given,
-        and nominal stability by a second route. True if all hold.
+        """Return whether all of it holds when checked again, by code that the solvers do not share.
+
+        Each bound is rechecked from its scalings or its Δ, the responses against the model as it was given, and
+        nominal stability by a second route. Every other figure must follow from those.
         """
-        sweep, model = self._sweep, self._model
+        sweep, model, proof = self._evidence.sweep, self._evidence.model, self._evidence.proof
         scalings = sweep.upper.scalings()
-        failures = self._check_bounds(scalings) + check_stability(model, self.nominally_stable)
+        failures = self._check_bounds(scalings)
         if model is not None:
+            failures += check_stability(model.system) if model.stability else []
             peaks = [int(sweep.upper.value.argmax()), int(sweep.lower.argmax())]
             failures += check_responses(model, sweep.omega, sweep.M, scalings, peaks)
-        if model is not None and sweep.proof.level is not None:
-            failures += sweep.proof.failures(Claim(model, sweep.upper.structure), self.peak)
-        elif self.guarantee == "certified" and self.omega is not None:
-            failures.append("the peak is called certified, but has no proof")
-        return Verification(tuple(failures))
+            failures += proof.failures(Claim(model, sweep.upper.structure), self.peak)
+        return Verification((*failures, *unfounded(self, self._evidence.figures())))
 
     def plot(self, ax: "Axes | None" = None, time_unit: str = "time unit") -> "Axes":
         """Draw both bounds against frequency."""
@@ -154,7 +237,7 @@ class MuResult(Named):
             raise RobustError("μ of a single matrix has no frequency axis to plot.")
         order = np.argsort(self.omega)
         curves = [(self.omega[order], self.upper[order], {"label": "upper bound"})]
-        if self._sweep.deltas is not None:
+        if self._evidence.sweep.deltas is not None:
             curves.append((self.omega[order], self.lower[order], {"label": "lower bound", "linestyle": "--"}))
         title = f"Peak μ {self.peak:.4g}{at_frequency(self.peak_omega)} ({self.guarantee})"
         if self.stability is not None and not self.stability:
@@ -179,128 +262,59 @@ class MuResult(Named):
         return " ".join([text, *self.named_sentences(), *self.notes])
 
 
-def _traps(sweep: Sweep, omega: np.ndarray, whole_axis: tuple[float, float], searched: bool) -> list[str]:
-    """What a fixed set of frequencies may hide."""
-    notes, upper = [], sweep.upper.value[: len(omega)]
-    if sweep.upper.structure.has_real and not searched:
-        notes.append(REAL_ON_GRID)
-    top = int(upper.argmax())
-    at_edge = omega[top] in (omega.min(), omega.max()) and whole_axis[0] < omega[top] < whole_axis[1]
-    if at_edge and upper[top] > upper.min():
-        notes.append(
-            f"The peak is at the edge of the frequencies given, ω = {omega[top]:.5g}, and may lie beyond it."
-        )
-    return notes
+def peak_result(peak: Peak, loop: ClosedLoop | None = None) -> MuResult:
+    """Return a searched peak as a result, with the names of the loop's uncertain system if it has one."""
+    assert peak.sweep is not None
+    assert peak.claim is not None
+    model = peak.claim.model
+    return Evidence(
+        peak.sweep, model.timebase.to_user(peak.sweep.omega), model.system.dt, model, peak, loop
+    ).result()
 
 
-def result_of(
-    sweep: Sweep,
+def fixed_result(
+    source: Data | ScaledResponse,
+    structure: Structure,
     omega: np.ndarray | None,
-    model: Model | None = None,
-    searched: bool = False,
-    dt: float | None = None,
+    effort: Effort = FULL_EFFORT,
+    loop: ClosedLoop | None = None,
 ) -> MuResult:
-    upper, lower, proof = sweep.upper.value, sweep.lower, sweep.proof
-    top = int(upper.argmax())
-    if proof.branched and proof.level is not None:
-        upper, top = np.minimum(upper, max(proof.level, lower.max())), int(lower.argmax())
-    peak = float(max(upper.max(), proof.level or 0))
-    # A search is for the peak, which a loose bound well below it, or below one that is tight, cannot move.
-    negligible = NEGLIGIBLE * upper[top]
-    if searched:
-        known = max(lower.max(), upper.max(where=sweep.upper.converged, initial=0))
-        negligible = max(FAR_BELOW_PEAK * upper[top], (1 + FULL_EFFORT.rtol) * known)
-    # The limit at infinity counts toward the peak, but joins the arrays only where it is the peak.
-    if searched and omega is not None and np.isinf(omega[-1]) and top < len(omega) - 1:
-        omega, upper, lower = omega[:-1], upper[:-1], lower[:-1]
-    notes = list(model.notes) if model else []
-    notes += proof.notes
-    if sweep.endless and proof.level is None:
-        notes.append(ENDLESS)
-    if omega is not None and not (searched and model and model.stability is not None):
-        dt = model.dt if model else dt
-        notes += _traps(sweep, omega, (0.0, np.pi / dt * (1 - NYQUIST_RTOL) if dt else np.inf), searched)
-    return MuResult(
-        upper=float(upper[0]) if omega is None else upper.copy(),
-        lower=float(lower[0]) if omega is None else lower.copy(),
-        omega=omega,
-        peak=peak,
-        peak_omega=None if omega is None else float(omega[top]),
-        delta=sweep.deltas[top].copy() if sweep.deltas is not None and lower[top] > 0 else None,
-        guarantee="certified" if omega is None or proof.level is not None else "sampled",
-        converged=bool(sweep.settled and (sweep.upper.converged | (sweep.upper.value < negligible)).all()),
-        nominally_stable=None if model is None or model.stability is None else model.stability.stable,
-        blocks=sweep.upper.structure.blocks,
-        _sweep=sweep,
-        _model=model,
-        notes=tuple(notes),
+    """Return the bounds for matrices, or for a model at the user's frequencies `omega`."""
+    if isinstance(source, Data):
+        model, omega, dt, M = None, source.omega, source.dt, source.M
+        at = np.zeros(1) if omega is None else omega
+    else:
+        assert omega is not None
+        model, dt, at = source.for_blocks(structure), source.system.dt, source.timebase.from_user(omega)
+        M = model.response(at)
+    evidence = Evidence(
+        sweep_at(at, M, structure, effort.method, effort.rtol, effort.lower), omega, dt, model, None, loop
     )
+    if effort.gap is not None and structure.has_real:
+        evidence = _with_gap_closed(evidence, effort.method, effort.gap)
+    return evidence.result()
 
 
-def peak_result(model: Model, structure: Structure, effort: Effort = FULL_EFFORT) -> MuResult:
-    model = (with_proved_stability(model) if effort.prove else model).for_blocks(structure)
-    sweep = sweep_for_peak(model, structure, effort)
-    result = result_of(sweep, model.to_user(sweep.omega), model, searched=True)
-    if effort.gap is None or not structure.has_real:
-        return result
-    lower = float(result.lower.max())
-    vanished = lower == 0 and result.peak <= 2 * effort.gap.rtol * sweep.upper.value.max()
-    return replace(result, converged=effort.gap.is_met(lower, result.peak) or bool(vanished))
-
-
-def certified(result: MuResult, effort: Effort, slack: float) -> MuResult:
-    """Prove a peak that was searched with this effort. With delays, the level starts `slack` above it."""
-    assert result._model is not None
-    model = with_proved_stability(result._model)
-    slack = slack if model.delay else effort.rtol / 2
-    sweep = with_proof(model, result._sweep, effort, slack)
-    return result_of(sweep, model.to_user(sweep.omega), model, searched=True)
-
-
-def _matrix_result(sweep: Sweep) -> MuResult:
-    """As `result_of`, for one matrix. A user's own loop may call this millions of times."""
-    upper, lower = float(sweep.upper.value[0]), float(sweep.lower[0])
-    return MuResult(
-        upper=upper,
-        lower=lower,
-        omega=None,
-        peak=upper,
-        peak_omega=None,
-        delta=sweep.deltas[0].copy() if sweep.deltas is not None and lower > 0 else None,
-        guarantee="certified",
-        converged=bool(sweep.upper.converged[0]),
-        nominally_stable=None,
-        blocks=sweep.upper.structure.blocks,
-        _sweep=sweep,
-    )
-
-
-def data_result(data: Data, structure: Structure, effort: Effort = FULL_EFFORT) -> MuResult:
-    at = np.zeros(1) if data.omega is None else data.omega
-    sweep = sweep_at(at, data.M, structure, effort.method, effort.rtol, effort.lower)
-    result = _matrix_result(sweep) if data.omega is None else result_of(sweep, data.omega, dt=data.dt)
-    return with_gap_closed(result, effort)
-
-
-def with_gap_closed(result: MuResult, effort: Effort) -> MuResult:
-    """At given frequencies: branch and bound at each that could hold the peak, the highest first."""
-    if effort.gap is None or not result._sweep.upper.structure.has_real:
-        return result
-    method, gap, max_steps = effort.method, effort.gap.rtol, effort.gap.max_steps or MATRIX_STEPS
-    sweep, boxes = result._sweep, {}
+def _with_gap_closed(evidence: Evidence, method: str, gap: Gap) -> Evidence:
+    """Return it after branch and bound at each frequency that could hold the peak, the highest first."""
+    sweep, boxes, max_steps = evidence.sweep, {}, gap.max_steps or MATRIX_STEPS
     assert sweep.deltas is not None
-    upper, lower = sweep.upper.value, sweep.lower
+    upper, lower, before = sweep.upper.value, sweep.lower, sweep.upper.value.max()
     for k in np.argsort(-upper):
-        if not lower.max() * (1 + gap) < upper[k] < np.inf:
+        if not lower.max() * (1 + gap.rtol) < upper[k] < np.inf:
             continue
         closed = branch_and_bound(
-            sweep.M[k], sweep.upper.structure, method, upper[k], lower[k], sweep.deltas[k], gap, max_steps
+            sweep.M[k],
+            sweep.upper.structure,
+            method,
+            upper[k],
+            lower[k],
+            sweep.deltas[k],
+            gap.rtol,
+            max_steps,
         )
         upper[k], lower[k], sweep.deltas[k] = max(closed.upper, closed.lower), closed.lower, closed.delta
         if closed.boxes:
             boxes[int(k)] = closed.boxes
-    target = lower.max() * (1 + gap) if lower.max() else gap * result.peak
-    met = upper.max() <= target * (1 + ROUNDING)
-    return replace(
-        result_of(sweep, result.omega, result._model), converged=bool(met), _boxes=boxes, notes=result.notes
-    )
+    target = lower.max() * (1 + gap.rtol) if lower.max() else gap.rtol * before
+    return evidence._replace(boxes=boxes, gap_met=bool(upper.max() <= target * (1 + GAP_ROUNDING)))

@@ -8,8 +8,13 @@ import numpy as np
 from robust._support.errors import RobustError
 from robust.models.convert import to_control
 from robust.models.realization import Realization, appended, mobius, rational, series
+from robust.peaks.search import Samples
+from robust.peaks.skewed import skewed_lower
 from robust.ssv.blocks import FULL, Structure
 
+TOPS = 3  # frequencies at which a worst Δ is sought
+WORST_RTOL = 1e-6
+UNBOUNDED_GUESS = 1e3  # times N's largest entry, where there is no upper bound to start from
 GROWTH = 0.01
 NO_CHANGE = 1e-6  # of a bound: the solver's own tolerance
 REAL_RTOL = 1e-9  # of Δ's size: an imaginary part that is rounding
@@ -82,3 +87,19 @@ def realizable_peak(omega: np.ndarray, lower: np.ndarray, deltas: np.ndarray) ->
     complex_ = np.abs(deltas.imag).max(axis=(1, 2)) > REAL_RTOL * np.abs(deltas).max(axis=(1, 2))
     usable = np.where(complex_ & ((omega == 0) | np.isinf(omega)), 0, lower)
     return int(usable.argmax() if usable.max() > AS_HIGH * lower.max() else lower.argmax())
+
+
+def worst_delta(
+    samples: Samples, N: np.ndarray, structure: Structure
+) -> tuple[int, float, np.ndarray | None]:
+    """Return the worst sample, its gain and its Δ. A neighbour stands in if no real system can take the peak's own."""
+    tops = np.argsort(-samples.values, kind="stable")[:TOPS]
+    if not np.isfinite(N[tops[0]]).all():
+        return int(tops[0]), np.inf, None
+    tops = tops[np.isfinite(N[tops]).all(axis=(1, 2))]
+    bounds = samples.values[tops]
+    guesses = np.where(np.isfinite(bounds), bounds, UNBOUNDED_GUESS * np.abs(N[tops]).max())
+    found = [skewed_lower(N[k], structure, guess, WORST_RTOL) for k, guess in zip(tops, guesses, strict=True)]
+    gains, deltas = zip(*found, strict=True)
+    best = realizable_peak(samples.omega[tops], np.array(gains), np.array(deltas))
+    return int(tops[best]), gains[best], deltas[best]

@@ -4,29 +4,25 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from robust._support.errors import RobustError
-from robust.analysis.source import Data, MatrixOrSystem, checked_omega, source_of
-from robust.models.operands import operand
+from robust.analysis.source import Data, MatrixOrSystem, source_of, with_text_read
 from robust.models.response import gains
+from robust.models.system import checked_omega
 from robust.uncertain.system import Uncertain
 
 NEARLY_STEADY = 1e-6  # of the grid's lowest frequency: where an integrating plant's RGA has reached its limit
 
 
 def _matrices(G: MatrixOrSystem, omega: np.ndarray) -> np.ndarray:
-    if isinstance(G, Uncertain):
-        G = G.as_system.nominal
-    elif isinstance(G, str | list | tuple):
-        try:
-            G = np.array(G, complex)
-        except (TypeError, ValueError):  # rows of text or of systems
-            return _matrices(operand(G), omega)
-    source = source_of(G, omega, "G")
+    G = with_text_read(G)
+    source = source_of(G.as_system.nominal if isinstance(G, Uncertain) else G, omega, "G")
     if isinstance(source, Data):
         return source.M
-    inside = source.from_user(omega)
+    inside = source.timebase.from_user(omega)
     values = source.response(inside)
     if (integrates := (omega == 0) & ~np.isfinite(values).all(axis=(1, 2))).any():
-        values[integrates] = source.system.enclose(np.array([NEARLY_STEADY * source.grid[1] + 0j])).value.real
+        values[integrates] = source.system._enclose(
+            np.array([NEARLY_STEADY * source.grid[1] + 0j])
+        ).value.real
     return values
 
 

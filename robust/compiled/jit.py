@@ -13,6 +13,8 @@ import numpy as np
 from numba.core import event
 from numba.core.runtime import rtsys
 
+from robust._support.errors import RobustError
+
 Kernel = TypeVar("Kernel", bound=Callable[..., Any])
 
 # NaN and infinity keep their meaning: a failed step must compare as failed.
@@ -77,6 +79,10 @@ def _fingerprint(folder: Path) -> str:
 
 def entry(function: Kernel) -> Kernel:
     """Compile and cache a function that Python calls."""
+    if numba.config.DISABLE_JIT:
+        raise RobustError(
+            "robust cannot run with NUMBA_DISABLE_JIT set: its kernels need compiling. Unset it."
+        )
     function.__qualname__ += f"_{_fingerprint(Path(function.__code__.co_filename).parent)}"
     try:
         compiled = numba.njit(cache=True, no_cfunc_wrapper=True, **_OPTIONS)(function)

@@ -7,7 +7,7 @@ import scipy
 
 from robust.controllers.family import Parameters, Rejected
 from robust.controllers.pairing import Paired
-from robust.models.response.grid import distinct, log_grid
+from robust.models.response.grid import OUTER, Scales, distinct, frequency_grid
 from robust.peaks.search import search_peak
 
 MAX_DETUNING = 200.0
@@ -15,16 +15,15 @@ DETUNING_STEP = 1.25
 DECIBELS_PER_LOOP = 2.0
 GAIN_DIVISOR, PERIOD_DIVISOR = 2.2, 1.2  # Ziegler and Nichols's, for PI
 PER_DECADE = 48
-DELAY_POINTS, POINTS_PER_RADIAN = 200, 3  # that follow the delay's phase
-SLOWEST, FASTEST = 1e-4, 1e2  # over the ultimate periods: where the log modulus is looked at
+RIPPLE = 199, 1 / 3  # so many points, so many radians of the delay apart
+MARGIN = 1e4, 1e2  # how far below and above the ultimate frequencies the log modulus is looked at
 RTOL = 1e-6
 
 
 def _ultimate(paired: Paired, loop: int) -> tuple[float, float]:
     """A loop's ultimate gain and period, where its phase first falls through −180°."""
-    grid, delay = paired.plant.grid, paired.plant.delay
-    ripple = np.arange(1, DELAY_POINTS) / (POINTS_PER_RADIAN * delay) if delay else grid
-    omega = distinct(log_grid(grid[0], grid[-1], PER_DECADE), grid, ripple)
+    plant = paired.plant
+    omega = distinct(plant._grid, frequency_grid(plant._scales, PER_DECADE, (OUTER, OUTER), RIPPLE))
     omega = omega[np.isfinite(paired.diagonal(omega)[:, loop])]  # not on an undamped pole
 
     def element(at: np.ndarray) -> np.ndarray:
@@ -48,8 +47,10 @@ def blt(paired: Paired, stable: Callable[[Parameters], bool]) -> tuple[Parameter
     """The settings at which the biggest log modulus is 2n dB, and the detuning factor."""
     n = len(paired)
     gains, periods = np.array([_ultimate(paired, loop) for loop in range(n)]).T
-    grid = distinct(paired.plant.grid, log_grid(SLOWEST / periods.max(), FASTEST / periods.min()))
-    on_grid = paired.plant.response(grid)
+    grid = distinct(
+        paired.plant._grid, frequency_grid(Scales(1 / periods.max(), 1 / periods.min()), margin=MARGIN)
+    )
+    on_grid = paired.plant._response(grid)
 
     def settings(detuning: float) -> Parameters:
         return {
@@ -61,7 +62,7 @@ def blt(paired: Paired, stable: Callable[[Parameters], bool]) -> tuple[Parameter
         kc, ti = settings(detuning).values()
 
         def modulus(omega: np.ndarray) -> np.ndarray:
-            G = on_grid if omega is grid else paired.plant.response(omega)
+            G = on_grid if omega is grid else paired.plant._response(omega)
             loop_gain = G * kc * (1 + 1 / (1j * omega[:, None, None] * ti))
             return np.abs(1 - 1 / np.linalg.det(np.eye(n) + loop_gain))
 

@@ -10,7 +10,7 @@ import numpy as np
 from robust.controllers.family import Family, Fixed, Parameters, Range, Simpler, excess_names
 from robust.controllers.pid import Pid
 from robust.models.diagram import Feed
-from robust.models.network import connect
+from robust.models.operands import wired
 from robust.models.system import System
 
 INNER = ("inner_kc", "inner_ti")
@@ -95,7 +95,7 @@ class Cascade(Family):
             "r": outer_part.inputs[len(self.outer.paired) : -len(placed)],
             "excess": excess_names(self._inputs),
         }
-        return connect(parts, inputs, [(self._inputs, {"outer": direct, "inner": placed})])
+        return wired(parts, inputs, [(self._inputs, {"outer": direct, "inner": placed})])
 
     def system(self, parameters: Parameters) -> System:
         return self.unwinding(parameters)[:, : -len(self._inputs)]

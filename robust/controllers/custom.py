@@ -79,4 +79,4 @@ class Custom(Family):
     def response(self, parameters: Parameters, omega: np.ndarray, fixed: Fixed) -> np.ndarray:
         count = len(next(iter(parameters.values())))
         rows = ({name: value[k] for name, value in parameters.items()} for k in range(count))
-        return np.array([self.system(row).enclose(1j * omega).value for row in rows])
+        return np.array([self.system(row)._enclose(1j * omega).value for row in rows])

@@ -31,7 +31,7 @@ class Rejected(Exception):
 
 
 def require_stable(what: str, stability: Stability) -> None:
-    if not stability:
+    if stability.failed:
         raise Rejected(stability.status, f"{what} {stability.reason}.")
 
 

@@ -4,7 +4,7 @@ The causal form is C = Q (I − G Q)⁻¹. The inverse form, C = Q (I − G0 Q)�
 For an output that integrates, f = (βs + 1)/(εs + 1)^(n + 1), with β such that a ramp leaves no error.
 """
 
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,14 +14,13 @@ from robust.controllers.internal_model import InternalModel
 from robust.controllers.scales import TimeScales
 from robust.models.diagram import Feed
 from robust.models.exact.terms import Element, product, single
-from robust.models.network import connect
-from robust.models.parts.transfer_matrix import TransferMatrix, diagonal_of
+from robust.models.operands import wired
+from robust.models.parts.transfer_matrix import diagonal_of
 from robust.models.system import System
 
 START_SHARE = 3**-0.5  # of the plant's middle time scale
 EXTRA_SPREAD = 1.5  # of the first scan, beyond the plant's time scales, in log ε
 LONGEST_FILTER = 0.5  # over the leak's rate: beyond, the lead no longer follows ε
-FILTERS_KEPT = 64
 
 
 def _lags(time: float, order: int) -> np.ndarray:
@@ -39,12 +38,6 @@ class _Filter(NamedTuple):
     def element(self) -> Element:
         lags = single(_lags(self.lag, self.order), _lags(self.eps, self.order))
         return lags if self.lead is None else product(lags, single([self.lead, 1.0], [self.eps, 1.0]))
-
-
-@lru_cache(maxsize=FILTERS_KEPT)
-def _filter_matrix(filters: tuple[_Filter, ...]) -> TransferMatrix:
-    """The same object for the same tuning, since a loop of the same parts need not be judged again."""
-    return diagonal_of([each.element() for each in filters])
 
 
 class Imc(Family):
@@ -80,11 +73,11 @@ class Imc(Family):
         return _Filter(self.inverse.lag, self.inverse.orders[output], eps[output], lead)
 
     def _parts_of_Q(self, parameters: Parameters, error: Feed) -> dict[str, tuple[System, Feed]]:
-        f = _filter_matrix(tuple(self._filter(parameters["eps"], k) for k in range(len(self.G.outputs))))
+        f = diagonal_of([self._filter(parameters["eps"], k).element() for k in range(len(self.G.outputs))])
         return {"f": (f, error), "Q": (self.inverse.system, {"f": 1.0})}
 
     def Q(self, parameters: Parameters) -> System:
-        return connect(
+        return wired(
             self._parts_of_Q(parameters, {"e": 1.0}), {"e": self.G.outputs}, [(self.G.inputs, {"Q": 1.0})]
         )
 
@@ -92,7 +85,7 @@ class Imc(Family):
         """The internal model gets the input that was applied, so a limit is no model error to integrate."""
         parts = self._parts_of_Q(parameters, {"e": 1.0, "model": 1.0})
         parts["model"] = self.model, {"Q": 1.0, "excess": -1.0}
-        return connect(
+        return wired(
             parts, {"e": self.G.outputs, "excess": excess_names(self.G.inputs)}, [(self.G.inputs, {"Q": 1.0})]
         )
 
@@ -100,8 +93,8 @@ class Imc(Family):
         return self.unwinding(parameters)[:, : len(self.G.outputs)]
 
     def fixed(self, omega: np.ndarray) -> Fixed:
-        P = self.inverse.system.enclose(1j * omega).value
-        return P, self.model.enclose(1j * omega).value @ P
+        P = self.inverse.system._enclose(1j * omega).value
+        return P, self.model._enclose(1j * omega).value @ P
 
     def response(self, parameters: Parameters, omega: np.ndarray, fixed: Fixed) -> np.ndarray:
         from robust.controllers.kernels.imc import imc_responses

@@ -12,7 +12,7 @@ from robust._support.errors import RobustError
 from robust.controllers.inverse import Inverse, stable_inverse, without_delays
 from robust.controllers.scales import TimeScales
 from robust.models.exact.terms import product, single, total
-from robust.models.network import connect
+from robust.models.operands import wired
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.response.gains import input_sizes, rank_deficient
 
@@ -29,8 +29,8 @@ class InternalModel:
 
 
 def _with_leak(G: TransferMatrix, leak: float) -> tuple[TransferMatrix, np.ndarray]:
-    intended = G.sharpened(visible_too=True)
-    orders = intended.at_origin.orders.min(axis=1)
+    intended = G._with_exact_integrators(visible_too=True)
+    orders = intended._at_origin.orders.min(axis=1)
     if (orders >= 0).all():
         return G, orders < 0
     if (orders < -1).any():
@@ -66,7 +66,7 @@ def _right_inverse(G: TransferMatrix, lag: float) -> Inverse:
         for row in G.elements
     ]
     inverse = stable_inverse(TransferMatrix(square, outputs=G.outputs), lag)
-    system = connect({"Q": (inverse.system, {"e": 1.0})}, {"e": G.outputs}, [(G.inputs, {"Q": shares})])
+    system = wired({"Q": (inverse.system, {"e": 1.0})}, {"e": G.outputs}, [(G.inputs, {"Q": shares})])
     return replace(inverse, system=system, G0=without_delays(G))
 
 

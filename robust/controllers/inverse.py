@@ -14,7 +14,7 @@ from robust._support.errors import RobustError
 from robust.models.exact.rationals import lcm, log_size
 from robust.models.exact.roots import roots_of
 from robust.models.modes import balanced, split
-from robust.models.network import connect
+from robust.models.operands import wired
 from robust.models.parts.state_space import StateSpace
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.realization import Realization, appended, mobius, rational, series
@@ -49,7 +49,7 @@ def _zeros(G: TransferMatrix) -> np.ndarray:
             [term.reduced.num * (common // term.reduced.den) for term in entry] for entry in entries
         ]
         rows.append([sum(terms, fmpq_poly([0])) for terms in numerators])
-    numerator, fastest = determinant(rows), np.abs(G.poles).max(initial=0) or 1.0
+    numerator, fastest = determinant(rows), np.abs(G._poles).max(initial=0) or 1.0
     sizes = np.array([log_size(value) + k * np.log(fastest) for k, value in enumerate(numerator.coeffs())])
     degree = np.flatnonzero(sizes > sizes.max() + np.log(LEADING_NOISE))[-1]
     zeros = roots_of(numerator)
@@ -129,7 +129,7 @@ def stable_inverse(G: TransferMatrix, lag: float) -> Inverse:
             'Simplify the model, or use controller type "pi" or "pid".'
         )
     # Integral action needs G(0)·Q(0) = I to the last digit, which is more than was asked of the rest.
-    product = for_outputs @ G.precisely(0j).real @ for_inputs @ system.precisely(0j).real
+    product = for_outputs @ G._precisely(0j).real @ for_inputs @ system._precisely(0j).real
     correction = np.linalg.solve(product, for_outputs)
-    corrected = connect({"Q": (system, {"e": correction})}, {"e": G.outputs}, [(G.inputs, {"Q": for_inputs})])
+    corrected = wired({"Q": (system, {"e": correction})}, {"e": G.outputs}, [(G.inputs, {"Q": for_inputs})])
     return Inverse(corrected, G0, orders, lag, zeros)

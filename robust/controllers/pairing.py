@@ -15,6 +15,7 @@ from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.response.gains import input_sizes, rank_deficient, rga
 from robust.models.system import System
 from robust.models.wiring import feedback
+from robust.proofs.stability import stability_of
 
 NEARLY_STEADY = 1e-3  # of the grid's lowest frequency
 NEVER = 1e6  # the cost of pairing on a relative gain that is not positive
@@ -23,7 +24,7 @@ MAX_PAIRINGS = 5040  # that are tried one by one, where the RGA's choice cannot 
 
 def slow_gain(plant: System) -> np.ndarray:
     """Just right of s = 0, which has the steady state's signs and is finite with integrators too."""
-    return plant(NEARLY_STEADY * plant.grid[0]).real
+    return plant(NEARLY_STEADY * plant._grid[0]).real
 
 
 def _pairing_costs(gain: np.ndarray) -> np.ndarray:
@@ -72,7 +73,7 @@ class Paired:
         return self._seen()[:, self.columns]
 
     def diagonal(self, omega: np.ndarray) -> np.ndarray:
-        return np.einsum("kii->ki", self.plant.response(omega))
+        return np.einsum("kii->ki", self.plant._response(omega))
 
     @cached_property
     def _slow_gain(self) -> np.ndarray:
@@ -81,12 +82,12 @@ class Paired:
     @cached_property
     def _stabilized(self) -> bool:
         """Whether inner loops have made an unstable G stable."""
-        return bool((self.G.lasting_poles.real > 0).any() and self.plant.stability())
+        return bool((self.G._nondecaying_poles.real > 0).any() and self.plant.stability())
 
     @cached_property
     def signs(self) -> np.ndarray:
         """Of kc. Each real unstable pole of an element reverses the sign that its steady-state gain suggests."""
-        flips = [np.sum(self.G[i, j].lasting_poles.real > 0) for i, j in enumerate(self.columns)]
+        flips = [np.sum(self.G[i, j]._nondecaying_poles.real > 0) for i, j in enumerate(self.columns)]
         return np.sign(np.diag(self._slow_gain)) * (-1.0) ** np.where(self._stabilized, 0, flips)
 
     def _advice(self) -> str:
@@ -125,6 +126,6 @@ class Paired:
             alone = plant[only, only] if self._stabilized else self.G[only, self.columns[only]]
             plant, loops = alone, loops[only, only]
         try:
-            return feedback(plant, loops).internal_stability().stable
+            return stability_of(feedback(plant, loops)).stable
         except RobustError:  # ill-posed
             return False

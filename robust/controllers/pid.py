@@ -94,7 +94,7 @@ class Pid(Family):
     @cached_property
     def _best_alone(self) -> Parameters:
         """For each loop, the shaped setting with the lowest peaks of S and T that is stable with the others open."""
-        omega, loops = self.paired.plant.grid, range(len(self.paired))
+        omega, loops = self.paired.plant._grid, range(len(self.paired))
         stacked = {name: np.array([setting[name] for setting in self._shaped]) for name in self._names}
         L = self.paired.diagonal(omega) * self._loop_responses(stacked, omega)
         with np.errstate(all="ignore"):
@@ -116,7 +116,7 @@ class Pid(Family):
 
     def smooth_start(self) -> Parameters:
         """The strongest integral action with a low peak of S in each loop alone, within the bounds."""
-        omega, loops = self.paired.plant.grid, range(len(self.paired))
+        omega, loops = self.paired.plant._grid, range(len(self.paired))
         stacked = {name: np.array([setting[name] for setting in self._shaped]) for name in self._names}
         peaks = 1 / np.abs(1 + self.paired.diagonal(omega) * self._loop_responses(stacked, omega)).min(axis=1)
         strength = np.where(peaks < SMOOTH_MS, np.abs(stacked["kc"]) / stacked["ti"], 0)

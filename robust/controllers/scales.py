@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.models.network import parts_of
 from robust.models.system import System
 
 FAR_ZERO = 1e4  # times the fastest pole: beyond, a zero is mostly rounding in a leading coefficient
@@ -29,9 +28,9 @@ class TimeScales(NamedTuple):
 
 
 def time_scales(plant: System) -> TimeScales:
-    times, delays = [], [delay for part in parts_of(plant) for delay in part.delays]
-    for part in parts_of(plant):
-        rates, fastest = np.abs(part.roots), np.abs(part.poles).max(initial=0) or np.inf
+    times, delays = [], [delay for part in plant._parts for delay in part.delays]
+    for part in plant._parts:
+        rates, fastest = np.abs(part._roots), np.abs(part._poles).max(initial=0) or np.inf
         times += (1 / rates[(rates > 0) & (rates <= FAR_ZERO * fastest)]).tolist()
     times = times + delays or [1.0]
     return TimeScales(min(times), max(times), max(delays, default=0.0))

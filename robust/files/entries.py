@@ -84,7 +84,7 @@ def weight(key: str, value: object, signals: Names, kind: str) -> TransferMatrix
     else:
         entries = [_weight_entry(key, value)] * len(signals)
     column = TransferMatrix([[entry] for entry in entries], outputs=signals)
-    if (column.lasting_poles.real > 0).any():
+    if (column._nondecaying_poles.real > 0).any():
         raise RobustError(
             f"{key}: a weight must not have an unstable pole. Mirror it: only the magnitude matters."
         )
@@ -127,7 +127,7 @@ def sizes(key: str, value: object, signals: Names, kind: str, positive: bool = F
     """Like a weight, but plain numbers."""
     column = weight(key, value, signals, kind)
     values = column(0).real[:, 0]
-    dynamic = len(column.roots) or column.delay
+    dynamic = len(column._roots) or column.delay
     if dynamic or (values < 0).any() or (positive and not values.all()):
         allowed = "above 0" if positive else "of 0 or more"
         raise RobustError(f"{key}: expected plain numbers {allowed}.")

@@ -11,7 +11,8 @@ from robust._support.errors import RobustError
 from robust.files.descriptor import explicit
 from robust.files.stamps import seconds_in
 from robust.models.convert import exported, to_control
-from robust.models.network import Feed, connect
+from robust.models.diagram import Feed
+from robust.models.operands import wired
 from robust.models.parts.state_space import StateSpace
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.realization import Realization, appended
@@ -264,7 +265,7 @@ def _delayed(system: StateSpace, model: _Object) -> Any:
     if k:
         parts["loop"] = _delay_lines(internal, model.dt), {"G": np.eye(k, p + k, p)}
         parts["G"][1]["loop"] = np.eye(q + k, k, -q)
-    whole = connect(
+    whole = wired(
         parts, {"u": names.inputs or before.inputs}, [(names.outputs or after.outputs, {"out": 1.0})]
     )
     return exported(whole) if model.dt else whole

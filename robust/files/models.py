@@ -8,6 +8,7 @@ import numpy as np
 
 from robust.files.matlab import read_variable
 from robust.files.model_tables import read_model
+from robust.models.system import checked_omega
 
 
 def holds_arrays(path: str | os.PathLike[str]) -> bool:
@@ -30,7 +31,7 @@ def load_model(
         return value
     import control
 
-    from robust.analysis.source import checked_omega, source_of
+    from robust.analysis.source import source_of
 
     source_of(value, checked_omega(omega), str(path))
     return control.frd(np.asarray(value, complex), omega)

@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 
 from robust._support.errors import RobustError, check_choice
-from robust.analysis.source import checked_omega
 from robust.models.convert import as_system, sample_time
 from robust.models.parts.transfer_matrix import is_control
-from robust.models.response.grid import distinct
-from robust.models.system import System
+from robust.models.response.grid import distinct, ripple_grid
+from robust.models.system import System, checked_omega
 
 MAX_RESOLVED = 4000  # frequencies that follow the delays' ripple
 RESOLVED_SHARE = 0.3  # of the grid's highest frequency, up to which they reach
@@ -33,7 +32,7 @@ def _response(model: Any, omega: np.ndarray) -> np.ndarray:
             raise RobustError(
                 "Weights are fitted in continuous time. Give a discrete model as frequency data."
             )
-        return as_system(model).response(omega)
+        return as_system(model)._response(omega)
     if model.shape[-1] != len(omega) or not np.isfinite(model).all():
         raise RobustError("A frequency response must be finite, and shaped (outputs, inputs, len(omega)).")
     return model.transpose(2, 0, 1) if model.ndim == 3 else model[:, None, None]
@@ -73,7 +72,7 @@ def relative_error(nominal: Any, models: Sequence[Any], omega: Any, at: str = "o
 def search_range(systems: Sequence[System]) -> tuple[np.ndarray, float]:
     """Frequencies that span the models, the first of them nominal, and the delay that sets their ripple."""
     delay = max(system.delay for system in systems) + systems[0].delay
-    return distinct(*(system.grid for system in systems)), delay
+    return distinct(*(system._grid for system in systems)), delay
 
 
 def ripple_limit(nominal: System, models: Sequence[System], at: str = "outputs") -> tuple[np.ndarray, float]:
@@ -96,7 +95,7 @@ def ripple_limit(nominal: System, models: Sequence[System], at: str = "outputs")
     largest_inverse = np.abs(inverse * size).max(axis=0)
     bound = np.linalg.norm(largest_differences @ largest_inverse, 2, axis=(1, 2))
     count = int(np.clip(RESOLVED_SHARE * grid[-1] * delay, 1, MAX_RESOLVED))
-    return np.arange(1, count + 1) / delay, FAR_MARGIN * float(bound.max())
+    return ripple_grid(delay, count, radians=1.0), FAR_MARGIN * float(bound.max())
 
 
 def gain_delay_error(gain_error: float, delay_error: float, omega: np.ndarray) -> np.ndarray:

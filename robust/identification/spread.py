@@ -86,7 +86,7 @@ def _weight(
     exact = np.linalg.matrix_rank(nominal(1j * np.median(grid))) == nominal.shape[1]
 
     def errors(omega: np.ndarray) -> np.ndarray:
-        G = nominal.response(omega)
+        G = nominal._response(omega)
         if exact:
             spread = relative_error(nominal, models, omega)
             # No matrix whose entries lie within those radii makes a larger error than this.
@@ -94,7 +94,7 @@ def _weight(
         else:  # no error at the outputs can change how a row weighs its inputs, so only sizes are compared
             size = np.linalg.norm(G, 2, axis=(1, 2))
             size = np.where(size > 0, size, np.inf)
-            spread = np.array([np.linalg.norm(m.response(omega) - G, 2, axis=(1, 2)) for m in models]) / size
+            spread = np.array([np.linalg.norm(m._response(omega) - G, 2, axis=(1, 2)) for m in models]) / size
             doubt = np.linalg.norm(doubts(omega), 2, axis=(1, 2)) / size
         return np.vstack([spread, doubt, gain_delay_error(gain, delay, omega)])
 

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from robust._support.errors import RobustError, check_count, check_number
-from robust.analysis.source import checked_omega
 from robust.identification.relative import TINY, gain_delay_error, relative_error, ripple_limit, search_range
 from robust.models.convert import as_system, sample_time
 from robust.models.parts.transfer_matrix import TransferMatrix, is_control
 from robust.models.response.grid import distinct, log_grid
+from robust.models.system import System, checked_omega
 from robust.peaks.search import search_peak
 
 if TYPE_CHECKING:
@@ -76,7 +76,7 @@ class WeightFit:
         from robust._support.plotting import COLORS, axes_or_new, finish
 
         ax = axes_or_new(ax)
-        size = np.abs(self.weight.response(self.omega)[:, 0, 0])
+        size = np.abs(self.weight._response(self.omega)[:, 0, 0])
         lines = ax.loglog(self.omega, self.errors.T + TINY, color="#aaaaaa", linewidth=0.7)
         lines[0].set_label("relative errors")
         ax.loglog(self.omega, size, color=COLORS[0], label="weight")
@@ -210,6 +210,17 @@ def cover(
     return WeightFit(weight, grid, errors(grid), float((size / envelope).max()), float(typical))
 
 
+def _check_unstable_poles(systems: Sequence[System]) -> None:
+    """Refuse models that no stable error turns the nominal one, which comes first, into."""
+    nominal, *others = (system._unstable_count for system in systems)
+    for number, count in enumerate(others, 1):
+        if count != nominal:
+            raise RobustError(
+                f"Model {number} has {count} unstable poles and the nominal one has {nominal}. A weight covers only "
+                "models with as many as the nominal one. Give the pole a range with a Parameter instead."
+            )
+
+
 def fit_weight(
     nominal: Any, models: Sequence[Any], omega: Any = None, *, order: int = 2, at: str = "outputs"
 ) -> WeightFit:
@@ -232,6 +243,7 @@ def fit_weight(
                 "Weights are fitted in continuous time. Give a discrete model as frequency data."
             )
         given = [as_system(model) for model in given]
+        _check_unstable_poles(given)
         grid, delay = search_range(given)
         ripple = ripple_limit(given[0], given[1:], at)
     grid = checked_omega(grid if omega is None else omega)

@@ -15,6 +15,7 @@ from robust.models.diagram import Feed, Names
 from robust.models.exact.expression import Expression
 from robust.models.exact.terms import MAX_ORDER
 from robust.models.formulas import Formulas
+from robust.models.improper_inverse import improper_inverse
 from robust.models.operands import (
     Operand,
     formulas_of,
@@ -52,7 +53,7 @@ def add(left: Any, right: Any) -> Any:
         pairs = [list(zip(*rows, strict=True)) for rows in zip(first, second, strict=True)]
         sums = [[x + y for x, y in row] for row in pairs]
         if all(
-            set(x.lasting_factors() + y.lasting_factors()) <= set(total.below)
+            set(x.nondecaying_factors() + y.nondecaying_factors()) <= set(total.below)
             for row, totals in zip(pairs, sums, strict=True)
             for (x, y), total in zip(row, totals, strict=True)
         ):
@@ -72,11 +73,14 @@ def _scaled_formulas(scalar: Expression, matrix: Formulas) -> Formulas | None:
         return None
     products = [[scalar * entry for entry in row] for row in matrix]
     if not any(result for row in products for result in row):
-        lost = scalar.lasting_factors() or any(entry.lasting_factors() for row in matrix for entry in row)
+        lost = scalar.nondecaying_factors() or any(
+            entry.nondecaying_factors() for row in matrix for entry in row
+        )
         return None if lost else products
     if (
         single
-        and products[0][0].lasting_factors() != scalar.lasting_factors() + matrix[0][0].lasting_factors()
+        and products[0][0].nondecaying_factors()
+        != scalar.nondecaying_factors() + matrix[0][0].nondecaying_factors()
     ):
         return None
     return products
@@ -161,6 +165,8 @@ def inverse(system: Operand) -> Any:
         raise RobustError(f"Cannot divide by a {size_of(system)} system, which is not square.")
     if (formula := _scalar_formula(system)) is not None:
         return result_of([[formula.reciprocal()]], (system.outputs, system.inputs), [system])
+    if (exact := improper_inverse(system)) is not None:
+        return exact
     # x = x + u − system·x holds only where system·x = u.
     identity = TransferMatrix(np.eye(system.shape[0]))
     parts: dict[str, tuple[Operand, Feed]] = {

@@ -1,7 +1,6 @@
 """Turn what users pass into systems. Nothing is approximated: each keeps the numbers that it was given."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -11,28 +10,21 @@ from robust.models.exact.parser import parse_expression, reading
 from robust.models.exact.rationals import polynomial
 from robust.models.exact.terms import DividesByDelays
 from robust.models.formulas import system_of
-from robust.models.parts.frequency_data import Measured
-from robust.models.parts.rational_matrix import Fractions, discrete_fraction
+from robust.models.parts.frequency_data import FrequencyData
+from robust.models.parts.rational_matrix import RationalMatrix, discrete_fraction
 from robust.models.parts.state_space import StateSpace
 from robust.models.parts.transfer_matrix import TransferMatrix, entry_of, is_control, matrices_of, rows_of
 from robust.models.realization import Realization
 from robust.models.system import System, signal_names
-
-NYQUIST_RTOL = 1e-9  # by which a frequency may pass π/dt
-
-_originals: WeakKeyDictionary[Any, tuple[int, System]] = WeakKeyDictionary()
+from robust.models.timebase import Timebase
 
 
 def sample_time(*models: Any) -> float | None:
-    """The `dt` of the discrete models among these, or None if there are none. Unstated, it is 1."""
-    times = [getattr(model, "dt", None) for model in models]
-    stated = [float(dt) for dt in times if dt and dt is not True]
-    if stated:
-        return stated[0]
-    return 1.0 if any(times) else None
+    """Return the `dt` that these models have in common, as `Timebase` holds it."""
+    return Timebase.common(getattr(model, "dt", None) for model in models).dt
 
 
-def _discrete_fractions(model: Any, dt: float) -> Fractions:
+def _discrete_fractions(model: Any, dt: float) -> RationalMatrix:
     elements = []
     for numerators, denominators in zip(model.num, model.den, strict=True):
         for coefficients in (*numerators, *denominators):
@@ -40,27 +32,23 @@ def _discrete_fractions(model: Any, dt: float) -> Fractions:
                 raise RobustError("The model's coefficients must be real, without NaN or infinity.")
         pairs = zip(numerators, denominators, strict=True)
         elements.append([discrete_fraction(polynomial(num), polynomial(den)) for num, den in pairs])
-    return Fractions(elements, model.input_labels, model.output_labels, dt)
+    return RationalMatrix(elements, model.input_labels, model.output_labels, dt)
 
 
 def frequency_data(frd: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Rising frequencies, no further than π/dt, and the values with frequency first."""
+    """Return python-control's frequency data as rising frequencies, and the values with frequency first."""
     omega = np.asarray(frd.omega, float)
     values = np.moveaxis(frd.frdata if hasattr(frd, "frdata") else frd.fresp, 2, 0)
     if not ((omega >= 0).all() and np.isfinite(values).all()):
         raise RobustError("Frequency data must be finite, at frequencies that are not negative.")
-    kept = np.argsort(omega)
-    if frd.isdtime(strict=True):
-        kept = kept[omega[kept] <= np.pi / frd.dt * (1 + NYQUIST_RTOL)]
-    return omega[kept], values[kept] + 0j
+    order = np.argsort(omega)
+    return omega[order], values[order] + 0j
 
 
-def _measured(frd: Any, dt: float | None) -> Measured:
+def _measured(frd: Any, dt: float | None) -> FrequencyData:
     omega, values = frequency_data(frd)
     finite = np.isfinite(omega)
-    if len(np.unique(omega[finite])) < 2:
-        raise RobustError("Frequency data in a loop needs at least two frequencies.")
-    return Measured(omega[finite], values[finite], frd.input_labels, frd.output_labels, dt)
+    return FrequencyData(omega[finite], values[finite], frd.input_labels, frd.output_labels, dt)
 
 
 def _typed(model: Any) -> System:
@@ -82,28 +70,29 @@ def _key(model: Any) -> tuple:
 
 
 def exported(system: System) -> Any:
-    """As a python-control StateSpace. If that comes back unchanged, the system itself is analysed, not the copy."""
+    """Return it as a python-control StateSpace that carries the original, which is analysed if that is unchanged."""
     model = system.to_control()
-    _originals[model] = hash(_key(model)), system
+    model._robust_original = _key(model), system
     return model
 
 
 def as_system(model: Any, dt: float | None = None) -> System:
-    """`dt` is for a discrete model whose sample time is not stated."""
+    """Return the plain system for a model of any kind. `dt` is for one whose sample time is not stated."""
     if isinstance(model, System):
         return model
     if not is_control(model, "LTI"):
         return _typed(model)
     own = None
     if model.dt:
-        own = (dt or 1.0) if model.dt is True else float(model.dt)
+        own = (dt or True) if model.dt is True else float(model.dt)
     elif model.dt is None:  # python-control lets such a model join either kind of time
         own = dt
     if is_control(model, "FrequencyResponseData"):
         return _measured(model, own)
     if is_control(model, "StateSpace"):
-        if model in _originals and _originals[model][0] == hash(_key(model)):
-            return _originals[model][1]
+        key, original = getattr(model, "_robust_original", (None, None))
+        if original is not None and key == _key(model):
+            return original
         return StateSpace(matrices_of(model), model.input_labels, model.output_labels, own)
     return _discrete_fractions(model, own) if own else TransferMatrix(model)
 

@@ -79,4 +79,4 @@ def system_of(formulas: Formulas, inputs: Names, outputs: Names) -> System:
     C = np.hstack([np.eye(p), np.eye(p)[:, [i for i, _ in loops]]])
     parts = (Diagram.of_part(plain, inputs, outputs), *loops.values())
     wiring = np.zeros((len(B), C.shape[1])), B, C, np.zeros((p, q))
-    return Network.of(Diagram(parts, *wiring, inputs, outputs).flattened())
+    return Network(Diagram(parts, *wiring, inputs, outputs).flattened())

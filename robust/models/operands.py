@@ -7,12 +7,12 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from robust._support.errors import RobustError
+from robust._support.errors import Clause, RobustError
 from robust.models.convert import as_system, sample_time
 from robust.models.diagram import Diagram, Feed, Names, drawn
 from robust.models.exact.expression import Expression
 from robust.models.formulas import Formulas, system_of
-from robust.models.network import Network, diagram_of
+from robust.models.network import Network
 from robust.models.operators import Operators
 from robust.models.parts.state_space import StateSpace
 from robust.models.parts.transfer_matrix import TransferMatrix
@@ -36,7 +36,7 @@ class Symbolic(Operators, ABC):
 
     @property
     @abstractmethod
-    def diagram(self) -> Diagram: ...
+    def _diagram(self) -> Diagram: ...
 
     @abstractmethod
     def derived(self, result: Formulas | Diagram, names: tuple[Names, Names], operands: Sequence[Any]) -> Any:
@@ -81,20 +81,16 @@ def operands(*values: Any) -> list[Operand]:
 def formulas_of(system: Operand) -> Formulas | None:
     if isinstance(system, Symbolic):
         return system.formulas
-    if isinstance(system, TransferMatrix) and system.states is None and not system.cancels_unstable_pole:
+    if isinstance(system, TransferMatrix) and system.states is None and not system._cancels_unstable_pole:
         return [[Expression.of_element(entry) for entry in row] for row in system.elements]
     return None
-
-
-def drawing_of(system: Operand) -> Diagram:
-    return system.diagram if isinstance(system, Symbolic) else diagram_of(system)
 
 
 def result_of(result: Formulas | Diagram, names: tuple[Names, Names], sources: Sequence[Operand]) -> Any:
     for source in sources:
         if isinstance(source, Symbolic):
             return source.derived(result, names, sources)
-    return Network.of(result) if isinstance(result, Diagram) else system_of(result, *names)
+    return Network(result) if isinstance(result, Diagram) else system_of(result, *names)
 
 
 def wired(
@@ -102,9 +98,12 @@ def wired(
     inputs: Mapping[str, Sequence[str]],
     outputs: Sequence[tuple[Sequence[str], Feed]],
 ) -> Any:
-    """As `network.connect`, for systems that may be uncertain."""
+    """Return these systems wired together, which is uncertain if any of them is.
+
+    A part's name also names its output, and `inputs` names groups of outside inputs.
+    """
     diagram = drawn(
-        {name: (drawing_of(system), feed) for name, (system, feed) in parts.items()}, inputs, outputs
+        {name: (system._diagram, feed) for name, (system, feed) in parts.items()}, inputs, outputs
     )
     return result_of(diagram, (diagram.inputs, diagram.outputs), [system for system, _ in parts.values()])
 
@@ -116,7 +115,7 @@ def renamed(system: Operand, inputs: Sequence[str] | None, outputs: Sequence[str
         return TransferMatrix(system, inputs, outputs)
     if isinstance(system, StateSpace):
         return StateSpace(system.matrices, inputs, outputs, system.dt)
-    result = formulas_of(system) or drawing_of(system)._replace(inputs=inputs, outputs=outputs)
+    result = formulas_of(system) or system._diagram._replace(inputs=inputs, outputs=outputs)
     return result_of(result, (inputs, outputs), [system])
 
 
@@ -142,10 +141,8 @@ def size_of(system: Operand) -> str:
 
 @contextmanager
 def whole_sentences(subject: str) -> Iterator[None]:
-    """Errors in a formula's arithmetic are worded to follow a colon."""
+    """Turn an error in a formula's arithmetic into a sentence that begins with this subject."""
     try:
         yield
-    except RobustError as error:
-        if str(error)[0].isupper():
-            raise
+    except Clause as error:
         raise RobustError(f"{subject}: {error}.") from None

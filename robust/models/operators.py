@@ -1,4 +1,4 @@
-"""The arithmetic operators of every system."""
+"""What plain and uncertain systems share: arithmetic operators, and that they never change."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -12,6 +12,15 @@ class Operators:
 
     operations: ClassVar[dict[str, Callable[..., Any]]] = {}
     __array_ufunc__ = None  # an array on the left then leaves the operation to us
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(
+            f"A system cannot be changed, so its {name!r} cannot be set. "
+            "For other signal names, use robust.system(G, inputs=..., outputs=...)."
+        )
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"A system cannot be changed, so its {name!r} cannot be deleted.")
 
     def __add__(self, other: Any) -> Any:
         return self.operations["+"](self, other)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import lru_cache
 
 import numpy as np
 from flint import acb_mat
@@ -13,28 +13,7 @@ from robust.models.modes import triangular_order
 from robust.models.parts.bundle import Bundle
 from robust.models.parts.part import Part
 from robust.models.response.enclosure import Enclosure
-from robust.models.stability.count import judge
-from robust.models.stability.loop import Loop, Trace, diagonal_in_balls
-
-LOOPS_KEPT = 64
-
-
-class _SameLoop:
-    """Equal for the very same parts, wired alike. Each figure that is reported of a loop wires it anew."""
-
-    def __init__(self, loop: Loop) -> None:
-        self.loop, self._key = loop, (*map(id, loop.parts), loop.wiring.tobytes())
-
-    def __hash__(self) -> int:
-        return hash(self._key)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _SameLoop) and self._key == other._key
-
-
-@lru_cache(maxsize=LOOPS_KEPT)
-def _judged(same: _SameLoop) -> Trace:
-    return judge(same.loop)
+from robust.models.stability.loop import Loop, diagonal_in_balls
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +24,6 @@ class Stage:
     ins: np.ndarray
     outs: np.ndarray
     loop: Loop | None
-
-    @cached_property
-    def trace(self) -> Trace:
-        assert self.loop is not None
-        small = all(part.evaluated_by_terms for part in self.parts)  # and so fit to be kept
-        return _judged(_SameLoop(self.loop)) if small else judge(self.loop)
 
 
 @lru_cache(maxsize=256)
@@ -74,12 +47,16 @@ def _groups(
     ]
 
 
-def stages_of(parts: Sequence[Part], A: np.ndarray) -> list[Stage]:
-    """In an order in which each needs only the earlier ones."""
+def stages_of(parts: Sequence[Part], A: np.ndarray, known: Sequence[Loop] = ()) -> list[Stage]:
+    """Return the stages in an order in which each needs only the earlier ones.
+
+    A loop that is among the `known` ones is taken from there, with all that has been found of it.
+    """
     stages = []
     for group, ins, outs in _groups((A != 0).tobytes(), tuple(part.shape for part in parts)):
         members, wiring = tuple(parts[k] for k in group), A[ins[:, None], outs]
-        stages.append(Stage(members, ins, outs, Loop(members, wiring) if wiring.any() else None))
+        loop = Loop(members, wiring) if wiring.any() else None
+        stages.append(Stage(members, ins, outs, loop and next(filter(loop.is_same, known), loop)))
     return stages
 
 

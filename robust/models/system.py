@@ -1,7 +1,7 @@
 """What every linear system here can do.
 
-Inside the package a discrete system is seen in the w-plane, z = (1 + w)/(1 − w), where its unit circle is the
-imaginary axis. So `s` stands for w and `omega` for tan(ω·dt/2), and one code serves both kinds of time.
+Names that begin with an underscore are shared by the whole package, and are not for users: for a sampled system
+they take and give values in the w-plane (see `timebase`). All other names are in the user's own s or z.
 """
 
 from abc import ABC, abstractmethod
@@ -15,6 +15,7 @@ from flint import acb, acb_mat, arb
 from numpy.typing import ArrayLike
 
 from robust._support.errors import RobustError, check_count, suggest
+from robust.models.diagram import Diagram
 from robust.models.exact.rationals import EPS, to_full_accuracy
 from robust.models.operators import Operators
 from robust.models.realization import Realization
@@ -27,7 +28,8 @@ from robust.models.response.asymptotes import (
     series,
 )
 from robust.models.response.enclosure import Asymptote, Enclosure, beside
-from robust.models.response.grid import OUTER
+from robust.models.response.grid import OUTER, Scales
+from robust.models.timebase import Timebase
 from robust.models.verdict import NEAR_BOUNDARY, ON_BOUNDARY, Stability
 
 RESPONSE_RTOL = 1e-8  # on the bound for an entry's rounding error, beyond which ball arithmetic takes over
@@ -47,6 +49,23 @@ def signal_names(names: Sequence[str] | None, count: int, letter: str) -> tuple[
     if len(names) != count or not all(isinstance(name, str) for name in names) or len(set(names)) != count:
         raise RobustError(f"Expected {count} different signal names, but got {list(names)}.")
     return names
+
+
+def checked_omega(omega: Any) -> np.ndarray:
+    try:
+        values = np.array(omega, float, ndmin=1) if np.isrealobj(omega) else np.zeros(0)
+    except (TypeError, ValueError):
+        values = np.zeros(0)
+    if values.ndim != 1 or len(values) == 0 or not (values >= 0).all():
+        raise RobustError("omega must be a list of real frequencies, none negative or NaN.")
+    return values
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a copy that cannot be changed in place."""
+    copy = np.array(array)
+    copy.flags.writeable = False
+    return copy
 
 
 def _positions(key: Any, names: tuple[str, ...]) -> list[int]:
@@ -83,31 +102,63 @@ class System(Operators, ABC):
 
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
-    dt: float | None = None  # the sample time, if it is discrete
+    dt: float | None = None  # the sample time if it is discrete, or True if that is not stated
 
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.outputs), len(self.inputs)
 
+    @property
+    def _timebase(self) -> Timebase:
+        return Timebase(self.dt)
+
+    @property
     @abstractmethod
-    def in_floats(self, s: np.ndarray) -> Enclosure:
+    def _diagram(self) -> Diagram:
+        """Its parts and their wiring."""
+
+    @property
+    def _parts(self) -> tuple[Any, ...]:
+        return self._diagram.parts
+
+    @abstractmethod
+    def _in_floats(self, s: np.ndarray) -> Enclosure:
         """Values at these points, j∞ included. On a pole they are not finite."""
 
     @abstractmethod
-    def in_balls(self, s: acb) -> acb_mat:
+    def _in_balls(self, s: acb) -> acb_mat:
         """The value at one finite point, at python-flint's current precision."""
 
-    def as_given(self, s: acb) -> acb_mat:
-        """As `in_balls`, but straight from the user's numbers, however slow that is."""
-        return self.in_balls(s)
+    def _as_given(self, s: acb) -> acb_mat:
+        """Return the value as `_in_balls` does, but straight from the user's numbers, however slow that is."""
+        return self._in_balls(s)
 
     @abstractmethod
     def _select(self, rows: list[int], cols: list[int]) -> Self:
         """The subsystem with these outputs and inputs."""
 
     @abstractmethod
+    def _verdict(self, excuse_weights: bool) -> Stability:
+        """Return the verdict that needs no proof on cells. Ask `proofs.stability.stability_of`, which can add one."""
+
+    @property
+    def _has_data(self) -> bool:
+        """Whether a part is frequency data, of which nothing is known between and beyond its points."""
+        return any(part._has_data for part in self._parts)
+
+    @property
+    def _unstable_count(self) -> int:
+        """How many of its poles lie beyond the stability boundary."""
+        return sum(int((part._nondecaying_poles.real > 0).sum()) for part in self._parts)
+
     def stability(self) -> Stability:
-        """Stable, unstable or undecided, judged with exact delays."""
+        """Return whether it is stable, unstable or undecided, judged with exact delays.
+
+        The verdict's `guarantee` says how that is known. For a loop with delays it is "sampled"; the margins and
+        `mu` go on to prove it, and have that verdict as their `stability`.
+        """
+        verdict = self._verdict(excuse_weights=False)
+        return replace(verdict, status="undecided") if verdict.status == "assumed" else verdict
 
     @property
     @abstractmethod
@@ -116,18 +167,18 @@ class System(Operators, ABC):
 
     @property
     @abstractmethod
-    def roots(self) -> np.ndarray:
-        """Finite poles and zeros that shape the response, cancelled ones included. Blurred integrators are 0."""
+    def _roots(self) -> np.ndarray:
+        """Finite poles and zeros that shape the response, cancelled ones included. Inexact integrators are 0."""
 
     @property
     @abstractmethod
-    def axis_poles(self) -> np.ndarray:
+    def _axis_poles(self) -> np.ndarray:
         """The frequencies above 0 at which the response may be infinite."""
 
     @property
-    def boundary_points(self) -> np.ndarray:
+    def _boundary_points(self) -> np.ndarray:
         """All frequencies at which a pole on the stability boundary could show. For a discrete system, ∞ is z = −1."""
-        return np.append(self.axis_poles, [0.0] if self.dt is None else [0.0, np.inf])
+        return np.append(self._axis_poles, [0.0] if self.dt is None else [0.0, np.inf])
 
     @property
     def delay(self) -> float:
@@ -135,30 +186,35 @@ class System(Operators, ABC):
         return 0.0
 
     @property
-    def samples(self) -> int:
-        """The same for a discrete system's delays."""
+    def _delay_samples(self) -> int:
+        """An upper limit on a sampled system's delay along any path, in samples."""
         return 0
 
     @property
     @abstractmethod
-    def grid(self) -> np.ndarray:
+    def _grid(self) -> np.ndarray:
         """Positive frequencies that span the dynamics and resolve every resonance."""
 
-    def precisely(self, s: complex) -> np.ndarray:
+    @property
+    def _scales(self) -> Scales:
+        """The span of its dynamics, with those of its closed loops, which for delays only the grid knows."""
+        return Scales(OUTER * self._grid[0], self._grid[-1] / OUTER, self.delay)
+
+    def _precisely(self, s: complex) -> np.ndarray:
         """The value at one point, as exact as floats can hold it. Infinite on a pole."""
         if np.isinf(s):
-            return self.at_infinity.limit
-        value = to_full_accuracy(lambda: self.in_balls(acb(s)))
+            return self._at_infinity.limit
+        value = to_full_accuracy(lambda: self._in_balls(acb(s)))
         if value is None and s != 0:  # on a pole of one part, which the others may cancel
-            value = to_full_accuracy(lambda: self.in_balls(acb(s) * (1 + arb(2) ** -70)))
+            value = to_full_accuracy(lambda: self._in_balls(acb(s) * (1 + arb(2) ** -70)))
         return np.full(self.shape, np.inf + 0j) if value is None else value
 
     @cached_property
     def _determined_sizes(self) -> np.ndarray:
         """Each entry's median size where floats determine it; 0 if they never do."""
-        omega = self.grid[:: 1 + len(self.grid) // TYPICAL_POINTS]
+        omega = self._grid[:: 1 + len(self._grid) // TYPICAL_POINTS]
         with np.errstate(all="ignore"):
-            value, error = self.in_floats(1j * omega)
+            value, error = self._in_floats(1j * omega)
         determined = error < RESPONSE_RTOL * np.abs(value)
         ordered = np.sort(np.where(determined, np.abs(value), np.inf), axis=0)
         medians = np.take_along_axis(ordered, determined.sum(axis=0)[None] // 2, axis=0)[0]
@@ -170,29 +226,29 @@ class System(Operators, ABC):
         sizes = self._determined_sizes
         return np.where(sizes > 0, sizes, beside(sizes))
 
-    def enclose(self, s: np.ndarray, rtol: float = RESPONSE_RTOL) -> Enclosure:
+    def _enclose(self, s: np.ndarray, rtol: float = RESPONSE_RTOL) -> Enclosure:
         """Values at these points: in floats where those are accurate, and elsewhere in ball arithmetic."""
         with np.errstate(all="ignore"):
-            value, error = self.in_floats(s)
+            value, error = self._in_floats(s)
         size = np.abs(value)
         if (error <= rtol * size).all() and np.isfinite(size).all():
             return Enclosure(value, error)
         accurate = np.isfinite(size) & (error <= rtol * np.maximum(size, self._typical_sizes))
         for k in np.flatnonzero(~accurate.all(axis=(1, 2))):
-            value[k] = self.precisely(complex(s[k]))
+            value[k] = self._precisely(complex(s[k]))
             error[k] = EPS * np.abs(value[k])
         return Enclosure(value, error)
 
     def _at(self, s: np.ndarray) -> np.ndarray:
-        return self.enclose(s).value
+        return self._enclose(s).value
 
-    def nudged(self, s: complex) -> np.ndarray:
-        """The value if the model's last digits were others, where a cancellation between parts rests on them."""
-        return self.precisely(s)
+    def _nudged(self, s: complex) -> np.ndarray:
+        """Return the value if the model's last digits were others, where a cancellation between parts rests on them."""
+        return self._precisely(s)
 
-    def series_about(self, omega: float, rtol: float = 0.0) -> Series:
-        """About jω, where a pole may cancel."""
-        radii, tried = REACH * self.room_around(omega) * SHRINKINGS, []
+    def _series_about(self, omega: float, rtol: float = 0.0) -> Series:
+        """Return the Laurent series about jω, where a pole may cancel."""
+        radii, tried = REACH * self._distance_to_nearest_root(omega) * SHRINKINGS, []
         for radius in radii[radii >= min(radii[0], SMALLEST_CIRCLE * omega)]:
             found = self._series_within(omega, radius, rtol)
             # A loop's pole well inside the circle looks like one at its centre. The grid shows those near 0.
@@ -206,7 +262,7 @@ class System(Operators, ABC):
     def _series_within(self, omega: float, radius: float, rtol: float) -> Series:
         points = 1j * omega + radius * CIRCLE
         with np.errstate(all="ignore"):
-            rough = self.in_floats(points)
+            rough = self._in_floats(points)
         size, rounding = np.abs(rough.value).max(axis=0), rough.error.max(axis=0)
         resolved = rounding <= SERIES_RTOL * size
         if not resolved.all():  # an entry that is mere rounding throughout need not be
@@ -216,50 +272,50 @@ class System(Operators, ABC):
         # The order of a small entry matters only opposite one that is infinite.
         if found and (resolved.all() or ((found.orders >= 0).all() and self._negligible(rounding))):
             return found
-        value = np.array([self.precisely(s) for s in points.tolist()])
+        value = np.array([self._precisely(s) for s in points.tolist()])
         few = slice(None, None, len(points) // NUDGED_POINTS)
-        changes = np.abs([self.nudged(s) for s in points[few].tolist()] - value[few])
+        changes = np.abs([self._nudged(s) for s in points[few].tolist()] - value[few])
         return series(1j * omega, radius, Enclosure(value, EPS * np.abs(value)), changes.max(axis=0), rtol)
 
     def _negligible(self, error: np.ndarray) -> bool:
         return bool((error <= RESPONSE_RTOL * self._typical_sizes).all())
 
-    def room_around(self, omega: float) -> float:
+    def _distance_to_nearest_root(self, omega: float) -> float:
         """The distance from jω to the nearest root that is not on it."""
         if omega == 0:
-            return OUTER * self.grid[0]
-        others = np.abs(self.roots - 1j * omega)
-        ripple = 1 / (self.delay + 2 * self.samples + 1 / omega)
+            return self._scales.slowest
+        others = np.abs(self._roots - 1j * omega)
+        ripple = 1 / (self.delay + 2 * self._delay_samples + 1 / omega)
         return float(others[others > SAME_POLE * omega].min(initial=ripple))
 
     def _asymptote(self, at_infinity: bool) -> Asymptote:
-        """Floats settle it where every entry is plainly finite."""
+        """Return the response's order and leading coefficient at 0 or at ∞, from floats if all is plainly finite."""
         with np.errstate(all="ignore"):
-            (value,), (error,) = self.in_floats(np.array([complex(0, np.inf if at_infinity else 0)]))
+            (value,), (error,) = self._in_floats(np.array([complex(0, np.inf if at_infinity else 0)]))
         size = np.abs(value)
         if np.isfinite(size).all() and (error <= RESPONSE_RTOL * np.maximum(size, beside(size))).all():
             return Asymptote(np.zeros(self.shape, int), value)
-        return asymptote(self.in_balls, self.grid[-1 if at_infinity else 0], at_infinity)
+        return asymptote(self._in_balls, self._grid[-1 if at_infinity else 0], at_infinity)
 
     @cached_property
-    def at_origin(self) -> Asymptote:
-        """If no entry is infinite there, orders above 0 may be given as 0."""
+    def _at_origin(self) -> Asymptote:
+        """The asymptote at s = 0. If no entry is infinite there, orders above 0 may be given as 0."""
         return self._asymptote(at_infinity=False)
 
     @cached_property
-    def at_infinity(self) -> Asymptote:
+    def _at_infinity(self) -> Asymptote:
         return self._asymptote(at_infinity=True)
 
     @cached_property
     def _axis_series(self) -> dict[float, Series]:
-        return {omega: self.series_about(omega) for omega in self.axis_poles.tolist()}
+        return {omega: self._series_about(omega) for omega in self._axis_poles.tolist()}
 
     @cached_property
     def _axis_limits(self) -> dict[float, np.ndarray]:
         return {omega: found.asymptote.limit for omega, found in self._axis_series.items()}
 
     @property
-    def with_boundary_pole(self) -> Stability:
+    def _boundary_pole_verdict(self) -> Stability:
         """The verdict if the response is not finite at one of `boundary_points`."""
         unresolved = any(found.is_unresolved for found in self._axis_series.values())
         return NEAR_BOUNDARY if unresolved else ON_BOUNDARY
@@ -268,29 +324,33 @@ class System(Operators, ABC):
         value, error = self._axis_series[pole].enclose(1j * omega)
         return Enclosure(np.where(np.isfinite(self._axis_limits[pole]), value, np.inf), error)
 
-    def on_axis(self, omega: np.ndarray) -> Enclosure:
+    def _on_axis(self, omega: np.ndarray) -> Enclosure:
         """Values at s = jω, shaped (frequencies, outputs, inputs), with the limits at 0, at ∞ and on poles."""
         limits: list[tuple[np.ndarray, Enclosure]] = []
         if (omega == 0).any():
-            limits.append((omega == 0, _as_exact(self.at_origin.limit.real)))
+            limits.append((omega == 0, _as_exact(self._at_origin.limit.real)))
         if np.isinf(omega).any():
-            limits.append((np.isinf(omega), _as_exact(self.at_infinity.limit)))
-        for pole in self.axis_poles.tolist():
+            limits.append((np.isinf(omega), _as_exact(self._at_infinity.limit)))
+        for pole in self._axis_poles.tolist():
             if (near := np.abs(omega - pole) <= SAME_POLE * pole).any():
                 near &= np.abs(omega - pole) <= self._axis_series[pole].radius / 2
                 limits.append((near, self._beside_pole(pole, omega[near])))
         if not limits:
-            return self.enclose(1j * omega)
+            return self._enclose(1j * omega)
         value, error = np.zeros((len(omega), *self.shape), complex), np.zeros((len(omega), *self.shape))
         plain = ~np.logical_or.reduce([where for where, _ in limits])
         if plain.any():
-            value[plain], error[plain] = self.enclose(1j * omega[plain])
+            value[plain], error[plain] = self._enclose(1j * omega[plain])
         for where, limit in limits:
             value[where], error[where] = limit
         return Enclosure(value, error)
 
-    def response(self, omega: np.ndarray) -> np.ndarray:
-        return self.on_axis(omega).value
+    def _response(self, omega: np.ndarray) -> np.ndarray:
+        return self._on_axis(omega).value
+
+    def response(self, omega: ArrayLike) -> np.ndarray:
+        """Return the frequency response at `omega`, in rad per time unit, shaped (frequencies, outputs, inputs)."""
+        return self._response(self._timebase.from_user(checked_omega(omega)))
 
     def __call__(self, s: ArrayLike) -> np.ndarray:
         """Evaluate at complex `s`, or z: a matrix, or an array (outputs, inputs, points) as in python-control."""
@@ -298,12 +358,11 @@ class System(Operators, ABC):
             points = np.atleast_1d(np.asarray(s, complex)).ravel()
         except (TypeError, ValueError):
             raise RobustError(f"s must be a complex number or an array of them, not {s!r}.") from None
-        if self.dt is not None:
-            points = np.array([complex(0, np.inf) if z == -1 else (z - 1) / (z + 1) for z in points.tolist()])
+        points = self._timebase.points_from_user(points)
         values = np.empty((len(points), *self.shape), complex)
         axis = (points.real == 0) & (points.imag >= 0)
         if axis.any():
-            values[axis] = self.response(points[axis].imag)
+            values[axis] = self._response(points[axis].imag)
         if not axis.all():
             values[~axis] = self._at(points[~axis])
         return values[0] if np.ndim(s) == 0 else np.moveaxis(values, 0, -1)

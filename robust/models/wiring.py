@@ -8,7 +8,7 @@ import numpy as np
 from robust._support.errors import RobustError
 from robust.models.algebra import multiply
 from robust.models.diagram import by_names
-from robust.models.operands import SystemLike, drawing_of, operands, result_of, size_of, wired
+from robust.models.operands import SystemLike, operands, result_of, size_of, wired
 
 
 def feedback(forward: SystemLike, back: SystemLike = 1, sign: float = -1) -> Any:
@@ -22,7 +22,7 @@ def feedback(forward: SystemLike, back: SystemLike = 1, sign: float = -1) -> Any
     >>> from robust import TransferMatrix
     >>> S = feedback(1, TransferMatrix("exp(-s) / s") * 0.5)
     >>> S.stability(), float(abs(S(0)[0, 0]))
-    (Stable., 0.0)
+    (Stable (sampled)., 0.0)
     """
     if sign not in (1, -1):
         raise RobustError(f"sign must be -1 or 1, not {sign!r}.")
@@ -55,5 +55,5 @@ def connect(systems: Sequence[SystemLike], inputs: str | Sequence[str], outputs:
     if not isinstance(systems, list | tuple) or not systems:
         raise RobustError("systems must be a list of at least one system.")
     parts = operands(*systems)
-    diagram = by_names([drawing_of(system) for system in parts], inputs, outputs)
+    diagram = by_names([system._diagram for system in parts], inputs, outputs)
     return result_of(diagram, (diagram.inputs, diagram.outputs), parts)

@@ -30,7 +30,7 @@ def _powers(orders: np.ndarray, structure: Structure) -> np.ndarray:
 
 
 def _by_copies(structure: Structure) -> Structure:
-    """With a block for each factor."""
+    """Return the structure with a block for each factor: one for a full block, and one for each copy of a scalar."""
     split = [[block] if isinstance(block, Full) else [Full(1)] * block.n for block in structure.blocks]
     return structure_of([block for blocks in split for block in blocks])
 
@@ -56,7 +56,7 @@ class Balance:
     def of(
         cls, origin: Asymptote, infinity: Asymptote, structure: Structure, slow: float, fast: float
     ) -> "Balance | None":
-        """None if there is nothing to gain."""
+        """Return the balance that makes M finite at both ends, or None if there is nothing to gain."""
         if (origin.orders >= 0).all() and (infinity.orders >= 0).all():
             return None
         copies = _by_copies(structure)

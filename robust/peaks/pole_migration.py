@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust.models.response.inverse import inverses
-from robust.peaks.response import Model
+from robust.peaks.response import ScaledResponse
 from robust.ssv.blocks import FULL, REAL, Structure
 
 MAX_STEPS, MAX_NEWTON_STEPS, MAX_FLIPS = 12, 10, 3
@@ -52,7 +52,7 @@ def _ascent(structure: Structure, before: np.ndarray, after: np.ndarray) -> np.n
 
 
 def _crossings(
-    model: Model, structure: Structure, omega: np.ndarray, Q: np.ndarray, guess: np.ndarray
+    model: ScaledResponse, structure: Structure, omega: np.ndarray, Q: np.ndarray, guess: np.ndarray
 ) -> Crossings:
     """Follow the eigenvalue nearest to `guess` to the real axis, by Newton's method on the frequency."""
     found = Crossings(omega.copy(), Q, np.zeros(len(omega)), Q.copy())
@@ -88,7 +88,7 @@ def _crossings(
 
 
 def _climbed(
-    model: Model, structure: Structure, omega: np.ndarray, Q: np.ndarray, guess: np.ndarray
+    model: ScaledResponse, structure: Structure, omega: np.ndarray, Q: np.ndarray, guess: np.ndarray
 ) -> Crossings:
     now = _crossings(model, structure, omega, Q, guess)
     share = np.where(now.size > 0, 1.0, 0.0)
@@ -106,7 +106,7 @@ def _climbed(
 
 
 def migrated(
-    model: Model, structure: Structure, omega: np.ndarray, deltas: np.ndarray, flips: int = MAX_FLIPS
+    model: ScaledResponse, structure: Structure, omega: np.ndarray, deltas: np.ndarray, flips: int = MAX_FLIPS
 ) -> dict[float, np.ndarray]:
     """From Δ that destabilize at these frequencies, or nearly do: the least that is found, by its frequency."""
     sizes = np.linalg.norm(deltas, 2, axis=(1, 2))

@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from robust.models.response.grid import POINTS_PER_RIPPLE, distinct
+from robust.models.response.grid import POINTS_PER_RIPPLE, RIPPLE_STEP, distinct
 
 Measure = Callable[[np.ndarray], np.ndarray]
 
@@ -53,6 +53,10 @@ class Samples:
     def peak(self) -> float:
         return float(self.values.max())
 
+    @property
+    def peak_omega(self) -> float:
+        return float(self.omega[self.values.argmax()])
+
 
 def above_floor(bound: Callable[[np.ndarray, float], np.ndarray], fraction: float) -> Measure:
     """A measure that is flat below `fraction` of the peak, so that `bound` may stop as soon as it is there.
@@ -82,7 +86,7 @@ def _extremes(samples: Samples, low: np.ndarray, high: np.ndarray) -> tuple[np.n
 
 def _resolve_ripple(samples: Samples, delay: float, window: int) -> None:
     """Where the grid is coarser than the ripple, fill in the intervals whose ripple could reach the peak."""
-    step = 2 * np.pi / (delay * POINTS_PER_RIPPLE)
+    step = RIPPLE_STEP / delay
     omega = samples.omega[np.isfinite(samples.omega)]
     coarse = np.flatnonzero(np.diff(omega) > step)
     if len(coarse) == 0:

@@ -49,7 +49,7 @@ class Configuration:
             raise RobustError("omega must be positive frequencies. Leave it out for the steady state.")
         levels = np.isin(np.arange(len(stages.names)), list(stages.products.values()))
         tight = Dynamics(self.state, stages.outflow_gains * np.where(levels, TIGHT, 1))
-        gains = StateSpace(tight.linearized(wanted, INPUTS)).response(frequencies)
+        gains = StateSpace(tight.linearized(wanted, INPUTS))._response(frequencies)
         to_products, to_held = np.split(gains, 2, axis=1)
         return np.moveaxis(to_products @ np.linalg.inv(to_held), 0, -1)
 

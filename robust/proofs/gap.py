@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from robust._support.errors import RobustError, check_count, check_number
-from robust.proofs.prove import Claim, Proof, by_cells
-from robust.proofs.target import Aim
+from robust.proofs.prove import Proof, prove_on_cells
+from robust.proofs.target import Claim, TargetLevel
 from robust.ssv.blocks import Structure
 
 MATRIX_STEPS, SEARCH_STEPS = 2000, 30_000  # the default limits at one frequency, and over all
@@ -45,7 +45,7 @@ def branched(
     upper: float,
     omega: float,
 ) -> Proof:
-    """A level below `upper`. `look` may raise the `lower` bound, which lies at `omega`.
+    """Return the proof of a level below `upper`. `look` may raise the `lower` bound, which lies at `omega`.
 
     While no Δ is known, the aim is `gap` times the upper bound.
     """
@@ -56,7 +56,7 @@ def branched(
         return max(lower(), least)
 
     loosest = min(upper / peak(), FURTHEST) - 1
-    aim = Aim(
+    target = TargetLevel(
         claim.structure, claim.skewed, peak, look, slack, loosest, max_steps=gap.max_steps or SEARCH_STEPS
     )
-    return by_cells(claim.model, aim, omega)
+    return prove_on_cells(claim.model, target, omega)

@@ -9,7 +9,7 @@ from robust.models.diagram import Diagram
 from robust.models.exact.rationals import on_w_plane, rational
 from robust.models.exact.terms import Element, Exact, from_exact, single
 from robust.models.parts.part import Part
-from robust.models.parts.rational_matrix import Fractions
+from robust.models.parts.rational_matrix import RationalMatrix
 from robust.models.parts.transfer_matrix import states_of
 from robust.models.realization import block_diag
 
@@ -20,8 +20,8 @@ class NoProof(Exception):
     """Its text completes the sentence "It is not proved, because ..."."""
 
 
-def diagonal(entries: list[Element]) -> Fractions:
-    return Fractions(
+def diagonal(entries: list[Element]) -> RationalMatrix:
+    return RationalMatrix(
         [[entry if i == j else () for j in range(len(entries))] for i, entry in enumerate(entries)]
     )
 
@@ -38,11 +38,11 @@ def _in_w(term: Exact) -> Element:
     return from_exact(on_w_plane(term.num, degree), on_w_plane(den, degree))
 
 
-def _mapped(part: Part, change: Callable[[int, int, Exact], Element]) -> Fractions:
+def _mapped(part: Part, change: Callable[[int, int, Exact], Element]) -> RationalMatrix:
     elements: list[list[Element]] = [[() for _ in part.inputs] for _ in part.outputs]
     for i, j, term in part.terms:
         elements[i][j] += change(i, j, term.exact)
-    return Fractions(elements)
+    return RationalMatrix(elements)
 
 
 def opened(part: Part) -> Diagram:
@@ -52,7 +52,7 @@ def opened(part: Part) -> Diagram:
     states = states_of(part)
     if states is None or len(states.matrices.A) == 0:
         return _alone(part)
-    m, fastest = states.realization, np.abs(states.roots).max()
+    m, fastest = states.realization, np.abs(states._roots).max()
     rate = float(2 ** np.ceil(np.log2(fastest or np.abs(m.A).max() or 1.0)))
     lags = diagonal([single(1.0, [1.0, rate])] * len(m.A))
     return Diagram((lags,), m.A + rate * np.eye(len(m.A)), m.B, m.C, m.D, part.inputs, part.outputs)
@@ -96,10 +96,10 @@ def _proper(diagram: Diagram, rate: float) -> Diagram:
         num, den = term.num * factor ** max(int(power), 0), term.den * factor ** max(-int(power), 0)
         return from_exact(num, den, term.delay)
 
-    def wires(matrix: np.ndarray, powers: np.ndarray) -> tuple[Fractions, np.ndarray]:
+    def wires(matrix: np.ndarray, powers: np.ndarray) -> tuple[RationalMatrix, np.ndarray]:
         """A part that does this wiring, and the matrix that picks its inputs."""
         used = np.flatnonzero(matrix.any(axis=0)) if matrix.any() else np.zeros(1, int)
-        gains = Fractions([[single(gain) for gain in row] for row in matrix[:, used]])
+        gains = RationalMatrix([[single(gain) for gain in row] for row in matrix[:, used]])
         part = _mapped(gains, lambda i, j, term: raised(term, sources[used[j]] - powers[i]))
         return part, np.eye(len(sources))[used]
 

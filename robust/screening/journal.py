@@ -15,8 +15,24 @@ from robust.study.study import Study
 
 FORMAT = 1
 # Raise this with any fix that may change a result, so that older lines are computed again. Lines without it are 1.
-METHODS = 2
-FAILED = "The analysis failed"
+METHODS = 3
+# The oldest that are still right for a study without ranges. Those with ranges could have too high a μ RS then.
+OLDEST_WITHOUT_RANGES = 2
+_OLD_OBSTACLE = "The peak is not certified, because"  # which was all that showed a tried proof in those lines
+
+
+def _migrated(record: dict) -> dict:
+    """Return a line of any release with the keys of this one."""
+    if "rigor" in record:
+        return record
+    tried = record["guarantee"] == "certified" or any(
+        str(note).startswith(_OLD_OBSTACLE) for note in record["notes"]
+    )
+    return (
+        {"score": record["mu_rp"], "worst": None, "name": None}
+        | record
+        | {"rigor": "CERTIFIED" if tried else "SAMPLED"}
+    )
 
 
 class Journal:
@@ -43,12 +59,12 @@ class Journal:
 
     def add(self, candidate: Candidate) -> None:
         """A failure of the analysis may be a passing one, such as a lack of memory, so it is not kept."""
-        if not (candidate.reason or "").startswith(FAILED):
-            self._append(candidate.record() | {"methods": METHODS})
+        if not candidate.crashed:
+            self._append(candidate.record() | {"rigor": candidate.rigor.name, "methods": METHODS})
 
     def saved(self) -> Iterator[Candidate]:
         """The candidates of earlier runs. Lines that are damaged or outdated are skipped, and so computed again."""
-        trusted = False
+        trusted, oldest = False, METHODS if self.study.parameters else OLDEST_WITHOUT_RANGES
         try:
             lines = self.path.open("rb")
         except OSError:
@@ -61,9 +77,9 @@ class Journal:
                     if "format" in record:
                         trusted = record == self.header
                     elif trusted:
-                        candidate = Candidate.from_dict(self.study, record)
+                        candidate = Candidate.from_dict(self.study, _migrated(record))
                         self.study.checked(candidate.measurements)
-                        if record.get("methods", 1) != METHODS:
+                        if record.get("methods", 1) not in range(oldest, METHODS + 1):
                             self.outdated.add(tuple(candidate.measurements))
                         elif (candidate.status == "ok") == isinstance(candidate.mu_rp, float):
                             yield candidate

@@ -1,5 +1,6 @@
 """`screen`: tune every candidate set of measurements, and rank them."""
 
+import copy
 import os
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import closing
@@ -7,11 +8,12 @@ from pathlib import Path
 from typing import Any
 
 from robust._support.errors import RobustError, check_count
+from robust.models.verdict import Rigor
 from robust.screening.journal import Journal
 from robust.screening.ranking import Ranking
 from robust.screening.result import Screening
 from robust.screening.subsets import Subsets
-from robust.screening.workers import Depth, runner
+from robust.screening.workers import runner
 from robust.study.candidate import Candidate
 from robust.study.evaluate import tune
 from robust.study.settings import Names
@@ -111,9 +113,9 @@ def screen(
         allowed.check_enumerable()
     total = None if greedy else 1 + (allowed.count if all_subsets else len(listed))
 
-    first_depth: Depth = "ranked" if out is None else "sampled"  # a saved result is whole
+    first_rigor = Rigor.RANKED if out is None else Rigor.SAMPLED  # a saved result is whole
     if certify_all or (total is not None and total <= 2 * CERTIFIED):
-        first_depth = "certified"
+        first_rigor = Rigor.CERTIFIED
     ranked, reused, recomputed = Ranking(study, top), 0, 0
     journal = None if out is None else Journal(Path(out), study)
 
@@ -150,13 +152,15 @@ def screen(
 
     with runner(study, jobs, scheduler) as run:
 
-        def compute(sets: Iterable[Names], depth: Depth) -> None:
-            with closing(run(sets, depth)) as records:
-                for record in records:
-                    accept(Candidate.from_dict(study, record))
+        def compute(sets: Iterable[Names], rigor: Rigor) -> None:
+            is_shown = rigor == Rigor.CERTIFIED and not certify_all
+            with closing(run(sets, rigor)) as candidates:
+                for candidate in candidates:
+                    # A copy is without its loop, which only the few that a report shows may keep.
+                    accept(candidate if is_shown else copy.copy(candidate))
 
         def evaluate(sets: Iterable[Names]) -> None:
-            compute((names for names in sets if names not in ranked.scores), first_depth)
+            compute((names for names in sets if names not in ranked.scores), first_rigor)
 
         def best_of(sets: list[Names]) -> Names:
             resume(set(sets).__contains__)
@@ -175,7 +179,7 @@ def screen(
             if not pending:
                 break
             redone.update(pending)
-            compute(pending, "certified")
+            compute(pending, Rigor.CERTIFIED)
 
     advice = _advice(study, ranked, own_sets=not (all_subsets or greedy))
     return Screening(

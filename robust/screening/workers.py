@@ -11,36 +11,42 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from functools import cache, lru_cache, partial
-from typing import Any, Literal
+from typing import Any
 
 from robust._support.errors import RobustError, missing_extra
 from robust._support.garbage import spare_the_libraries
-from robust.screening.journal import FAILED
+from robust.models.verdict import Rigor
 from robust.study.candidate import Candidate
-from robust.study.evaluate import tune, tune_for_ranking
+from robust.study.evaluate import tune_set
 from robust.study.settings import Names
 from robust.study.study import Study
 
 Record = dict[str, Any]
-# What is computed of a set: what its rank needs, all its figures, or those with their proofs.
-Depth = Literal["ranked", "sampled", "certified"]
-Runner = Callable[[Iterable[Names], Depth], Generator[Record, None, None]]
+Runner = Callable[[Iterable[Names], Rigor], Generator[Candidate, None, None]]
 
 # Sending a task costs a twentieth of a quick tuning, so a long screen sends several sets in one.
 MOST_SETS_IN_TASK = 8
 TASK_SHARE = 0.02  # of a worker's sets so far, which is all that the others may have to wait for at the end
 
 
-def tune_one(study: Study, names: Names, depth: Depth) -> Record:
-    """One bad candidate must never stop a screen, whatever goes wrong with it."""
+def tune_one(study: Study, names: Names, rigor: Rigor) -> Candidate:
+    """Return the tuned candidate. One bad set must never stop a screen, whatever goes wrong with it."""
     try:
-        if depth == "certified":
-            return tune(study, names).record()
-        found = tune_for_ranking(study, names)
-        return found.as_it_stands() if depth == "ranked" else found.record()
+        if (
+            rigor == Rigor.SAMPLED
+        ):  # tuned as for a ranking, so that saving changes no rank; the copy reads all figures
+            return replace(tune_set(study, names, Rigor.RANKED), rigor=rigor)
+        return tune_set(study, names, rigor)
+    except RobustError as error:
+        reason = f"The analysis was refused. {error}"
+    except MemoryError:
+        reason = "The analysis ran out of memory."
     except Exception as error:
-        reason = f"{FAILED} ({type(error).__name__}: {error})."
-        return Candidate(study, list(names), "infeasible", reason).record()
+        reason = (
+            f"The analysis failed ({type(error).__name__}: {error}). "
+            "That is a fault in robust itself, not in your study, and says nothing of this set."
+        )
+    return Candidate(study, list(names), "undecided", reason, crashed=True)
 
 
 @cache
@@ -60,13 +66,13 @@ def _unpacked(study: bytes) -> Study:
     return pickle.loads(study)
 
 
-def _tune_remotely(study: bytes, names: Names, depth: Depth) -> Record:
+def _tune_remotely(study: bytes, names: Names, rigor: Rigor) -> Record:
     _single_threaded()
-    return tune_one(_unpacked(study), names, depth)
+    return tune_one(_unpacked(study), names, rigor).as_it_stands()
 
 
-def _tune_all_remotely(study: bytes, sets: list[Names], depth: Depth) -> list[Record]:
-    return [_tune_remotely(study, names, depth) for names in sets]
+def _tune_all_remotely(study: bytes, sets: list[Names], rigor: Rigor) -> list[Record]:
+    return [_tune_remotely(study, names, rigor) for names in sets]
 
 
 def _in_tasks(sets: Iterable[Names], workers: int, most: int) -> Iterator[list[Names]]:
@@ -132,21 +138,21 @@ def _quiet_abort() -> Iterator[None]:
         threading.excepthook = previous
 
 
-def _on_joblib(study: bytes, jobs: int, sets: Iterable[Names], depth: Depth) -> Generator[Record, None, None]:
+def _on_joblib(study: bytes, jobs: int, sets: Iterable[Names], rigor: Rigor) -> Generator[Record, None, None]:
     from joblib import Parallel, delayed, effective_n_jobs, parallel_config
 
     with parallel_config("loky", inner_max_num_threads=1, initializer=_attach_to, initargs=(os.getpid(),)):
         # Only a ranking is not saved. All else goes one set at a time, to be saved as soon as it is done.
-        tasks = _in_tasks(sets, effective_n_jobs(jobs), MOST_SETS_IN_TASK if depth == "ranked" else 1)
+        tasks = _in_tasks(sets, effective_n_jobs(jobs), MOST_SETS_IN_TASK if rigor == Rigor.RANKED else 1)
         pool = Parallel(jobs, return_as="generator_unordered", batch_size=1, pre_dispatch="4 * n_jobs")
         with _deaf_to_interrupts():
-            results = pool(delayed(_tune_all_remotely)(study, task, depth) for task in tasks)
+            results = pool(delayed(_tune_all_remotely)(study, task, rigor) for task in tasks)
     with _quiet_abort(), closing(results):
         for records in results:
             yield from records
 
 
-def _on_dask(study: bytes, client: Any, sets: Iterable[Names], depth: Depth) -> Generator[Record, None, None]:
+def _on_dask(study: bytes, client: Any, sets: Iterable[Names], rigor: Rigor) -> Generator[Record, None, None]:
     from distributed import as_completed
 
     pending, waiting, sets = as_completed(loop=client.loop), set[Any](), iter(sets)
@@ -154,7 +160,7 @@ def _on_dask(study: bytes, client: Any, sets: Iterable[Names], depth: Depth) -> 
         while True:  # ends with the sets; the window keeps the scheduler's memory flat
             room = 4 * max(sum(client.nthreads().values()), 1) - len(waiting)
             for names in itertools.islice(sets, max(room, 0)):
-                future = client.submit(_tune_remotely, study, names, depth, pure=False)
+                future = client.submit(_tune_remotely, study, names, rigor, pure=False)
                 waiting.add(future)
                 pending.add(future)
             if not waiting:
@@ -170,19 +176,27 @@ def _on_dask(study: bytes, client: Any, sets: Iterable[Names], depth: Depth) -> 
             future.release()
 
 
+def _received(
+    study: Study, remote: Callable[..., Generator[Record, None, None]], sets: Iterable[Names], rigor: Rigor
+) -> Generator[Candidate, None, None]:
+    with closing(remote(sets, rigor)) as records:
+        for record in records:
+            yield Candidate.from_dict(study, record)
+
+
 @contextmanager
 def runner(study: Study, jobs: int, scheduler: Any) -> Iterator[Runner]:
-    """A function from sets of measurements, and a depth, to their records, as they finish."""
+    """Yield a function from sets of measurements, and a rigor, to their candidates, as they finish."""
     if scheduler is None:
         yield (
-            partial(_on_joblib, _packed(study), jobs)
+            partial(_received, study, partial(_on_joblib, _packed(study), jobs))
             if jobs != 1
-            else lambda sets, depth: (tune_one(study, names, depth) for names in sets)
+            else lambda sets, rigor: (tune_one(study, names, rigor) for names in sets)
         )
     elif not isinstance(scheduler, str):
         if not hasattr(scheduler, "submit"):
             raise RobustError(f"scheduler must be a Dask Client or a scheduler's address, not {scheduler!r}.")
-        yield partial(_on_dask, _packed(study), scheduler)
+        yield partial(_received, study, partial(_on_dask, _packed(study), scheduler))
     else:
         try:
             from distributed import Client
@@ -200,4 +214,4 @@ def runner(study: Study, jobs: int, scheduler: Any) -> Iterator[Runner]:
                     raise RobustError(
                         f"The Dask scheduler at {scheduler!r} has had no workers for a minute."
                     ) from None
-            yield partial(_on_dask, _packed(study), client)
+            yield partial(_received, study, partial(_on_dask, _packed(study), client))

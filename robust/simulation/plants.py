@@ -15,8 +15,7 @@ from robust.study.candidate import Candidate
 from robust.study.interconnection import disturbed_plant, sites_of
 from robust.study.study import Study
 
-# From the ends of G's grid to where a sampled Δ has its phase, a decade beyond the dynamics.
-INSIDE_GRID = 100.0
+BEYOND_DYNAMICS = 10.0  # how far from G's own frequencies a sampled Δ may have its phase
 
 
 @runtime_checkable
@@ -35,7 +34,7 @@ def _sampled_delta(study: Study, structure: Structure, rng: np.random.Generator)
     for _, rows, cols, _ in structure:
         left, right = rng.normal(size=(2, rows.stop - rows.start, 2)) @ [1, 1j]
         delta[cols, rows] = np.outer(left, right) / np.linalg.norm(left) / np.linalg.norm(right)
-    slowest, fastest = study.G.grid[[0, -1]] * [INSIDE_GRID, 1 / INSIDE_GRID]
+    slowest, fastest = study.G._scales.slowest / BEYOND_DYNAMICS, study.G._scales.fastest * BEYOND_DYNAMICS
     return delta_matrices(delta, structure, float(np.exp(rng.uniform(np.log(slowest), np.log(fastest)))))
 
 

@@ -3,11 +3,15 @@
 from functools import lru_cache
 
 import numpy as np
+from flint import acb_mat
 
-from robust.ssv.scalings import UpperBounds
+from robust._support.precision import precision
+from robust.ssv.scalings import EPS, UpperBounds
 from robust.ssv.terms import nodes_of
 
 QUICK, THOROUGH = 4, 60  # starts: along a sweep, and for one matrix or a peak
+TRUSTED = 1e-7  # the relative error that rounding may leave in a bound's eigenvalue
+BITS_PER_ROW = 64
 MIN_UNIT = 1e-290  # dividing by a smaller upper bound could overflow
 HOPELESS = 1e14  # an entry of the scaled M, relative to the upper bound, in whose rounding that bound is lost
 
@@ -15,6 +19,39 @@ HOPELESS = 1e14  # an entry of the scaled M, relative to the upper bound, in who
 @lru_cache(maxsize=64)
 def _noise(starts: int, q: int) -> np.ndarray:
     return np.random.default_rng(0).normal(size=(starts, 2, q, 2)) @ np.array([1, 1j])
+
+
+def _exact_eigenvalues(M: np.ndarray, delta: np.ndarray) -> np.ndarray:
+    """Return the eigenvalues of MΔ, with so many digits that even the longest Jordan chain leaves them exact."""
+    with precision(BITS_PER_ROW * len(M)):
+        product = acb_mat(M.tolist()) * acb_mat(delta.tolist())
+        return np.array([complex(value) for value in product.eig(algorithm="approx")])
+
+
+def _doubtful(M: np.ndarray, upper: UpperBounds, delta: np.ndarray) -> np.ndarray:
+    """Return whether rounding, which the scaling magnifies, could have moved the eigenvalue 1 of MΔ."""
+    left, right, _ = upper.scalings()
+    back = np.linalg.inv(right)
+    rounding = EPS * np.linalg.norm(np.abs(left) @ np.abs(M) @ np.abs(back) @ np.abs(delta), axis=(1, 2))
+    u, _, vh = np.linalg.svd(np.eye(M.shape[1]) - left @ M @ back @ delta)
+    overlap = np.abs(
+        np.einsum("ki,ki->k", vh[:, -1], u[:, :, -1])
+    )  # 1 over the eigenvalue's condition number
+    return rounding > TRUSTED * overlap
+
+
+def _correct_doubtful(M: np.ndarray, upper: UpperBounds, lower: np.ndarray, delta: np.ndarray) -> None:
+    """Correct, in place, each bound whose eigenvalue may be rounding, as all of a nilpotent matrix's are."""
+    found = np.flatnonzero(lower > 0)
+    for k in found[_doubtful(M[found], upper[found], delta[found])]:
+        values = _exact_eigenvalues(M[k], delta[k])
+        if upper.structure.has_real:
+            values = values.real[np.abs(values.imag) <= TRUSTED * np.abs(values)]
+        largest = values[np.abs(values).argmax()] if len(values) else 0.0
+        if abs(largest) < TRUSTED:
+            lower[k], delta[k] = 0, 0
+        else:
+            lower[k], delta[k] = lower[k] * abs(largest), delta[k] / largest
 
 
 def lower_bounds(
@@ -44,4 +81,8 @@ def lower_bounds(
         lower,
         delta,
     )
-    return lower * unit[:, 0, 0], delta / unit
+    lower, delta = lower * unit[:, 0, 0], delta / unit
+    # Only a repeated scalar needs this, since other blocks are free to split a multiple eigenvalue.
+    if structure.packed_size > len(structure):
+        _correct_doubtful(M, upper, lower, delta)
+    return lower, delta

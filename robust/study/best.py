@@ -78,7 +78,7 @@ def best_for(candidate: Candidate) -> Best:
     """It reads each sensor itself, and not through the static F."""
     study = candidate.study
     check_has_mu(study)
-    sensors = Sensors.shared(study, tuple(candidate.measurements))
+    sensors = Sensors(study, tuple(candidate.measurements))
     measured = np.eye(sensors.plant.shape[0])
     loop = study_loop(sensors, measured)
     # Integrators that were moved to the errors look like weights', so the loop without that mostly designs better.

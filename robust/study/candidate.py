@@ -1,47 +1,250 @@
-"""The result for one set of measurements, as a user sees it."""
+"""The result for one set of measurements: its figures, the loop behind them, and what follows from that on demand."""
 
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
+import math
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
-from robust._support.display import notebook_html
+from robust._support.display import notebook_html, plain_values
 from robust._support.errors import RobustError
-from robust.analysis.analyze_loop import plot_robustness
-from robust.analysis.mu_result import MuResult
-from robust.analysis.sweep import Effort
-from robust.study.assessment import Assessment
+from robust.analysis.analyze_loop import Curve, plot_robustness
+from robust.analysis.figures import STRADDLES
+from robust.analysis.peak import Effort, Peak
+from robust.controllers.family import Family, Parameters
+from robust.models.system import System
+from robust.models.verdict import Rigor
+from robust.proofs.stability import stability_of
+from robust.ssv.blocks import Block
+from robust.study.cautions import cautions, idle_loops, sampling_share
+from robust.study.controller import Controller
+from robust.study.families import family_named
+from robust.study.feedforward import Sensors
+from robust.study.figures import POSTPONED, OnDemand, further_figures
+from robust.study.operability import Operability
 from robust.study.settings import OBJECTIVES
+from robust.study.study import Study
 from robust.study.tables import candidate_tables, plant_remarks
+from robust.study.worst import WorstPlant, worst_plant
+from robust.tuning.problem import ClosedDesign
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-FOR_THE_EYE = Effort(rtol=1e-3, lower=False, prove=False)  # under a pixel
+FOR_THE_EYE = Effort(rtol=1e-3, lower=False, rigor=Rigor.SAMPLED)  # under a pixel
+# Computed when first asked for, since a screen ranks many more sets than it shows.
+IN_PLANT_TERMS = ("ms", "noise_gain", "integral_error", "margins", "integrity", "passes", "notes")
+_MATRICES = ("feedforward", "other_disturbance_gain", "rga")
+# JSON has no infinity; for an "ok" candidate null stands for it.
+_UNBOUNDED = ("omega_rp", "worst_case_gain", "score")
 
 
-def _as_drawn(curve: MuResult | None, peak: float | None, lowest: float) -> MuResult | None:
-    """With the candidate's own figure for the legend, and without a real μ's search far below the dynamics."""
-    if curve is None or curve.omega is None or peak is None:
-        return curve
-    kept = (curve.omega == 0) | (curve.omega >= lowest)
-    return replace(curve, omega=curve.omega[kept], upper=curve.upper[kept], peak=peak)
+def _as_drawn(peak: Peak | None, figure: float | None, lowest: float) -> Curve | None:
+    """Return a search's curve with the candidate's own figure, and without its points far below the dynamics."""
+    if peak is None or peak.sweep is None or figure is None:
+        return None
+    omega = peak.sweep.omega
+    kept = (omega == 0) | ((omega >= lowest) & np.isfinite(omega))
+    return omega[kept], peak.sweep.upper.value[kept], figure
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Candidate(Assessment):
+class Candidate:
     """One set of measurements with its controller, and how robust the loop is.
 
     Its attributes are the JSON keys that docs/commands.md describes. Unless `status` is "ok", `reason` says why
     and the figures are None.
     """
 
+    study: Study
+    measurements: list[str]
+    status: str = "ok"
+    reason: str | None = None
+    feedforward: np.ndarray | None = None
+    parameters: dict[str, list[float]] | None = None
+    mu_rp: float | None = None
+    mu_rs: OnDemand[float] = OnDemand()
+    nominal_performance: OnDemand[float] = OnDemand()
+    omega_rp: float | None = None
+    worst_case_gain: OnDemand[float] = OnDemand()
+    guarantee: str | None = None
+    converged: OnDemand[bool] = OnDemand()
+    feedforward_gain_peak: OnDemand[float] = OnDemand()
+    other_disturbance_gain: np.ndarray | None = None
+    rga: np.ndarray | None = None
+    sensing_time: float | None = None
+    at_bounds: list[str] = field(default_factory=list)
+    findings: list[str] = field(default_factory=list)  # the notes that the analysis itself made
+    score: float | None = None  # the value of the study's objective
+    # The parameters' values that give the worst-case gain, or destabilize.
+    worst: OnDemand[dict[str, float]] = OnDemand()
+    name: str | None = None  # of an existing tuning
+    own_family: Family | None = None  # set only where the parameters' names cannot tell it
+    rigor: Rigor = Rigor.SAMPLED  # that was attempted
+    crashed: bool = False  # whether its analysis ended in an error, which may be a passing one
+
+    def as_it_stands(self) -> dict[str, Any]:
+        """Return all that `from_dict` needs to make it again, in another process or run. What is postponed stays so."""
+        values = {key: vars(self)[name] for name, key in _KEYS.items()}
+        plain = {key: value if value is POSTPONED else plain_values(value) for key, value in values.items()}
+        return plain | {"rigor": self.rigor.name, "crashed": self.crashed}
+
+    def record(self) -> dict[str, Any]:
+        """Plain values for strict JSON."""
+        return {key: plain_values(getattr(self, name)) for name, key in _KEYS.items()}
+
+    @classmethod
+    def from_dict(cls, study: Study, record: dict[str, Any]) -> Self:
+        values = {name: record[key] for name, key in _KEYS.items()}
+        values |= {key: np.array(values[key], float) for key in _MATRICES if values[key] is not None}
+        values |= {key: math.inf for key in _UNBOUNDED if values[key] is None and values["status"] == "ok"}
+        return cls(study, **values, rigor=Rigor[record["rigor"]], crashed=record.get("crashed", False))
+
+    @property
+    def awaits_proof(self) -> bool:
+        """Whether its figures are sampled only because no proof was tried."""
+        return self.guarantee == "sampled" and self.rigor < Rigor.CERTIFIED
+
+    @property
+    def label(self) -> str:
+        return self.name or ", ".join(self.measurements) or "feedback only"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Without the loop and what came of it, which hold local functions and can be computed again."""
+        return {each.name: vars(self)[each.name] for each in fields(self)}
+
+    @cached_property
+    def values(self) -> Parameters:
+        if self.parameters is None or self.feedforward is None:
+            raise RobustError(f"There is no loop for {self.label}. {self.reason}")
+        return {name: np.array(values) for name, values in self.parameters.items()}
+
+    @cached_property
+    def family(self) -> Controller:
+        sensors = Sensors(self.study, tuple(self.measurements))
+        return Controller(sensors, self.own_family or family_named(sensors, self.parameters or {}))
+
+    @cached_property
+    def _design(self) -> ClosedDesign:
+        values = self.values
+        return ClosedDesign.of(self.family.problem(), values)
+
+    def keeping(self, family: Controller, design: ClosedDesign) -> Self:
+        """Return it with the loop that its figures came from, which its report then need not judge again."""
+        self.__dict__.update(family=family, _design=design.at(Rigor.SAMPLED))
+        return self
+
+    @cached_property
+    def postponed(self) -> dict[str, Any]:
+        return further_figures(self.family, self._design)
+
+    @property
+    def N(self) -> System:
+        """The interconnection, with exact delays. Call it at s = jω, or pass it to `mu` with `blocks`."""
+        return self._design.loop.N
+
+    @property
+    def blocks(self) -> list[Block]:
+        """The parameters by name, then Δi, Δ, Δs, Δ1, Δ2 and Δp, without those that have no weight."""
+        return list(self._design.loop.structure.blocks)
+
+    @cached_property
+    def controller(self) -> System:
+        """C, for u = F ys − C y; in a cascade, y ends with the inner sensors. Its `to_control` method exports it."""
+        values = self.values
+        return self.family.C(values)
+
+    @property
+    def plant(self) -> System:
+        """G_N, the plant that the feedback controller sees (Zhang, eq 26)."""
+        values = self.values
+        return self.family.inner_loop(values)[: len(self.study.outputs), : len(self.study.inputs)]
+
+    @cached_property
+    def _operability(self) -> Operability | None:
+        return Operability(self.family, self._design.loops) if self.status == "ok" else None
+
+    @property
+    def ms(self) -> float | None:
+        """The nominal peak of σ̄(S) at the outputs."""
+        return None if self._operability is None else self._operability.ms
+
+    @property
+    def noise_gain(self) -> float | None:
+        """The nominal peak gain from all the sensors to all the inputs."""
+        return None if self._operability is None else self._operability.noise_gain
+
+    @property
+    def integral_error(self) -> float | None:
+        """After a unit load step: σ̄ of S/s at s = 0, or of S G/s if G integrates."""
+        return None if self._operability is None else self._operability.integral_error
+
+    @property
+    def margins(self) -> list[dict[str, Any]] | None:
+        """For each loop with the others closed: `loop`, `gain`, `gain_down`, `phase` in degrees, `delay` and `ms`."""
+        return None if self._operability is None else self._operability.margins
+
+    @property
+    def integrity(self) -> list[str] | None:
+        """The failures, of a loop in manual or a sensor frozen, that leave the nominal plant not stable."""
+        return None if self._operability is None else self._operability.integrity
+
+    @cached_property
+    def worst_plant(self) -> WorstPlant | None:
+        return worst_plant(self.study, self._design.loop, Rigor.SAMPLED) if self.status == "ok" else None
+
+    @property
+    def _worst_is_unstable(self) -> bool:
+        """Whether the worst parameter values are shown to destabilize the loop, without help from any weight."""
+        loop = self._design.loop
+        if not (self.worst and loop.channels):
+            return False
+        values = {name: value for name, value in self.worst.items() if name in loop.system.uncertainty}
+        return stability_of(loop.system.at(**values)).status == "unstable"
+
+    @cached_property
+    def notes(self) -> list[str]:
+        if self._operability is None or self.mu_rs is None:
+            return [*self.findings, *self.study.cautions]
+        return [*self.findings, *cautions(self._operability, self.mu_rs), *self.study.cautions]
+
+    @cached_property
+    def objections(self) -> list[str]:
+        """What speaks against a stable candidate, beside its μ."""
+        if self._operability is None or self.mu_rs is None:
+            return []
+        found = []
+        for key, most in self.study.constraints.given.items():
+            if (value := getattr(self, key)) > most:
+                found.append(f"It misses constraints.{key} = {most:g}, with {value:.5g}.")
+        if self.study.inner_sensors and self._operability.fragile_in_manual:
+            found.append("The inner loop is not shown robustly stable by itself.")
+        if sampling_share(self._operability) >= 1:
+            found.append("The scenarios' sampling adds more delay than its delay margin.")
+        if idle := idle_loops(self._operability):
+            found.append(f"The controller is in effect off for {', '.join(idle)}.")
+        return found
+
+    @property
+    def passes(self) -> bool:
+        """Whether it is robustly stable, does all that the study asks, and is not in effect off."""
+        if self.mu_rp is None or self.mu_rs is None or self.mu_rs >= 1:
+            return False
+        return (self.mu_rp < 1 or not self.study.demands_performance) and not self.objections
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values for strict JSON."""
+        return self.record() | {key: plain_values(getattr(self, key)) for key in IN_PLANT_TERMS}
+
     def _standing(self, mu_rp: float, mu_rs: float) -> str:
         study = self.study
         if mu_rs >= 1 and self._worst_is_unstable:
             return f"Nominally stable, but unstable in the worst case of its parameters: μ RS is {mu_rs:.4g}."
         if mu_rs >= 1:
-            return f"Nominally stable, but not shown robustly stable: μ RS is {mu_rs:.4g}."
+            least = self._design.loop.destabilizing.lower
+            straddles = f" {STRADDLES} The lower one is {least:.4g}." if least < 1 else ""
+            return f"Nominally stable, but not shown robustly stable: μ RS is {mu_rs:.4g}.{straddles}"
         figure = f"{OBJECTIVES[study.objective]} is {self.score:.4g} ({self.guarantee})."
         if study.objective != "mu":
             figure = f"the {figure}"
@@ -69,31 +272,31 @@ class Candidate(Assessment):
         return self.family.settings(given, self.study.time_unit)
 
     def plot(self, ax: "Axes | None" = None) -> "Axes":
-        """μ for robust performance, robust stability and nominal performance against frequency.
+        """Draw μ for robust performance, robust stability and nominal performance against frequency.
 
         A study that has only constraints gets the sensitivity in place of the performance.
         """
         if self.status != "ok":
             raise RobustError(f"There is no μ to plot for {self.label}. {self.reason}")
-        loop = self._setting.loop.searched_with(FOR_THE_EYE)
-        lowest, title = loop.N.grid[0], f"{self.study.name}: {self.label}"
-        robustness = _as_drawn(loop.robust_stability, self.mu_rs, lowest)
+        loop = self._design.loop.with_effort(FOR_THE_EYE)
+        lowest, title = loop.N._grid[0], f"{self.study.name}: {self.label}"
+        robustness = _as_drawn(loop.robust_stability(), self.mu_rs, lowest)
         if not self.study.demands_performance:
             return self._plot_sensitivity(ax, robustness, title)
-        performance = _as_drawn(loop.robust_performance, self.mu_rp, lowest)
-        nominal = _as_drawn(loop.nominal_performance, self.nominal_performance, lowest)
+        performance = _as_drawn(loop.robust_performance(), self.mu_rp, lowest)
+        nominal = _as_drawn(loop.nominal_performance(), self.nominal_performance, lowest)
         return plot_robustness(ax, (performance, robustness, nominal), self.study.time_unit, title)
 
-    def _plot_sensitivity(self, ax: "Axes | None", robustness: MuResult | None, title: str) -> "Axes":
+    def _plot_sensitivity(self, ax: "Axes | None", robustness: Curve | None, title: str) -> "Axes":
         from robust._support.plotting import sensitivity_axes
 
-        assert self._terms is not None
-        peak = self._terms.sensitivity_peak
-        curves = [(peak.omega, peak.upper, {"label": f"sensitivity, peak Ms {peak.peak:.3g}"})]
+        assert self._operability is not None
+        sensitivity = _as_drawn(self._operability.sensitivity_peak, self.ms, 0.0)
+        assert sensitivity is not None
+        curves = [(*sensitivity[:2], {"label": f"sensitivity, peak Ms {self.ms:.3g}"})]
         if robustness is not None:
-            assert robustness.omega is not None
-            style = {"label": f"μ for robust stability, peak {robustness.peak:.3g}", "linestyle": ":"}
-            curves.append((robustness.omega, robustness.upper, style))
+            style = {"label": f"μ for robust stability, peak {self.mu_rs:.3g}", "linestyle": ":"}
+            curves.append((*robustness[:2], style))
         return sensitivity_axes(ax, curves, self.study.constraints.ms, self.study.time_unit, title)
 
     def _repr_html_(self) -> str:
@@ -103,3 +306,9 @@ class Candidate(Assessment):
 
     def __repr__(self) -> str:
         return "\n  ".join([f"{self.label}: {self.verdict}", *self.settings, *self.notes])
+
+
+_UNREPORTED = ("study", "own_family", "rigor", "crashed")
+_KEYS = {each.name: each.name for each in fields(Candidate) if each.name not in _UNREPORTED} | {
+    "findings": "notes"
+}

@@ -6,8 +6,8 @@ from robust.controllers.cascade import outer_loops
 from robust.controllers.pairing import slow_gain
 from robust.controllers.pid import Pid
 from robust.models.response.gains import input_sizes, rank_deficient, rga
+from robust.study.operability import Operability
 from robust.study.parameters import SHAPING
-from robust.study.plant_terms import PlantTerms
 from robust.study.study import Study
 
 # A loop is in effect off if it still lets most of a disturbance through at this frequency, over the plant's
@@ -24,7 +24,7 @@ UNLIKE_OUTPUTS = 10.0  # the ratio of the outputs' responses to like moves, from
 SAMPLING_SHARE = 0.25  # of the delay margin that the uncertainty leaves, which sampling may take
 
 
-def idle_loops(terms: PlantTerms) -> list[str]:
+def idle_loops(terms: Operability) -> list[str]:
     study = terms.family.sensors.study
     share = OFF_FREQUENCY_INTEGRATING if study.integrates else OFF_FREQUENCY
     omega = share / (study.scales.longest + study.scales.longest_delay)
@@ -37,7 +37,7 @@ def idle_loops(terms: PlantTerms) -> list[str]:
     return idle
 
 
-def _idle(terms: PlantTerms) -> list[str]:
+def _idle(terms: Operability) -> list[str]:
     study, idle = terms.family.sensors.study, idle_loops(terms)
     if not idle:
         return []
@@ -52,7 +52,7 @@ def _idle(terms: PlantTerms) -> list[str]:
     ]
 
 
-def _offset(terms: PlantTerms) -> list[str]:
+def _offset(terms: Operability) -> list[str]:
     """A tuner lets the integral fade if the study's disturbances leave no lasting error without it."""
     study, times = terms.family.sensors.study, terms.parameters.get("ti", np.zeros(0))
     slowest = study.scales.longest + study.scales.longest_delay
@@ -66,7 +66,7 @@ def _offset(terms: PlantTerms) -> list[str]:
     ]
 
 
-def _mostly_derivative(terms: PlantTerms) -> list[str]:
+def _mostly_derivative(terms: Operability) -> list[str]:
     if "td" not in terms.parameters:
         return []
     outputs = terms.family.sensors.study.outputs
@@ -79,14 +79,14 @@ def _mostly_derivative(terms: PlantTerms) -> list[str]:
     ]
 
 
-def _dead_time(terms: PlantTerms, output: int) -> float:
+def _dead_time(terms: Operability, output: int) -> float:
     """Of the paired element, or else the longest that reaches this output."""
     feedback, G = outer_loops(terms.family.feedback), terms.family.sensors.study.G
     row = G[output, feedback.paired.columns[output] if isinstance(feedback, Pid) else slice(None)]
     return max(row.delays, default=0.0)
 
 
-def _fragile(terms: PlantTerms) -> list[str]:
+def _fragile(terms: Operability) -> list[str]:
     study, notes = terms.family.sensors.study, []
     for k, name in enumerate(study.outputs):
         dead_time = _dead_time(terms, k)
@@ -134,7 +134,7 @@ def _unlike_units(study: Study) -> list[str]:
     ]
 
 
-def sampling_share(terms: PlantTerms) -> float:
+def sampling_share(terms: Operability) -> float:
     """Of the least delay margin, that the scenarios' sampling takes."""
     delay = _sampling_delay(terms.family.sensors.study)
     if not delay:
@@ -147,7 +147,7 @@ def _sampling_delay(study: Study) -> float:
     return max((scenario.sample_time or 0.0 for scenario in study.scenarios), default=0.0) / 2
 
 
-def _sampled_too_slowly(terms: PlantTerms, mu_rs: float) -> list[str]:
+def _sampled_too_slowly(terms: Operability, mu_rs: float) -> list[str]:
     study = terms.family.sensors.study
     if not (mu_rs < 1 and sampling_share(terms) > SAMPLING_SHARE * (1 - mu_rs)):
         return []
@@ -185,7 +185,7 @@ def ignored_keys(study: Study) -> list[str]:
     return notes
 
 
-def cautions(terms: PlantTerms, mu_rs: float) -> list[str]:
+def cautions(terms: Operability, mu_rs: float) -> list[str]:
     study = terms.family.sensors.study
     notes = [
         *_idle(terms),

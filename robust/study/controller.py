@@ -18,7 +18,8 @@ from robust.controllers.family import (
 )
 from robust.controllers.imc import Imc
 from robust.models.diagram import Feed
-from robust.models.network import Network, connect
+from robust.models.network import Network
+from robust.models.operands import wired
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.system import System
 from robust.study.feedforward import Sensors, lead_lag
@@ -89,7 +90,7 @@ class Controller(Family):
             "C": (inner.system(inner_settings(parameters)), {"G": -to_inner}),
             "ff": (self.shaping(parameters), {"G": self.sensors.F @ to_others}),
         }
-        return connect(parts, {"v": study.inputs}, [(plant.outputs, {"G": 1.0})])
+        return wired(parts, {"v": study.inputs}, [(plant.outputs, {"G": 1.0})])
 
     def ranges(self) -> dict[str, Range]:
         ranges, study = self.feedback.ranges(), self.sensors.study
@@ -137,7 +138,7 @@ class Controller(Family):
             "Gs": (self.sensors.Gs, {"C": 1.0, "e": -excess}),
             "ff": (self.shaping(parameters), {"Gs": self.sensors.F}),
         }
-        return connect(parts, {"e": C.inputs}, [(study.inputs, {"C": 1.0, "ff": -1.0})])
+        return wired(parts, {"e": C.inputs}, [(study.inputs, {"C": 1.0, "ff": -1.0})])
 
     def C(self, parameters: Parameters) -> System:
         """From the signals that are fed back, without any set points."""
@@ -162,7 +163,7 @@ class Controller(Family):
             "e": [f"e[{k}]" for k in range(len(C.inputs))],
             "Fys": [f"Fys[{name}]" for name in study.inputs],
         }
-        return connect(parts, inputs, [(study.inputs, {"C": 1.0} | fed)])
+        return wired(parts, inputs, [(study.inputs, {"C": 1.0} | fed)])
 
     def limited(self, parameters: Parameters, feedback: bool = True) -> Network:
         """From the readings less their set points, the set points, and the inputs applied, to the inputs wanted.
@@ -191,13 +192,13 @@ class Controller(Family):
         }
         groups = {"sensed": sensors.plant.outputs, "r": sensors.plant.outputs, last: study.inputs}
         inputs = {group: [f"{group}[{name}]" for name in names] for group, names in groups.items()}
-        return connect(parts, inputs, [(study.inputs, {"ff": 1.0, "C": 1.0})])
+        return wired(parts, inputs, [(study.inputs, {"ff": 1.0, "C": 1.0})])
 
     def fixed(self, omega: np.ndarray) -> Fixed:
         own = self.feedback.fixed(omega)
         if not self._compensates:
             return own
-        FGs = self.sensors.F @ self.sensors.Gs.enclose(1j * omega).value
+        FGs = self.sensors.F @ self.sensors.Gs._enclose(1j * omega).value
         if self.shaped:
             return (*own, FGs)
         P, GP = own  # C begins with the factor P, which can take a fixed compensation in

@@ -3,35 +3,36 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, overload
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from robust._support.errors import RobustError, check_choice
+from robust._support.kept import kept
 from robust.analysis.source import Blocks
 from robust.controllers.custom import Builder, Custom
-from robust.controllers.family import Family, Parameters, Rejected
+from robust.controllers.family import Family, Parameters, Rejected, require_stable
 from robust.models.operands import SystemLike
+from robust.models.verdict import Rigor
 from robust.ssv.upper import METHODS
-from robust.study.assessment import FURTHER_FIGURES, further_figures
 from robust.study.candidate import Candidate
 from robust.study.cautions import ignored_keys
 from robust.study.controller import Controller
 from robust.study.families import family_named, own_family
 from robust.study.feedforward import Sensors, check_plant
-from robust.study.figures import POSTPONED
+from robust.study.figures import FURTHER_FIGURES, POSTPONED, further_figures
 from robust.study.parameters import SHAPING, checked_parameters
 from robust.study.study import Study, check_study
 from robust.tuning.own_loop import Tuning, tune_loop
-from robust.tuning.problem import Setting
-from robust.tuning.tuner import certified, optimum, tuned
+from robust.tuning.problem import ClosedDesign
+from robust.tuning.tuner import certify_tuning, optimum, tuned
 
 Measurements = Sequence[str] | str | None
 
 NO_FEEDFORWARD = "Without measurements there is no feed-forward, so fraction, lead and lag have no effect."
 
-# Every shaped candidate of a study starts from the same tuning of feedback alone.
-_feedback_optima: WeakKeyDictionary[Study, Parameters | None] = WeakKeyDictionary()
+
+def _rigor(certify: bool) -> Rigor:
+    return Rigor.CERTIFIED if certify else Rigor.SAMPLED
 
 
 def sensors_of(study: Study, measurements: Measurements, method: str) -> Sensors:
@@ -39,7 +40,7 @@ def sensors_of(study: Study, measurements: Measurements, method: str) -> Sensors
     check_study(study)
     check_choice("method", method, METHODS)
     check_plant(study)
-    return Sensors.shared(
+    return Sensors(
         study, tuple(name for name in study.checked(measurements) if name not in study.inner_sensors)
     )
 
@@ -71,7 +72,7 @@ def _described(family: Controller, parameters: Parameters | None) -> Candidate:
         return candidate
     return replace(
         candidate,
-        feedforward=F.copy(),  # the sensors are shared with other candidates
+        feedforward=F.copy(),  # the loop keeps its own
         other_disturbance_gain=other,
         rga=relative,
         sensing_time=sensors.sensing_time(),
@@ -87,43 +88,49 @@ def _rejected(family: Controller, parameters: Parameters | None, why: Rejected) 
 
 def _measured(
     family: Controller,
-    setting: Setting,
+    design: ClosedDesign,
+    rigor: Rigor,
     notes: Sequence[str],
     at_bounds: Sequence[str] = (),
-    postpone: bool = False,
 ) -> Candidate:
-    setting.check_stable()
+    design.check_stable()
     _check_noise(family.sensors.study)
-    loop = setting.loop
-    if loop.channels:
-        setting.check_centre()
-    rp = setting.performance
-    if np.isinf(rp.peak) and family.sensors.study.demands_performance:
+    if design.loop.channels:
+        require_stable("The closed loop", design.central_stability)
+    performance = design.performance
+    if np.isinf(performance.upper) and family.sensors.study.demands_performance:
         raise Rejected(
             "infeasible",
-            f"μ is infinite at ω = {rp.peak_omega:g}: the loop does not cancel an integrator in a weight or a "
+            f"μ is infinite at ω = {performance.omega:g}: the loop does not cancel an integrator in a weight or a "
             "disturbance model.",
         )
-    further = dict.fromkeys(FURTHER_FIGURES, POSTPONED) if postpone else further_figures(family, setting)
-    proofs = [proof for proof in setting.proofs if proof.level is not None or proof.obstacle]
+    further = (
+        dict.fromkeys(FURTHER_FIGURES, POSTPONED)
+        if rigor == Rigor.RANKED
+        else further_figures(family, design)
+    )
+    proofs = [peak.proof for peak in design.peaks] if rigor == Rigor.CERTIFIED else []
     obstacles = list(dict.fromkeys(note for proof in proofs for note in proof.notes))
+    certified = any(proof.level is not None for proof in proofs) and not obstacles
     return replace(
-        _described(family, setting.parameters),
-        mu_rp=rp.peak,
-        omega_rp=rp.peak_omega,
-        guarantee="certified" if proofs and not obstacles else "sampled",
+        _described(family, design.parameters),
+        mu_rp=performance.upper,
+        omega_rp=performance.omega,
+        guarantee="certified" if certified else "sampled",
         at_bounds=list(at_bounds),
         findings=[*notes, *family.notes(), *obstacles],
-        score=setting.score,
+        score=design.score,
+        rigor=rigor,
         **further,
-    )
+    ).keeping(family, design)
 
 
-def assessed(family: Controller, values: Parameters, method: str, certify: bool = True) -> Candidate:
+def assessed(
+    family: Controller, values: Parameters, method: str, rigor: Rigor = Rigor.CERTIFIED
+) -> Candidate:
     notes = [NO_FEEDFORWARD] if "fraction" in values and not family.sensors.names else []
     try:
-        setting = Setting(family.problem(method), values)
-        return _measured(family, setting.certified if certify else setting, notes)
+        return _measured(family, ClosedDesign.of(family.problem(method), values, rigor), rigor, notes)
     except Rejected as why:
         return _rejected(family, values, why)
 
@@ -164,53 +171,54 @@ def analyze(
     feedback = (
         family_named(sensors, values) if controller is None else _custom(study, lambda: controller, {}, {})
     )
-    return assessed(Controller(sensors, feedback), values, method, certify)
+    return assessed(Controller(sensors, feedback), values, method, _rigor(certify))
+
+
+@kept
+def _own_feedback_alone(study: Study) -> Parameters | None:
+    alone = Sensors(study, ())
+    return optimum(Controller(alone, own_family(alone)).problem())
 
 
 def _feedback_alone(family: Controller) -> Parameters | None:
-    alone = Sensors.shared(family.sensors.study, ())
+    """Return the best tuning without any feed-forward, from which every shaped candidate starts."""
+    study = family.sensors.study
     if isinstance(family.feedback, Custom):
-        return optimum(Controller(alone, family.feedback).problem())
-    if alone.study not in _feedback_optima:
-        _feedback_optima[alone.study] = optimum(Controller(alone, own_family(alone)).problem())
-    return _feedback_optima[alone.study]
+        return optimum(Controller(Sensors(study, ()), family.feedback).problem())
+    return _own_feedback_alone(study)
 
 
-def _tuned(family: Controller, method: str, certify: bool, postpone: bool) -> Candidate:
+def _tuned(family: Controller, method: str, rigor: Rigor) -> Candidate:
     starts, guesses = [], []
     sensors = family.sensors
     _check_noise(sensors.study)
     if not family.shaped:
         sensors.check_inner()
-    problem = replace(family.problem(method), surveys=postpone)
+    problem = replace(family.problem(method), rigor=min(rigor, Rigor.SAMPLED))
     # Starting from feedback alone is what makes a shaped result never worse than that.
     if family.shaped and (alone := _feedback_alone(family)) is not None:
         starts.append(alone | {"fraction": family.ranges()["fraction"].low})
         guesses = [alone | shaping for shaping in family.shapings()]
     found = tuned(problem, starts, guesses)
-    if not (sensors.names or isinstance(family.feedback, Custom)) and method == "fast":
-        _feedback_optima[sensors.study] = found.setting.parameters
-    setting, at_bounds, notes = certified(found) if certify else found
+    setting, at_bounds, notes = certify_tuning(found) if rigor == Rigor.CERTIFIED else found
     names = [name if name in SHAPING else f"{name}[{k}]" for name, k, _ in at_bounds]
     if not isinstance(family.feedback, Custom):
         notes = [*notes, *ignored_keys(sensors.study)]
-    return _measured(family, setting, notes, names, postpone)
+    return _measured(family, setting, rigor, notes, names)
 
 
-def _tuned_or_rejected(
-    sensors: Sensors, feedback: Family, method: str, certify: bool, postpone: bool = False
-) -> Candidate:
+def _tuned_or_rejected(sensors: Sensors, feedback: Family, method: str, rigor: Rigor) -> Candidate:
     family = Controller(sensors, feedback, shaped=sensors.study.tuned_feedforward and bool(sensors.names))
     try:
-        return _tuned(family, method, certify, postpone)
+        return _tuned(family, method, rigor)
     except Rejected as why:
         return _rejected(family, None, why)
 
 
-def tune_for_ranking(study: Study, measurements: Measurements) -> Candidate:
-    """As `tune` without proofs. The figures that a ranking does not need are computed when they are first read."""
+def tune_set(study: Study, measurements: Measurements, rigor: Rigor) -> Candidate:
+    """Return the study's own controller, tuned for these measurements."""
     sensors = sensors_of(study, measurements, "fast")
-    return _tuned_or_rejected(sensors, own_family(sensors), "fast", certify=False, postpone=True)
+    return _tuned_or_rejected(sensors, own_family(sensors), "fast", rigor)
 
 
 @overload
@@ -230,7 +238,9 @@ def tune(  # type: ignore[misc]
 ) -> Candidate | Tuning:
     """Tune a controller for the lowest peak μ(N), or for a study's objective within its constraints.
 
-    The result is always nominally and robustly stable.
+    A study's candidate whose `status` is "ok" is nominally stable, and unless a rule such as BLT set it, robustly
+    stable and within the constraints. Otherwise its `reason` says why the set was rejected, as when the loop through
+    F is unstable. For your own loop, that is an error.
 
     Parameters
     ----------
@@ -269,4 +279,4 @@ def tune(  # type: ignore[misc]
     feedback = (
         _custom(study, controller, start, bounds or {}) if controller and start else own_family(sensors)
     )
-    return _tuned_or_rejected(sensors, feedback, method, certify)
+    return _tuned_or_rejected(sensors, feedback, method, _rigor(certify))

@@ -12,7 +12,7 @@ from robust.controllers.pairing import Paired
 from robust.controllers.pid import Pid
 from robust.controllers.scales import time_scales
 from robust.models.diagram import Feed
-from robust.models.network import connect
+from robust.models.operands import wired
 from robust.models.system import System
 from robust.study.feedforward import Sensors, lead_lag
 from robust.study.study import Study
@@ -41,7 +41,7 @@ def _behind_inner_loops(study: Study, inner: Pid, settings: Parameters) -> Syste
         ),
         "C": (inner.system(settings), {"v": placed.T, "G": -to_inner}),
     }
-    return connect(parts, {"v": study.inputs}, [(study.outputs, {"G": to_outputs})])
+    return wired(parts, {"v": study.inputs}, [(study.outputs, {"G": to_outputs})])
 
 
 def pid_for(sensors: Sensors, derivative: bool, fraction: float = 1.0) -> Pid | Cascade:

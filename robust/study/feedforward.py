@@ -1,30 +1,29 @@
 """Static inferential feed-forward, and the measures of Zhang and Agustriyanto's table 3."""
 
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from robust._support.errors import RobustError
+from robust.analysis.peak import peak_gain
 from robust.controllers.family import Rejected, require_stable
 from robust.models.diagram import Feed
-from robust.models.network import Network, connect
+from robust.models.network import Network
+from robust.models.operands import wired
 from robust.models.parts.part import Part
 from robust.models.parts.transfer_matrix import TransferMatrix, diagonal_of
 from robust.models.response.gains import rank_deficient, rga
-from robust.models.response.grid import distinct
 from robust.models.system import System
-from robust.models.verdict import STABLE, Stability
-from robust.peaks.search import search_peak
+from robust.models.verdict import STABLE, Stability, unstable
+from robust.proofs.stability import stability_of
 from robust.study.settings import Names
 from robust.study.study import Study
 
 UNIT_GAIN = 1e-9  # the distance from 1 within which the gain through F and Gs is 1
 NEARLY_STEADY, LINEAR_PHASE = 1e-3, 1e-2  # of a grid's lowest frequency: for an RGA, and for a mean delay
 UNSENSED = 1e-9  # the share of a disturbance in its own estimate, under which the sensors do not see it
-PEAK_RTOL = 1e-6
-SETS_KEPT = 32  # more than a report shows
 
 
 def static_feedforward(G: np.ndarray, Gs: np.ndarray, Gd1: np.ndarray, Gd2: np.ndarray) -> np.ndarray:
@@ -61,7 +60,7 @@ def check_plant(study: Study) -> None:
 
 def _direct(part: Part) -> np.ndarray:
     """The gain with neither lag nor delay."""
-    return part.up_to(0.0).at_infinity.limit.real
+    return part._without_delays_over(0.0)._at_infinity.limit.real
 
 
 def scalar_filter(size: int, numerator: ArrayLike, denominator: ArrayLike) -> TransferMatrix:
@@ -80,11 +79,6 @@ class Sensors:
     study: Study
     names: Names
 
-    @staticmethod
-    def shared(study: Study, names: Names) -> "Sensors":
-        """The same object as lately, so that a report finds its loops already judged by the tuner."""
-        return _recent_sensors(study, names, study.designed_for(names))
-
     @cached_property
     def plant(self) -> TransferMatrix:
         """[G; Gs] as one system, so that a pole that they share is counted once."""
@@ -96,7 +90,9 @@ class Sensors:
         study, rows = self.study, self.plant.outputs
         if not study.disturbances:
             return False
-        at_ends = (model[rows, study.disturbances].lasting_poles.real > 0 for model in study.extreme_models)
+        at_ends = (
+            model[rows, study.disturbances]._nondecaying_poles.real > 0 for model in study.extreme_models
+        )
         return study.unstable_modes(rows, study.disturbances) > 0 or any(grows.any() for grows in at_ends)
 
     @cached_property
@@ -135,7 +131,7 @@ class Sensors:
     def _slopes(self, designed: Names) -> list[np.ndarray]:
         """G and Gd1 with each integrating output replaced by its rate of change, which F then holds at 0."""
         study = self.study
-        orders, leading = study.intended_model[study.outputs, study.inputs + designed].at_origin
+        orders, leading = study.intended_model[study.outputs, study.inputs + designed]._at_origin
         lowest = np.minimum(orders[:, : len(study.inputs)].min(axis=1, keepdims=True), 0)
         if (orders < lowest).any():
             raise Rejected(
@@ -180,7 +176,7 @@ class Sensors:
         parts: dict[str, tuple[System, Feed]] = {"Gs": (Gs, u), "ff": (shaping, {"Gs": sensed, "n": self.F})}
         if apart:
             parts["G"] = study.G, u
-        return connect(
+        return wired(
             parts,
             {"v": study.inputs, "n": self.names},
             [(study.outputs, {"G": 1.0} if apart else {"Gs": self.pick_outputs}), (study.inputs, u)],
@@ -195,10 +191,10 @@ class Sensors:
         return self.F @ self.pick_measurements @ _direct(self.plant)
 
     def _inner_stability(self, loop: Network) -> Stability:
-        instant = _direct(loop.parts[1]) @ self._direct_gain
+        instant = _direct(loop._parts[1]) @ self._direct_gain
         if np.linalg.eigvals(instant).real.max() > 1 - UNIT_GAIN:
-            return Stability(False, "has an instantaneous gain of 1 or more, and with any lag it runs away")
-        return STABLE if self._needs_feedback else loop.internal_stability()
+            return unstable("has an instantaneous gain of 1 or more, and with any lag it runs away")
+        return STABLE if self._needs_feedback else stability_of(loop)
 
     @cached_property
     def _static_stability(self) -> Stability:
@@ -220,22 +216,10 @@ class Sensors:
         return []
 
     def peak_gain(self, loop: Network) -> float:
-        """sup σ̄[(I − F Gs)⁻¹ F], which says how much F magnifies errors in the sensors' models."""
+        """Return sup σ̄[(I − F Gs)⁻¹ F], which says how much F magnifies errors in the sensors' models."""
         if not self.names:
             return 0.0
-        path = loop[len(self.study.outputs) :, len(self.study.inputs) :]
-
-        grid = distinct(np.array([0, np.inf]), path.grid)
-
-        def gain(omega: np.ndarray) -> np.ndarray:
-            values = path.response(omega)
-            finite = np.isfinite(values).all(axis=(1, 2))
-            gains = np.full(len(omega), np.inf)
-            gains[finite] = np.linalg.norm(values[finite], 2, axis=(1, 2))
-            return gains
-
-        samples, _ = search_peak(gain, grid, loop.parts[0].delay, PEAK_RTOL)
-        return samples.peak
+        return peak_gain(loop[len(self.study.outputs) :, len(self.study.inputs) :]).upper
 
     def steady_measures(self, fraction: float = 1.0) -> tuple[np.ndarray | None, np.ndarray | None]:
         """G_dN(0) for the disturbances not designed for (eq 29), and the RGA of G_N(0) (eq 27)."""
@@ -243,7 +227,7 @@ class Sensors:
         designed = study.designed_for(self.names)
         G, Gs, Gd1, Gd2 = self._gains(tuple(d for d in study.disturbances if d not in designed))
         if not np.isfinite(G).all():
-            return None, rga(study.G(1j * NEARLY_STEADY * study.G.grid[0])).real
+            return None, rga(study.G(1j * NEARLY_STEADY * study.G._grid[0])).real
         F = fraction * self.F
         difference = np.eye(len(F)) - F @ Gs
         if rank_deficient(difference):
@@ -258,12 +242,6 @@ class Sensors:
         if not self.names:
             return None
         Gd2 = self.study.model[self.names, self.study.designed_for(self.names)]
-        omega = LINEAR_PHASE * self.study.model.grid[0]
+        omega = LINEAR_PHASE * self.study.model._grid[0]
         estimates = np.diag(np.linalg.pinv(Gd2(0).real) @ Gd2(1j * omega))
         return float((-np.angle(estimates[np.abs(estimates) > UNSENSED]) / omega).max()) + 0.0
-
-
-@lru_cache(maxsize=SETS_KEPT)
-def _recent_sensors(study: Study, names: Names, designed_for: Names) -> Sensors:
-    """The last is in the key because it comes from a dict, which a user can change."""
-    return Sensors(study, names)

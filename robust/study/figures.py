@@ -1,99 +1,49 @@
-"""The figures of one set of measurements: what a screen saves of a candidate, without its loop."""
+"""The figures of a stable setting that a ranking does not need, and so may leave until they are read."""
 
-import math
-from dataclasses import dataclass, field, fields
-from typing import Any, Generic, Self, TypeVar
+from typing import Any, Generic, TypeVar
 
-import numpy as np
+from robust.study.controller import Controller
+from robust.study.worst import worst_plant
+from robust.tuning.problem import ClosedDesign
 
-from robust._support.display import plain_values
-from robust.proofs.prove import NOT_CERTIFIED
-from robust.study.study import Study
-
-_MATRICES = ("feedforward", "other_disturbance_gain", "rga")
-# JSON has no infinity; for an "ok" candidate null stands for it.
-_UNBOUNDED = ("omega_rp", "worst_case_gain", "score")
-
-# Stands for a figure that a screen did not need for its ranking.
-POSTPONED: Any = ...
-
+POSTPONED: Any = ...  # stands for such a figure
 Value = TypeVar("Value")
+FURTHER_FIGURES = (
+    "mu_rs",
+    "nominal_performance",
+    "worst_case_gain",
+    "converged",
+    "feedforward_gain_peak",
+    "worst",
+)
 
 
-class _OnDemand(Generic[Value]):
-    """A field that may be given as POSTPONED, and is then computed when it is first read."""
+class OnDemand(Generic[Value]):
+    """A field that may be given as POSTPONED. It is then taken from its owner's `postponed` when it is read."""
 
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __set__(self, figures: "Figures", value: Value | None) -> None:
-        vars(figures)[self.name] = value
+    def __set__(self, candidate: Any, value: Value | None) -> None:
+        vars(candidate)[self.name] = value
 
-    def __get__(self, figures: "Figures | None", owner: type | None = None) -> Value | None:
-        if figures is None:  # the dataclass asks for the default
+    def __get__(self, candidate: Any, owner: type | None = None) -> Value | None:
+        if candidate is None:  # the dataclass asks for the default
             return None
-        value = vars(figures)[self.name]
-        return figures.postponed[self.name] if value is POSTPONED else value
+        value = vars(candidate)[self.name]
+        return candidate.postponed[self.name] if value is POSTPONED else value
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Figures:
-    study: Study
-    measurements: list[str]
-    status: str = "ok"
-    reason: str | None = None
-    feedforward: np.ndarray | None = None
-    parameters: dict[str, list[float]] | None = None
-    mu_rp: float | None = None
-    mu_rs: _OnDemand[float] = _OnDemand()
-    nominal_performance: _OnDemand[float] = _OnDemand()
-    omega_rp: float | None = None
-    worst_case_gain: _OnDemand[float] = _OnDemand()
-    guarantee: str | None = None
-    converged: _OnDemand[bool] = _OnDemand()
-    feedforward_gain_peak: _OnDemand[float] = _OnDemand()
-    other_disturbance_gain: np.ndarray | None = None
-    rga: np.ndarray | None = None
-    sensing_time: float | None = None
-    at_bounds: list[str] = field(default_factory=list)
-    findings: list[str] = field(default_factory=list)  # the notes that the analysis itself made
-    score: float | None = None  # the value of the study's objective
-    # The parameters' values that give the worst-case gain, or destabilize.
-    worst: _OnDemand[dict[str, float]] = _OnDemand()
-    name: str | None = None  # of an existing tuning
-
-    @property
-    def postponed(self) -> dict[str, Any]:
-        """The values of the fields that may be POSTPONED."""
-        raise NotImplementedError
-
-    def as_it_stands(self) -> dict[str, Any]:
-        """As `record`, but what is postponed stays so."""
-        values = {key: vars(self)[name] for name, key in _KEYS.items()}
-        return {key: value if value is POSTPONED else plain_values(value) for key, value in values.items()}
-
-    def record(self) -> dict[str, Any]:
-        """Plain values for strict JSON."""
-        return {key: plain_values(getattr(self, name)) for name, key in _KEYS.items()}
-
-    @classmethod
-    def from_dict(cls, study: Study, record: dict[str, Any]) -> Self:
-        record = {"score": record["mu_rp"], "worst": None, "name": None} | record
-        values = {name: record[key] for name, key in _KEYS.items()}
-        values |= {key: np.array(values[key], float) for key in _MATRICES if values[key] is not None}
-        values |= {key: math.inf for key in _UNBOUNDED if values[key] is None and values["status"] == "ok"}
-        return cls(study, **values)
-
-    @property
-    def awaits_proof(self) -> bool:
-        """Whether its figures are sampled only because no proof was tried."""
-        return self.guarantee == "sampled" and not any(
-            note.startswith(NOT_CERTIFIED) for note in self.findings
-        )
-
-    @property
-    def label(self) -> str:
-        return self.name or ", ".join(self.measurements) or "feedback only"
-
-
-_KEYS = {each.name: each.name for each in fields(Figures) if each.name != "study"} | {"findings": "notes"}
+def further_figures(family: Controller, design: ClosedDesign) -> dict[str, Any]:
+    """Return the values of FURTHER_FIGURES."""
+    loop, rigor, sensors = design.loop, design.rigor, family.sensors
+    worst = worst_plant(sensors.study, loop, rigor) if sensors.study.parameters else None
+    peaks = loop.robust_performance(rigor), loop.robust_stability(rigor), loop.nominal_performance(rigor)
+    return {
+        "mu_rs": loop.mu_rs(rigor),
+        "nominal_performance": loop.nominal_performance(rigor).upper,
+        "worst_case_gain": loop.worst_case_gain(rigor).upper,
+        "converged": all(peak.converged for peak in peaks if peak is not None),
+        "feedforward_gain_peak": sensors.peak_gain(family.inner_loop(design.parameters)),
+        "worst": None if worst is None else worst.values,
+    }

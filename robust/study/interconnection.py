@@ -6,33 +6,26 @@ u  = F ys − C (y − Wr r), as read with the noise Wn n;    errors = Wp (y −
 """
 
 from collections.abc import Collection
-from functools import lru_cache
 
 import numpy as np
 
 from robust._support.errors import RobustError
+from robust._support.kept import kept
 from robust.analysis.interconnection import Interconnection, Performance, Site, open_loop
-from robust.models.exact.terms import Element
 from robust.models.operands import Operand
 from robust.models.parts.transfer_matrix import TransferMatrix, diagonal_of
 from robust.study.feedforward import Sensors, scalar_filter
 from robust.study.settings import Names
 from robust.study.study import Study
 
-WASHOUT_RATE = 100.0  # times the lowest frequency of G's grid: a tenth of its slowest dynamics
+WASHOUT_RATE = 0.1  # of G's slowest dynamics
 PLACES = {"inputs": "input", "G": "output", "Gs": "output", "Gd1": "disturbance", "Gd2": "disturbance"}
 
 
-@lru_cache(maxsize=256)
-def _diagonal(entries: tuple[Element, ...], identities: tuple[int, ...]) -> TransferMatrix:
-    """Terms compare by their floats alone, so they are told apart by identity too."""
-    return diagonal_of(entries)
-
-
-def diagonal(column: TransferMatrix) -> TransferMatrix:
-    """The same object for the same weights, so that all sets of sensors share what is known of its poles."""
-    entries = tuple(row[0] for row in column.elements)
-    return _diagonal(entries, tuple(id(term) for entry in entries for term in entry))
+@kept
+def diagonal(column: TransferMatrix, signals: Names | None = None) -> TransferMatrix:
+    """Return a column of weights, or its rows for these signals, as a diagonal matrix that all sensor sets share."""
+    return diagonal_of([row[0] for row in (column if signals is None else column[signals, :]).elements])
 
 
 def _spread(column: TransferMatrix | None, signals: Names, transposed: bool = False) -> TransferMatrix | None:
@@ -63,7 +56,15 @@ def sites_of(sensors: Sensors) -> list[Site]:
                 "alone would grow without end. Give its gain a range in [parameters], or raise its size instead."
             )
         rows = range(first, first + len(signals))
-        sites.append(Site(place, model, diagonal(given.weight[signals, :]), rows, given.diagonal))
+        sites.append(
+            Site(
+                place,
+                model,
+                diagonal(given.weight, signals) if first == 0 else diagonal(given.weight[signals, :]),
+                rows,
+                given.diagonal,
+            )
+        )
     return sites
 
 
@@ -73,9 +74,9 @@ def disturbance_integrators(sensors: Sensors) -> int:
     if sizes is None:
         return 0
     Gd = study.model[sensors.plant.outputs, study.disturbances]
-    if not (Gd.integrators or sizes.integrators):
+    if not (Gd._integrators or sizes._integrators):
         return 0
-    orders = Gd.sharpened(visible_too=True).at_origin.orders + sizes.at_origin.orders.T
+    orders = Gd._with_exact_integrators(visible_too=True)._at_origin.orders + sizes._at_origin.orders.T
     return max(-int(orders.min()), 0)
 
 
@@ -83,7 +84,7 @@ def _with_integrators_moved(performance: Performance, count: int, study: Study) 
     """Δ would see an unbounded signal although μ is finite. A scalar commutes with Δp, so the integrators move
     from the causes to the errors, where the loop cancels them. N itself is then finite, and μ stays as it is.
     """
-    pure, lagged = np.poly([0.0] * count), np.poly([-WASHOUT_RATE * study.G.grid[0]] * count)
+    pure, lagged = np.poly([0.0] * count), np.poly([-WASHOUT_RATE * study.G._scales.slowest] * count)
     changed: dict = {}
     for name in ("sizes", "noise", "setpoints"):
         if (cause := getattr(performance, name)) is not None:

@@ -150,7 +150,7 @@ class Study:
     @cached_property
     def intended_model(self) -> Part:
         """With exact integrators where rounding has blurred them. It guides the design; no verdict rests on it."""
-        return self.model.sharpened(visible_too=True)
+        return self.model._with_exact_integrators(visible_too=True)
 
     @cached_property
     def _steady_gains(self) -> np.ndarray:
@@ -166,11 +166,11 @@ class Study:
         """How many states of that part grow. A pole that entries can share counts once."""
         if not (cols and self._has_unstable_pole):
             return 0
-        return int((self.intended_model[rows, cols].lasting_poles.real > 0).sum())
+        return self.intended_model[rows, cols]._unstable_count
 
     @cached_property
     def _has_unstable_pole(self) -> bool:
-        return bool((self.intended_model.lasting_poles.real > 0).any())
+        return self.intended_model._unstable_count > 0
 
     @cached_property
     def integrates(self) -> bool:
@@ -182,7 +182,7 @@ class Study:
 
     @cached_property
     def tuning_grid(self) -> np.ndarray:
-        return tuning_grid(self.scales, self.model.roots)
+        return tuning_grid(self.scales, self.model._roots)
 
     @cached_property
     def internal_model(self) -> InternalModel:

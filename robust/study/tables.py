@@ -1,14 +1,18 @@
 """Candidates and rankings as tables."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from robust._support.display import Table, number, numbers
-from robust.study.assessment import Assessment
-from robust.study.figures import Figures
 from robust.study.study import Study
+
+if TYPE_CHECKING:
+    from robust.study.candidate import Candidate
 
 MAX_LABELS = 4  # of the candidates that share a remark
 
@@ -42,7 +46,7 @@ def _columns(study: Study) -> dict[str, str]:
     return columns | {"Ms": "ms"}
 
 
-def _tuning(candidate: Figures) -> str:
+def _tuning(candidate: Candidate) -> str:
     if candidate.status != "ok":
         return candidate.status
     given = (candidate.parameters or {}).items()
@@ -51,7 +55,7 @@ def _tuning(candidate: Figures) -> str:
 
 
 def ranking(
-    title: str, candidates: Iterable[tuple[int, Assessment]], first: str = "#", labels: str = "Measurements"
+    title: str, candidates: Iterable[tuple[int, Candidate]], first: str = "#", labels: str = "Measurements"
 ) -> Table:
     ranked = list(candidates)
     columns = _columns(ranked[0][1].study)
@@ -75,7 +79,7 @@ def _margin_cells(margins: dict) -> list[str]:
     ]
 
 
-def margin_tables(candidates: Sequence[Assessment]) -> list[Table]:
+def margin_tables(candidates: Sequence[Candidate]) -> list[Table]:
     """Of several candidates, each row begins with the label."""
     first = [""] if len(candidates) > 1 else []
     rows = [[*(c.label for _ in first), *_margin_cells(loop)] for c in candidates for loop in c.margins or ()]
@@ -85,13 +89,13 @@ def margin_tables(candidates: Sequence[Assessment]) -> list[Table]:
     return [Table("Margins of each loop, with the others closed", header, rows, tuple(range(len(first) + 1)))]
 
 
-def comparison_tables(candidates: Sequence[Assessment]) -> list[Table]:
+def comparison_tables(candidates: Sequence[Candidate]) -> list[Table]:
     table = ranking(candidates[0].study.name, enumerate(candidates, 1), labels="Name")
     rows = [[*row, "pass" if c.passes else "FAIL"] for row, c in zip(table.rows, candidates, strict=True)]
     return [replace(table, header=[*table.header, "Verdict"], rows=rows), *margin_tables(candidates)]
 
 
-def plant_remarks(candidate: Assessment) -> list[str]:
+def plant_remarks(candidate: Candidate) -> list[str]:
     """The worst parameter values, and what a failure does."""
     if candidate.integrity is None:
         return []
@@ -105,7 +109,7 @@ def plant_remarks(candidate: Assessment) -> list[str]:
     return [*lines, "The nominal plant stays stable with any one loop in manual or sensor frozen."]
 
 
-def feedforward_measures(candidates: Sequence[Figures]) -> list[Table]:
+def feedforward_measures(candidates: Sequence[Candidate]) -> list[Table]:
     """Zhang's table 3, with how fast each set senses the disturbance."""
     if not any(candidate.measurements for candidate in candidates):
         return []
@@ -124,7 +128,7 @@ def feedforward_measures(candidates: Sequence[Figures]) -> list[Table]:
     return [Table("Feed-forward measures", header, rows)]
 
 
-def remarks(candidates: Iterable[Assessment]) -> list[str]:
+def remarks(candidates: Iterable[Candidate]) -> list[str]:
     """Why candidates were rejected, and anything to know of the others. A shared remark is made once."""
     labels: dict[str, list[str]] = {}
     for c in candidates:
@@ -141,7 +145,7 @@ def _listed(labels: list[str]) -> str:
     return f"{listed} and {more} more" if more > 0 else listed
 
 
-def _peaks(candidate: Assessment) -> Table:
+def _peaks(candidate: Candidate) -> Table:
     study = candidate.study
     figures = {"Robust stability, peak μ": candidate.mu_rs}
     if study.demands_performance:
@@ -161,12 +165,12 @@ def _peaks(candidate: Assessment) -> Table:
     return Table(f"{study.name}: {candidate.label}", ["Measure", "Value"], rows)
 
 
-def candidate_tables(candidate: Assessment) -> list[Table]:
+def candidate_tables(candidate: Candidate) -> list[Table]:
     tables = margin_tables([candidate]) + feedforward_gains(candidate) + feedforward_measures([candidate])
     return [_peaks(candidate), *tables] if candidate.status == "ok" else tables
 
 
-def feedforward_gains(candidate: Figures) -> list[Table]:
+def feedforward_gains(candidate: Candidate) -> list[Table]:
     if not candidate.measurements or candidate.feedforward is None:
         return []
     rows = [

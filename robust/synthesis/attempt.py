@@ -9,9 +9,10 @@ import numpy as np
 from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.sweep import QUICK_EFFORT
+from robust.analysis.peak import QUICK_EFFORT
 from robust.models.parts.state_space import StateSpace
 from robust.models.realization import Realization
+from robust.models.verdict import Rigor
 from robust.synthesis.design import Choices, Design, design_of
 from robust.synthesis.iteration import Iterate
 from robust.synthesis.order import CLOSE, refined, without_fast_poles
@@ -71,8 +72,8 @@ class Attempt:
         K = StateSpace(self.design.for_user(controller.K), None, None, self.design.dt)
         try:
             loop = ClosedLoop(self.open_loop.closed(K), QUICK_EFFORT)
-            stable = loop.nominal_stability and loop.stability
-            return Judged(controller, K, loop.robust_performance.peak if stable else np.inf)
+            stable = loop.nominal_stability(Rigor.SAMPLED) and loop.model.stability
+            return Judged(controller, K, loop.robust_performance().upper if stable else np.inf)
         except RobustError:  # ill-posed
             return Judged(controller, K, np.inf)
 

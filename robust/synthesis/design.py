@@ -14,7 +14,6 @@ from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
 from robust.models.modes import HIDDEN, balanced, poles_of
-from robust.models.network import parts_of
 from robust.models.realization import Realization, mobius, rational
 from robust.models.system import System
 from robust.ssv.blocks import Block, ComplexScalar, Place, Structure, structure_of
@@ -29,7 +28,7 @@ from robust.synthesis.shift import (
     without_strays,
 )
 from robust.synthesis.stabilizable import check_stabilizable
-from robust.uncertain.delays import WithPhases
+from robust.uncertain.delays import UncertainDelayLft
 
 DELAY_COVER = 3.465  # |exp(−jωh) − 1| ≤ |jωh / (1 + jωh/3.465)| (Lundström, 1994)
 LARGEST_LOOP_GAIN = 1e5
@@ -168,7 +167,7 @@ def _crossover_of_integrators(m: Realization) -> float:
 
 
 def _extreme_rates(plant: Plant, system: System) -> tuple[float, float]:
-    rates = np.abs(np.append(poles_of(plant.system.A), system.roots))
+    rates = np.abs(np.append(poles_of(plant.system.A), system._roots))
     rates = rates[(rates > 0) & np.isfinite(rates)]
     if len(rates) == 0:
         rates = np.array([_crossover_of_integrators(plant.system)])
@@ -192,7 +191,7 @@ def _off_axis(plant: Plant, choices: Choices, slowest: float, performance: Place
 def design_of(choices: Choices) -> Design:
     """Raises `RobustError` if no controller can stabilize it."""
     opened = ClosedLoop(choices.source)
-    system = opened.N.inner if isinstance(opened.N, WithPhases) else opened.N
+    system = opened.N.inner if isinstance(opened.N, UncertainDelayLft) else opened.N
     exact = system.realization
     if (states := len(exact.A) + choices.pade_order * len(exact.delays)) > MAX_STATES:
         raise RobustError(
@@ -201,12 +200,12 @@ def design_of(choices: Choices) -> Design:
     approximate = _in_w_plane(exact) if system.dt else exact.approximated(choices.pade_order)
     plant = Plant(balanced(approximate), *choices.source.controller_shape)
     delayed = plant._replace(system=exact)
-    if isinstance(opened.N, WithPhases):
+    if isinstance(opened.N, UncertainDelayLft):
         plant, delayed = (_with_delays_covered(x, opened.N.half_widths) for x in (plant, delayed))
     check_stabilizable(plant, system.dt)
     slowest, fastest = _extreme_rates(plant, system)
     plant, shift = _off_axis(plant, choices, slowest, opened.structure.places[-1])
-    if shift.moved_any and len(parts_of(system)) == 1:
+    if shift.moved_any and len(system._parts) == 1:
         raise RobustError(
             "The plant cannot be stabilized: the controls do not reach, or the measurements do not show, one of its "
             "poles on the stability boundary. If that is a weight's, give the weight as a system of its own."

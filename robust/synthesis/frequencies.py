@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from robust.models.response.grid import log_grid
+from robust.models.response.grid import Scales, frequency_grid
 from robust.synthesis.plant import Modal
 
 BEYOND_RATES = 100.0  # how far the grid's dense part reaches beyond the plant's rates, on both sides
@@ -37,7 +37,7 @@ class Frequencies:
     @cached_property
     def grid(self) -> np.ndarray:
         top = self.fastest * BEYOND_RATES
-        dense = log_grid(self.slowest / BEYOND_RATES, top, PER_DECADE)
+        dense = frequency_grid(Scales(self.slowest, self.fastest), PER_DECADE, (BEYOND_RATES, BEYOND_RATES))
         return self._clear_of_poles(np.append(dense, top * FAR_ABOVE))
 
     def with_resonances(self, loop: Modal) -> np.ndarray:

@@ -27,8 +27,6 @@ FULL_RANK = 1e-6  # the least singular value of a direct gain whose columns have
 # Times the plant's fastest rate: the solver's unit. With far less it loses digits, and with far more the slowest poles.
 SOLVER_RATE = 4.0
 
-ON_BOUNDARY = "the plant has a pole on the stability boundary"
-
 
 class Found(NamedTuple):
     K: Realization
@@ -65,12 +63,16 @@ def _controls_cost(plant: Plant, sizes: Sizes) -> bool:
     return len(direct) == count and direct[-1] > FULL_RANK
 
 
+def has_boundary_pole(plant: Plant) -> bool:
+    return bool((poles_of(plant.system.A).real == 0).any())
+
+
 def singularities(plant: Plant, sizes: Sizes) -> list[str]:
     """What keeps the Riccati equations from having a solution, in words."""
     causes = {
         "some control has no direct cost": not _controls_cost(plant, sizes),
         "some measurement has no direct noise": not _controls_cost(plant.transposed, sizes.transposed),
-        ON_BOUNDARY: (poles_of(plant.system.A).real == 0).any(),
+        "the plant has a pole on the stability boundary": has_boundary_pole(plant),
     }
     return [cause for cause, holds in causes.items() if holds]
 

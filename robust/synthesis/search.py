@@ -9,10 +9,10 @@ from robust._support.errors import RobustError
 from robust.models.realization import Realization
 from robust.synthesis.design import Design
 from robust.synthesis.hinf import (
-    ON_BOUNDARY,
     Sizes,
     controller_for,
     first_level,
+    has_boundary_pole,
     least_level,
     regularized,
     singularities,
@@ -60,7 +60,7 @@ class Search:
         )
         self.is_held_back = False  # by a regularization that could not be made any smaller
         self.causes = singularities(design.plant, self._sizes)
-        self._thorough = ON_BOUNDARY in self.causes
+        self._thorough = has_boundary_pole(design.plant)
         self._rung = FIRST_SHARE if design.has_scalings else 0
 
     @property

@@ -10,11 +10,10 @@ from robust._support.errors import RobustError, check_count
 from robust._support.progress import progress_bar
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.mu_result import MuResult
-from robust.analysis.source import Blocks
+from robust.analysis.mu_result import MuResult, peak_result
+from robust.analysis.source import Blocks, cautions
 from robust.models.operands import Operand, SystemLike
 from robust.models.parts.state_space import StateSpace
-from robust.peaks.response import cautions
 from robust.synthesis.choice import choose
 from robust.synthesis.design import Choices
 from robust.synthesis.iteration import Iterate
@@ -88,7 +87,8 @@ def synthesized(
         if np.isinf(chosen.mu):
             raise RobustError(attempt.why_none(order))
         closed = open_loop.closed(chosen.K)
-        result = ClosedLoop(closed).robust_performance
+        loop = ClosedLoop(closed)
+        result = peak_result(loop.robust_performance(), loop)
     if not result.nominally_stable:  # the proof overrules the sampled count
         raise RobustError("The controller that was found is not shown to stabilize the true plant.")
     notes = attempt.notes(result.peak)

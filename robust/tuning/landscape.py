@@ -13,11 +13,12 @@ import numpy as np
 
 from robust.analysis.closed_loop import ClosedLoop
 from robust.models.response.grid import off_poles
+from robust.models.verdict import Rigor
 from robust.ssv.blocks import REAL, Full, structure_of
 from robust.ssv.scalings import UpperBounds
 from robust.ssv.upper import from_scalings
 from robust.tuning.measures import RTOL, TINY, Measure, WorstGain, by_entries
-from robust.tuning.problem import Problem, Setting
+from robust.tuning.problem import ClosedDesign, ClosedLoops, Problem
 from robust.tuning.responses import Compression, Responses, Stacks, closable
 from robust.tuning.space import Space
 
@@ -122,10 +123,10 @@ class Landscape:
 
     def _off_poles(self, omega: np.ndarray) -> np.ndarray:
         """The closed loop is finite at an undamped pole of the plant, but the open one is not."""
-        return off_poles(omega, self._systems[0].axis_poles, OFF_POLE)
+        return off_poles(omega, self._systems[0]._axis_poles, OFF_POLE)
 
     def _open_responses(self, omega: np.ndarray) -> list[np.ndarray]:
-        return [system.enclose(1j * omega).value for system in self._systems]
+        return [system._enclose(1j * omega).value for system in self._systems]
 
     def _responses(self, omega: np.ndarray, P: list[np.ndarray]) -> Responses:
         """The first of P is compressed."""
@@ -156,10 +157,11 @@ class Landscape:
         start.d[:] = self._scalings[which]
         return start
 
-    def setting(self, x: np.ndarray, suspects: np.ndarray | None = None) -> Setting:
-        surveys = self.problem.surveys and self.problem.goals.objective == "mu"
-        setting = Setting(self.problem, self.space.decode(x), suspects=suspects if surveys else None)
-        return setting.certified if self.problem.careful else setting
+    def setting(self, x: np.ndarray, suspects: np.ndarray | None = None) -> ClosedDesign:
+        loops, rigor = ClosedLoops(self.problem, self.space.decode(x)), self.problem.rigor
+        if rigor == Rigor.RANKED and suspects is not None and self.problem.goals.objective == "mu":
+            return ClosedDesign(loops, rigor, suspects)
+        return ClosedDesign(loops, max(rigor, Rigor.SAMPLED))
 
     def near_peaks(self, point: Point) -> np.ndarray:
         """The frequencies at which its goal is nearly highest, with their neighbours."""
@@ -167,7 +169,7 @@ class Landscape:
         return self.at.omega[np.convolve(high, np.ones(3), "same") > 0]
 
     def allowed(self, x: np.ndarray) -> bool:
-        return self.family.always_stable or Setting(self.problem, self.space.decode(x)).is_stable
+        return self.family.always_stable or ClosedDesign.of(self.problem, self.space.decode(x)).is_stable
 
     def controllers(self, xs: np.ndarray, at: Responses) -> np.ndarray:
         return self.family.response(self.space.decode(xs), at.omega, at.fixed)

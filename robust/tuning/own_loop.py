@@ -9,20 +9,18 @@ import numpy as np
 from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.mu_result import MuResult
-from robust.analysis.source import Blocks
-from robust.analysis.sweep import Effort
+from robust.analysis.mu_result import MuResult, peak_result
+from robust.analysis.peak import Effort
+from robust.analysis.source import Blocks, cautions
 from robust.controllers.custom import Builder, Custom
 from robust.controllers.family import Rejected
 from robust.controllers.scales import time_scales
-from robust.models.network import parts_of
 from robust.models.operands import Operand, SystemLike, operand
 from robust.models.system import System
-from robust.peaks.response import cautions
 from robust.ssv.blocks import Full, structure_of
 from robust.tuning.problem import Problem
 from robust.tuning.responses import tuning_grid
-from robust.tuning.tuner import certified, tuned
+from robust.tuning.tuner import certify_tuning, tuned
 from robust.tuning.weights import with_weights_apart
 from robust.uncertain.system import Uncertain
 
@@ -66,7 +64,7 @@ def own_system(loop: SystemLike) -> tuple[Operand, System]:
     P = operand(loop)
     P = P.as_system if isinstance(P, Uncertain) else P
     nominal = P if isinstance(P, System) else P.nominal  # type: ignore[attr-defined]
-    if not all(part.settled for part in parts_of(nominal)):
+    if not all(part._poles_placed for part in nominal._parts):
         raise RobustError("Tuning needs a model whose stability can be judged, not frequency data.")
     return P, nominal
 
@@ -80,7 +78,7 @@ def own_interconnection(
             f"The controller takes the loop's last {measurements} outputs and drives its last {controls} inputs, "
             "which leaves no signals for the performance."
         )
-    P = with_weights_apart(P, measurements, float(np.median(nominal.grid)))
+    P = with_weights_apart(P, measurements, float(np.median(nominal._grid)))
     if blocks is None:
         return Interconnection(P, (Full(inputs, outputs),), True, 0)
     structure = structure_of(blocks)
@@ -101,14 +99,15 @@ def tune_loop(
     first = family.system({name: span.start for name, span in family.ranges().items()})
     family.shape = first.shape
     open_loop = own_interconnection(P, nominal, *first.shape, blocks)
-    grid = tuning_grid(time_scales(open_loop.closed(first).nominal), nominal.roots)
+    grid = tuning_grid(time_scales(open_loop.closed(first).nominal), nominal._roots)
     try:
-        setting, _, notes = certified(tuned(Problem(open_loop, family, grid, method)))
+        setting, _, notes = certify_tuning(tuned(Problem(open_loop, family, grid, method)))
     except Rejected as why:
-        hint = WEIGHT_HINT if (nominal.roots == 0).any() else ""
+        hint = WEIGHT_HINT if (nominal._roots == 0).any() else ""
         raise RobustError(why.reason + hint) from None
     closed = setting.loop.interconnection
-    result = ClosedLoop(closed, Effort(method)).robust_performance
+    judged = ClosedLoop(closed, Effort(method))
+    result = peak_result(judged.robust_performance(), judged)
     notes = [*notes, *cautions(closed.nominal)]
     return Tuning(
         family.arguments(setting.parameters), family.system(setting.parameters), closed.system, result, notes

@@ -7,19 +7,15 @@ from typing import NamedTuple
 import numpy as np
 
 from robust._support.errors import RobustError
-from robust.analysis.certified_loop import CertifiedLoop
-from robust.analysis.closed_loop import ClosedLoop, peak_gain
+from robust._support.kept import kept
+from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.mu_result import MuResult, certified
-from robust.analysis.survey import Survey, surveyed
-from robust.analysis.sweep import QUICK_EFFORT, Effort
+from robust.analysis.peak import QUICK_EFFORT, Peak, ranked_peak
 from robust.controllers.family import Family, Parameters, Rejected, require_stable
-from robust.models.network import Network
 from robust.models.system import System
-from robust.models.verdict import Stability
-from robust.proofs.prove import Proof
+from robust.models.verdict import Rigor, Stability
+from robust.proofs.stability import stability_of
 
-LIMIT_SLACK = 1e-5  # of a limit's proof, well inside the room that the tuner leaves
 JUST_BELOW_ONE = float(np.nextafter(1, 0))  # robust stability needs μ < 1
 
 
@@ -67,8 +63,7 @@ class Problem:
     grid: np.ndarray  # where the tuner starts
     method: str = "fast"  # confirms the peaks; the search itself always uses "fast"
     goals: Goals = field(default_factory=Goals)
-    surveys: bool = False  # whether a `Survey` may stand for the searches, since only the objective is wanted
-    careful: bool = False  # whether the tuner confirms each result by proofs, and not only by searches
+    rigor: Rigor = Rigor.SAMPLED  # with which the tuner confirms each result
 
     def with_family(self, family: Family) -> "Problem":
         return replace(self, family=family)
@@ -85,149 +80,161 @@ def steady_gain(system: System) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    """A problem's loop, closed with these parameters."""
+class ClosedLoops:
+    """A problem's loops under the controller for these parameters. Each keeps what has been found of it."""
 
     problem: Problem
     parameters: Parameters
-    searched: "Setting | None" = None  # if given, this one's figures are those of that one, proved
-    suspects: np.ndarray | None = None  # frequencies near which μ is thought to peak
-
-    @cached_property
-    def certified(self) -> "Setting":
-        return self if self.searched else replace(self, searched=self)
 
     @cached_property
     def controller(self) -> System:
-        return self.searched.controller if self.searched else self.problem.family.system(self.parameters)
+        return self.problem.family.system(self.parameters)
 
     @cached_property
-    def loop(self) -> ClosedLoop:
-        if self.searched:
-            return self.searched.loop
+    def main(self) -> ClosedLoop:
         closed = self.problem.open_loop.closed(self.controller)
-        return ClosedLoop(closed, Effort(self.problem.method, lower=False, peak_only=True, prove=False))
+        return ClosedLoop(closed, replace(QUICK_EFFORT, method=self.problem.method))
 
     @cached_property
-    def peaks(self) -> ClosedLoop | CertifiedLoop:
-        return CertifiedLoop(self.loop) if self.searched else self.loop
+    def nominal(self) -> System:
+        """The main loop with the parameters at their nominal values, without making its LFT."""
+        if isinstance(self.problem.open_loop.system, System):
+            return self.main.N
+        return self.problem.nominal_loop.closed(self.controller).nominal
+
+    def close(self, open_loop: Interconnection) -> ClosedLoop:
+        """Return another loop of the same plant under the same controller."""
+        return ClosedLoop(open_loop.closed(self.controller, like=self.nominal), QUICK_EFFORT)
 
     @cached_property
-    def _survey(self) -> Survey | None:
-        if (
-            self.suspects is None
-            or self.searched
-            or not isinstance(self.loop.interconnection.system, Network)
-        ):
-            return None
-        return surveyed(self.loop.interconnection.system, self.loop.structure, self.suspects)
-
-    @property
-    def performance(self) -> Survey | MuResult:
-        """The peak of μ RP."""
-        return self._survey or self.peaks.robust_performance
-
-    @property
-    def proofs(self) -> list[Proof]:
-        """Of all its figures, if it is certified."""
-        if not isinstance(self.peaks, CertifiedLoop):
-            return []
-        results = [*self._limit_peaks, *([self._load_peak] if self.problem.goals.load_at_peak else [])]
-        return [*self.peaks.proofs, *(result.proof for result in results)]
+    def limited(self) -> list[ClosedLoop]:
+        return [self.close(limit.loop) for limit in self.problem.goals.limits]
 
     @cached_property
-    def _rejection(self) -> Rejected | None:
+    def load(self) -> ClosedLoop:
+        assert self.problem.goals.load is not None
+        return self.close(self.problem.goals.load)
+
+    @kept
+    def rejection(self, rigor: Rigor) -> Rejected | None:
+        """Return why the nominal loop will not do, or None if it is stable."""
         try:
-            if self.searched:
-                self.searched.check_stable()
-                if self.loop.stability and (proved := self.peaks.robust_performance.stability) is not None:
-                    require_stable("The nominal closed loop", proved)
-                return None
             self.problem.family.check(self.parameters)
-            if self._survey is None and (stability := self._nominal_stability()) is not None:
-                require_stable("The nominal closed loop", stability)
+            try:
+                stability = stability_of(self.nominal, rigor)
+            except RobustError as error:  # ill-posed
+                raise Rejected("unstable", str(error)) from None
+            require_stable("The nominal closed loop", stability)
         except Rejected as why:
             return why.with_traceback(None)
         return None
 
-    def _nominal_stability(self) -> Stability | None:
-        plain = isinstance(self.problem.open_loop.system, System)
-        loop = self.loop if plain else ClosedLoop(self.problem.nominal_loop.closed(self.controller))
-        try:
-            return loop.stability
-        except RobustError as error:  # ill-posed
-            raise Rejected("unstable", str(error)) from None
+
+@dataclass(frozen=True, eq=False)
+class ClosedDesign:
+    """The figures of one setting of a problem, with this rigor."""
+
+    loops: ClosedLoops
+    rigor: Rigor = Rigor.SAMPLED
+    suspects: np.ndarray | None = (
+        None  # frequencies near which μ is thought to peak, from which a ranking starts
+    )
+
+    @classmethod
+    def of(cls, problem: Problem, parameters: Parameters, rigor: Rigor = Rigor.SAMPLED) -> "ClosedDesign":
+        return cls(ClosedLoops(problem, parameters), rigor)
+
+    def at(self, rigor: Rigor) -> "ClosedDesign":
+        """Return the same design with another rigor, which repeats none of the searches."""
+        return ClosedDesign(self.loops, rigor)
+
+    @property
+    def problem(self) -> Problem:
+        return self.loops.problem
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.loops.parameters
+
+    @property
+    def loop(self) -> ClosedLoop:
+        return self.loops.main
+
+    @cached_property
+    def performance(self) -> Peak:
+        """The peak of μ RP."""
+        if self.suspects is not None and (
+            ranked := ranked_peak(self.loop.N, self.loop.structure, self.suspects)
+        ):
+            return ranked
+        return self.loop.robust_performance(self.rigor)
+
+    @property
+    def peaks(self) -> list[Peak]:
+        """All that its figures rest on."""
+        loop, rigor = self.loop, self.rigor
+        own = (
+            self.performance,
+            loop.robust_stability(rigor),
+            loop.nominal_performance(rigor),
+            loop.worst_case_gain(rigor),
+        )
+        others = [*self.loops.limited, *([self.loops.load] if self.problem.goals.load_at_peak else [])]
+        return [*filter(None, own), *(other.robust_performance(rigor) for other in others)]
 
     def check_stable(self) -> None:
-        """Raise `Rejected` unless the nominal loop is."""
-        if self._rejection is not None:
-            raise self._rejection
-
-    def check_centre(self) -> None:
-        """Raise `Rejected` unless the loop is stable in the middle of the ranges, about which μ is taken."""
-        if (stability := self.loop.stability) is not None:
-            require_stable("The closed loop", stability)
+        """Raise `Rejected` unless the nominal loop is stable."""
+        if (why := self.loops.rejection(self.rigor)) is not None:
+            raise why
 
     @property
     def is_stable(self) -> bool:
-        return self._rejection is None
+        return self.loops.rejection(self.rigor) is None
 
     @property
-    def mu_rp(self) -> float:
-        return self.performance.peak
+    def central_stability(self) -> Stability:
+        """The verdict in the middle of the ranges, about which μ is taken."""
+        model = self.loop.model
+        return stability_of(model.system, self.rigor) if model.stability else model.stability
 
     @cached_property
-    def _load(self) -> System:
-        assert self.problem.goals.load is not None
-        return self.problem.goals.load.closed(self.controller).nominal
-
-    @cached_property
-    def _load_peak(self) -> MuResult:
-        if self.searched:
-            return certified(self.searched._load_peak, QUICK_EFFORT, LIMIT_SLACK)
-        return peak_gain(self._load)
-
-    @cached_property
-    def score(self) -> float:
-        """The objective's value."""
+    def _objective(self) -> tuple[float, float]:
+        """Its value, and the frequency at which it has that."""
         goals = self.problem.goals
+        if goals.load is not None and not goals.load_at_peak:
+            return steady_gain(self.loops.load.N), 0.0
         if goals.load is not None:
-            return self._load_peak.peak if goals.load_at_peak else steady_gain(self._load)
-        return self.mu_rp if goals.objective == "mu" else self.peaks.worst_case_gain()
+            peak = self.loops.load.robust_performance(self.rigor)
+        else:
+            peak = self.performance if goals.objective == "mu" else self.loop.worst_case_gain(self.rigor)
+        return peak.upper, peak.omega
+
+    @property
+    def score(self) -> float:
+        return self._objective[0]
 
     @property
     def score_omega(self) -> float:
-        objective = self.problem.goals.objective
-        if self.problem.goals.load_at_peak:
-            return self._load_peak.peak_omega_inside
-        if objective == "worst_case_gain":
-            return self.peaks.worst_case_omega
-        return self.performance.peak_omega_inside if objective == "mu" else 0.0
+        return self._objective[1]
 
     @cached_property
     def robustness(self) -> Reached:
-        """μ RS cannot exceed μ RP, which stands for it if that is at hand and low enough."""
+        """μ RS. It cannot exceed μ RP, which stands for it if that is at hand and low enough."""
         goals = self.problem.goals
-        result = self.performance if goals.objective == "mu" else None
-        if result is None or result.peak > goals.most_mu_rs:
-            result = self.peaks.robust_stability
-        value, omega = (0.0, 0.0) if result is None else (result.peak, result.peak_omega_inside)
-        if self.loop.channels and not self.loop.stability:
+        peak = self.performance if goals.objective == "mu" else None
+        if peak is None or peak.upper > goals.most_mu_rs:
+            peak = self.loop.robust_stability(self.rigor)
+        value, omega = (0.0, 0.0) if peak is None else (peak.upper, peak.omega)
+        if self.loop.channels and not self.central_stability:
             value = np.inf
         return Reached("constraints.mu_rs" if goals.mu_rs else None, "μ RS", goals.most_mu_rs, value, omega)
 
     @cached_property
-    def _limit_peaks(self) -> list[MuResult]:
-        if self.searched:
-            return [certified(result, QUICK_EFFORT, LIMIT_SLACK) for result in self.searched._limit_peaks]
-        loops = (limit.loop.closed(self.controller) for limit in self.problem.goals.limits)
-        return [ClosedLoop(loop, QUICK_EFFORT).robust_performance for loop in loops]
-
-    @cached_property
     def limits(self) -> list[Reached]:
-        """In the order of the goals' limits."""
-        pairs = zip(self.problem.goals.limits, self._limit_peaks, strict=True)
-        return [Reached(x.key, x.what, x.most, result.peak, result.peak_omega_inside) for x, result in pairs]
+        """The limited figures, in the order of the goals' limits."""
+        peaks = [loop.robust_performance(self.rigor) for loop in self.loops.limited]
+        pairs = zip(self.problem.goals.limits, peaks, strict=True)
+        return [Reached(limit.key, limit.what, limit.most, peak.upper, peak.omega) for limit, peak in pairs]
 
     @property
     def unmet(self) -> list[Reached]:

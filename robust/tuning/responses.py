@@ -11,14 +11,14 @@ import numpy as np
 
 from robust.controllers.family import Fixed
 from robust.controllers.scales import TimeScales
-from robust.models.response.grid import distinct, log_grid
+from robust.models.response.grid import Scales, distinct, frequency_grid
 from robust.ssv.blocks import Block, Full, Structure, structure_of
 from robust.tuning.space import NUDGE
 
 PER_DECADE = 7
-SLOWEST, FASTEST = 0.05, 15.0  # over the longest time scale and the shortest: the grid's dense part
-FAR_BELOW, FAR_ABOVE = np.array([1e-5, 1e-2]), np.array([50.0, 1e3])  # the same, for the points beyond it
-RIPPLE_RADIANS = 8
+MARGIN = 20.0, 15.0  # how far the grid's dense part reaches below and above the plant's dynamics
+FAR_BELOW, FAR_ABOVE = np.array([1e-5, 1e-2]), np.array([50.0, 1e3])  # over the longest and the shortest time
+RIPPLE = 8, 1.0  # so many points, so many radians of the longest delay apart
 FEW_ROWS = 2  # of a block, whose rank is then not worth finding
 RANK_PROBES = 6  # frequencies at which the rank of a block's rows is found
 LOST_IN_ROUNDING = 1e-11  # of a column, in its part that the rows before it leave over
@@ -28,10 +28,11 @@ LARGEST_CANCELLATION = 1e9  # of an entry of the open loop, which closing the lo
 
 def tuning_grid(scales: TimeScales, roots: np.ndarray) -> np.ndarray:
     """A coarse start. The tuner adds the true peaks to it."""
-    ripple = np.arange(1, RIPPLE_RADIANS + 1) / scales.longest_delay if scales.longest_delay else np.zeros(0)
     resonances = roots.imag[(roots.real != 0) & (np.abs(roots.real) < RESONANT * roots.imag)]
-    dense = log_grid(SLOWEST / scales.longest, FASTEST / scales.shortest, PER_DECADE)
-    return distinct(dense, ripple, resonances, FAR_BELOW / scales.longest, FAR_ABOVE / scales.shortest)
+    dense = frequency_grid(
+        Scales(1 / scales.longest, 1 / scales.shortest, scales.longest_delay), PER_DECADE, MARGIN, RIPPLE
+    )
+    return distinct(dense, resonances, FAR_BELOW / scales.longest, FAR_ABOVE / scales.shortest)
 
 
 def _triangular(stack: np.ndarray) -> np.ndarray:

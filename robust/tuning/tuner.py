@@ -11,9 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from robust.controllers.family import Parameters, Rejected
+from robust.models.verdict import Rigor
 from robust.tuning.descent import FINE, descend
 from robust.tuning.landscape import MET, Landscape, Point
-from robust.tuning.problem import Problem, Reached, Setting
+from robust.tuning.problem import ClosedDesign, Problem, Reached
 from robust.tuning.space import AtBound, Space
 
 ROUGH = 1e-3  # the tolerance while comparing starts that need no check of stability
@@ -44,13 +45,13 @@ BEYOND_GRID = 1e2  # how far a peak at 0 or ∞ is followed
 
 
 class Tuned(NamedTuple):
-    setting: Setting
+    setting: ClosedDesign
     at_bounds: list[AtBound]
     notes: list[str]
 
 
 class _Found(NamedTuple):
-    setting: Setting
+    setting: ClosedDesign
     x: np.ndarray
 
 
@@ -108,12 +109,12 @@ def _at_end_of_slope(land: Landscape, point: Point) -> Point:
     return point
 
 
-def _limited(land: Landscape, setting: Setting) -> list[Reached]:
+def _limited(land: Landscape, setting: ClosedDesign) -> list[Reached]:
     """The true figures, in the order of the landscape's limits."""
     return [setting.robustness, *setting.limits] if land.has_robustness else setting.limits
 
 
-def _misjudged(land: Landscape, setting: Setting, point: Point) -> list[int]:
+def _misjudged(land: Landscape, setting: ClosedDesign, point: Point) -> list[int]:
     """The limits that the grid shows as met when they are not, or that hold the tuning back for no cause."""
     wrong = []
     for k, (figure, seen) in enumerate(zip(_limited(land, setting), point.loads.max(axis=1), strict=True)):
@@ -125,7 +126,7 @@ def _misjudged(land: Landscape, setting: Setting, point: Point) -> list[int]:
     return wrong
 
 
-def _correct_allowances(land: Landscape, setting: Setting, x: np.ndarray, wrong: list[int]) -> None:
+def _correct_allowances(land: Landscape, setting: ClosedDesign, x: np.ndarray, wrong: list[int]) -> None:
     """For what no frequency of the grid can show: a stand-in's error, or a peak at infinity."""
     seen, figures = land.point(x).loads.max(axis=1), _limited(land, setting)
     for k in wrong:
@@ -140,7 +141,7 @@ def _correct_allowances(land: Landscape, setting: Setting, x: np.ndarray, wrong:
 def _confirmed(land: Landscape, point: Point) -> _Found:
     """Search all frequencies, and go on tuning while that finds a higher peak than the grid did."""
     found, steady = [], land.counts_steady_state_only
-    agreement = MIXED_AGREEMENT if land.has_real or land.problem.careful else AGREEMENT
+    agreement = MIXED_AGREEMENT if land.has_real or land.problem.rigor == Rigor.CERTIFIED else AGREEMENT
     for round_ in range(MAX_CONFIRMATIONS):
         setting = land.setting(point.x, land.near_peaks(point))
         setting.check_stable()
@@ -208,7 +209,7 @@ def _descents(land: Landscape, given: list[np.ndarray], guesses: list[np.ndarray
     return found
 
 
-def _shortfall(setting: Setting) -> str:
+def _shortfall(setting: ClosedDesign) -> str:
     sentences = []
     for key, what, most, value, _ in setting.unmet:
         if key is None:
@@ -249,7 +250,7 @@ def tuned(problem: Problem, starts: Sequence[Parameters] = (), guesses: Sequence
     Each of `starts` gets a descent. `guesses` only join the scan, and with real blocks they replace it.
     """
     if (rule := problem.family.by_rule()) is not None:
-        return Tuned(Setting(problem, rule.parameters), [], [rule.note])
+        return Tuned(ClosedDesign.of(problem, rule.parameters), [], [rule.note])
     simpler = problem.family.simpler()
     special = None if simpler is None else optimum(problem.with_family(simpler.family))
     if simpler is None or special is None:
@@ -257,7 +258,7 @@ def tuned(problem: Problem, starts: Sequence[Parameters] = (), guesses: Sequence
     rival = (
         None
         if simpler.exact is None
-        else Tuned(Setting(problem, special | simpler.exact), [], [simpler.note])
+        else Tuned(ClosedDesign.of(problem, special | simpler.exact), [], [simpler.note])
     )
     try:
         found = _search(problem, [*starts, special | simpler.near], guesses)
@@ -268,18 +269,17 @@ def tuned(problem: Problem, starts: Sequence[Parameters] = (), guesses: Sequence
     return rival if rival is not None and rival.setting.score < found.setting.score else found
 
 
-def certified(found: Tuned) -> Tuned:
-    """With its figures proved. If a proof shows a peak that the searches missed, the tuning goes on from there."""
+def certify_tuning(found: Tuned) -> Tuned:
+    """Return it with its figures proved. If a proof shows a peak that the searches missed, the tuning goes on."""
     searched = found.setting
-    proved, problem = searched.certified, searched.problem
+    proved, problem = searched.at(Rigor.CERTIFIED), searched.problem
     if problem.family.by_rule() is not None:
         return found._replace(setting=proved)
-    seen = searched.score  # before a proof adds to its samples
     stands = proved.is_stable and not proved.unmet
-    if stands and not proved.score > seen * (1 + MISSED):
+    if stands and not proved.score > searched.score * (1 + MISSED):
         return found._replace(setting=proved)
     try:
-        again = _search(replace(problem, careful=True), [searched.parameters], [searched.parameters])
+        again = _search(replace(problem, rigor=Rigor.CERTIFIED), [searched.parameters], [searched.parameters])
     except Rejected:
         if not stands:
             raise

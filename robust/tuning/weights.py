@@ -11,7 +11,7 @@ from robust.models.diagram import Diagram, Feed, drawn
 from robust.models.exact.expression import Expression
 from robust.models.exact.polynomials import Polynomial, S
 from robust.models.formulas import Formulas, system_of
-from robust.models.network import Network, diagram_of
+from robust.models.network import Network
 from robust.models.operands import Operand, formulas_of
 from robust.models.system import System, signal_names
 from robust.uncertain.leaves import FormulaLeaf
@@ -56,14 +56,14 @@ def _split(part: Any, measured: np.ndarray, rate: float) -> Diagram:
     rows: list[tuple[list[str], Feed]] = []
     for name, weight, pick in zip(outputs, weights, np.eye(len(outputs))[:, None], strict=True):
         if weight.below:
-            parts[name] = diagram_of(system_of([[weight]], ("u",), ("y",))), {"rest": pick}
+            parts[name] = system_of([[weight]], ("u",), ("y",))._diagram, {"rest": pick}
         rows.append(([name], {name: 1.0} if weight.below else {"rest": pick}))
     return drawn(parts, {"u": inputs}, rows)
 
 
 def with_weights_apart(P: Operand, measurements: int, rate: float) -> Operand:
     """The same system. `rate` is any frequency among those of its dynamics."""
-    diagram = diagram_of(P) if isinstance(P, System) else P.diagram
+    diagram = P._diagram
     pairs = zip(diagram.parts, _measured_rows(diagram, measurements), strict=True)
     whole = diagram._replace(parts=tuple(_split(part, rows, rate) for part, rows in pairs)).flattened()
-    return UncertainSystem(whole, P.uncertainty) if isinstance(P, UncertainSystem) else Network.of(whole)
+    return UncertainSystem(whole, P.uncertainty) if isinstance(P, UncertainSystem) else Network(whole)

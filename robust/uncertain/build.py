@@ -40,7 +40,7 @@ class _Element(Uncertain):
         return [[Expression.of(Polynomial.of(Symbol("name", self.name)))]] if self.shape == (1, 1) else None
 
     @property
-    def diagram(self) -> Diagram:
+    def _diagram(self) -> Diagram:
         leaf = FormulaLeaf(self.formulas) if self.formulas else BlockLeaf(self.name, self.shape)
         return Diagram.of_part(leaf, self.inputs, self.outputs)
 
@@ -218,7 +218,7 @@ def state_space(
     >>> state_space([[0, 1], [-k / m, -0.1 / m]], [[0], [1 / m]], [[1, 0]], 0).lft()[1]
     [RealScalar(n=1), RealScalar(n=1), Full(rows=1, cols=1)]
     """
-    dt = None if not dt else check_number("dt", dt, 0)
+    dt = (dt or None) if isinstance(dt, bool) or not dt else check_number("dt", dt, 0)
     (a, b, c, d), found = zip(*map(_static_matrix, "ABCD", (A, B, C, D)), strict=True)
     states, width, height = len(a), len(b[0]), len(c)
     if len(d) == len(d[0]) == 1 and not d[0][0]:

@@ -15,6 +15,7 @@ import numpy as np
 from flint import acb, acb_mat
 
 from robust._support.errors import RobustError
+from robust.models.diagram import Diagram
 from robust.models.exact.expression import Expression
 from robust.models.exact.polynomials import DELAY
 from robust.models.realization import Realization
@@ -89,7 +90,7 @@ def beta(omega: np.ndarray, half_width: np.ndarray | float) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class WithPhases(System):
+class UncertainDelayLft(System):
     """`inner`, with each row that feeds an uncertain delay multiplied by −jβ(ω)."""
 
     inner: System
@@ -128,27 +129,33 @@ class WithPhases(System):
         gains[off_axis, rows, 0] = -np.tanh(s[off_axis] * self.half_widths[rows] / 2)
         return gains
 
-    def in_floats(self, s: np.ndarray) -> Enclosure:
-        (value, error), gains = self.inner.enclose(s), self._gains_at(s)
+    def _in_floats(self, s: np.ndarray) -> Enclosure:
+        (value, error), gains = self.inner._enclose(s), self._gains_at(s)
         return Enclosure(value * gains, error * np.abs(gains))
 
-    def enclose(self, s: np.ndarray, rtol: float = 0.0) -> Enclosure:
-        return self.in_floats(s)
+    def _enclose(self, s: np.ndarray, rtol: float = 0.0) -> Enclosure:
+        return self._in_floats(s)
 
-    def in_balls(self, s: acb) -> acb_mat:
+    def _in_balls(self, s: acb) -> acb_mat:
         gains = self._gains_at(np.array([complex(s)]))[0].tolist()
-        return diagonal_in_balls([acb_mat([row]) for row in gains]) * self.inner.in_balls(s)
+        return diagonal_in_balls([acb_mat([row]) for row in gains]) * self.inner._in_balls(s)
 
-    def on_axis(self, omega: np.ndarray) -> Enclosure:
-        (value, error), gains = self.inner.on_axis(omega), self.row_gains(omega)
+    def _on_axis(self, omega: np.ndarray) -> Enclosure:
+        (value, error), gains = self.inner._on_axis(omega), self.row_gains(omega)
         with np.errstate(invalid="ignore"):
             return Enclosure(value * gains, error * np.abs(gains))
 
-    def _select(self, rows: list[int], cols: list[int]) -> "WithPhases":
-        return WithPhases(self.inner[rows, cols], self.half_widths[rows])
+    def _select(self, rows: list[int], cols: list[int]) -> "UncertainDelayLft":
+        return UncertainDelayLft(self.inner[rows, cols], self.half_widths[rows])
 
-    def stability(self) -> Stability:
-        return self.inner.stability()
+    @property
+    def _diagram(self) -> Diagram:
+        raise RobustError(
+            "An LFT with an uncertain delay is a frequency response, which cannot be wired further."
+        )
+
+    def _verdict(self, excuse_weights: bool) -> Stability:
+        return self.inner._verdict(excuse_weights)
 
     @property
     def realization(self) -> Realization:
@@ -157,19 +164,19 @@ class WithPhases(System):
         )
 
     @property
-    def roots(self) -> np.ndarray:
-        return self.inner.roots
+    def _roots(self) -> np.ndarray:
+        return self.inner._roots
 
     @property
-    def axis_poles(self) -> np.ndarray:
-        return self.inner.axis_poles
+    def _axis_poles(self) -> np.ndarray:
+        return self.inner._axis_poles
 
     @property
     def delay(self) -> float:
         return self.inner.delay
 
     @cached_property
-    def grid(self) -> np.ndarray:
+    def _grid(self) -> np.ndarray:
         widths = np.unique(self.half_widths[self.half_widths > 0])
         arcs = np.outer(np.pi / widths, np.arange(1, ARC_POINTS + 1) / ARC_POINTS)
-        return distinct(self.inner.grid, arcs.ravel())
+        return distinct(self.inner._grid, arcs.ravel())

@@ -2,25 +2,27 @@
 
 import itertools
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from flint import fmpq
 
-from robust._support.errors import RobustError
+from robust._support.errors import Clause
 from robust.models.diagram import Feed, Names
 from robust.models.exact.expression import Expression
 from robust.models.exact.polynomials import DELAY, Polynomial, Power, Symbol, as_fraction
 from robust.models.exact.rationals import rational
+from robust.models.exact.terms import product, reciprocal, single
 from robust.models.formulas import Formulas, system_of
-from robust.models.network import connect
+from robust.models.operands import wired
 from robust.models.parts.state_space import StateSpace
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.realization import Realization
 from robust.models.system import System, signal_names
 from robust.uncertain.pulling import Centre, Pulled, Strategy, pulled
+from robust.uncertain.shared_poles import Rewritten, with_poles_once
 
 Values = Mapping[str, float | System]
 
@@ -36,6 +38,15 @@ class Opened(NamedTuple):
 
     system: System
     channels: list[Symbol]
+
+
+class _Attempt(NamedTuple):
+    surplus: float  # states that do not decay, which the model lacks
+    improper: bool
+    found: Pulled
+    system: System
+    apart: System | None  # a factor on its outputs that is kept as a part of its own
+    fed_by: list[int]
 
 
 class Leaf(ABC):
@@ -91,9 +102,9 @@ class FormulaLeaf(Leaf):
     def _plain(self, formulas: Formulas) -> System:
         return system_of(formulas, *self.names)
 
-    def _with_ports(self, found: Pulled) -> System:
+    def _with_ports(self, found: Pulled, width: int) -> System:
         ports = [index for _, index in found.channels + found.loops]
-        rows, cols = ([*ports, *range(count)] for count in self.shape)
+        rows, cols = ([*ports, *range(count)] for count in (self.shape[0], width))
         return TransferMatrix([[found.element(i, j) for j in cols] for i in rows])
 
     def _substituted(self, numbers: Mapping[str, fmpq]) -> Formulas:
@@ -112,13 +123,15 @@ class FormulaLeaf(Leaf):
         dynamics = {name for row in formulas for entry in row for name in entry.names}
         if not dynamics:
             return self._plain(formulas)
-        system, channels = self._opened(formulas, Centre(dict.fromkeys(dynamics, fmpq(0)), {}))
+        system, channels = self._opened(
+            formulas, Centre(dict.fromkeys(dynamics, fmpq(0)), dict.fromkeys(dynamics, 2.0), {})
+        )
         return _closed(system, [values[symbol.name] for symbol in channels], 0)  # type: ignore[misc]
 
     def opened(self, centre: Centre) -> Opened:
         return self._opened(self.formulas, centre)
 
-    def _lasting_states(self, formulas: Formulas, centre: Centre) -> float:
+    def _nondecaying_states(self, formulas: Formulas, centre: Centre) -> float:
         """How many states that do not decay the model has, at the centre or right beside it."""
         steps = np.random.default_rng(0).uniform(0, BESIDE_CENTRE, len(centre.values))
         pairs = zip(centre.values.items(), steps, strict=True)
@@ -126,24 +139,40 @@ class FormulaLeaf(Leaf):
         systems = [
             self._plain(FormulaLeaf(formulas)._substituted(values)) for values in (centre.values, beside)
         ]
-        return max(len(x.lasting_poles) if isinstance(x, TransferMatrix) else np.inf for x in systems)
+        return max(len(x._nondecaying_poles) if isinstance(x, TransferMatrix) else np.inf for x in systems)
 
-    def _opened(self, formulas: Formulas, centre: Centre) -> Opened:
-        """Few repeats matter less than a proper system, and that less than one with no false unstable state."""
-        unknowns = {x for row in formulas for entry in row for x in entry.symbols if x.name}
-        tried = []
+    def _attempts(self, model: Formulas, form: Rewritten, centre: Centre) -> Iterator[_Attempt]:
+        """Yield the ways to pull the unknowns out of this form of the model, up to one that cannot be bettered."""
+        unknowns = {x for row in model for entry in row for x in entry.symbols if x.name}
         for strategy in STRATEGIES:
-            found = pulled(formulas, centre, strategy)
-            system = self._with_ports(found)
-            surplus, improper = 0.0, False
+            found = pulled(form.formulas, centre, strategy)
+            system = self._with_ports(found, len(form.formulas[0]))
+            surplus, improper, apart = 0.0, False, None
             if isinstance(system, TransferMatrix):
                 improper = not system.proper
-                if len(system.lasting_poles):
-                    surplus = max(len(system.lasting_poles) - self._lasting_states(formulas, centre), 0)
-            tried.append(((surplus, improper, len(found.channels)), system, found))
+                needed = self._nondecaying_states(model, centre) if len(system._nondecaying_poles) else 0
+                if len(system._nondecaying_poles) > needed:
+                    system, apart = _without_delays_integrators(system, found)
+                surplus = max(len(system._nondecaying_poles) - needed, 0)
+            yield _Attempt(surplus, improper, found, system, apart, form.fed_by)
             if not (surplus or improper) and len(found.channels) <= len(unknowns):
-                break
-        _, system, found = min(tried, key=lambda attempt: attempt[0])
+                return
+
+    def _opened(self, formulas: Formulas, centre: Centre) -> Opened:
+        """Return the best LFT: a false state that does not decay is worst, then an improper M, and then a repeat."""
+        forms = filter(None, [Rewritten(formulas, []), with_poles_once(formulas, centre)])
+        of_each = [
+            min(
+                self._attempts(formulas, form, centre),
+                key=lambda x: (x.surplus, x.improper, len(x.found.channels)),
+            )
+            for form in forms
+        ]
+        _, _, found, system, apart, fed_by = min(of_each, key=lambda x: (x.surplus, x.found.uncertain_states))
+        if fed_by:
+            system = _fed_back(system, [len(found.channels) + len(found.loops) + row for row in fed_by])
+        if apart is not None:
+            system = apart * system
         if found.loops:
             divisors = [Expression.of(divisor).reciprocal() for divisor, _ in found.loops]
             reciprocals = [system_of([[divisor]], ("u",), ("y",)) for divisor in divisors]
@@ -171,7 +200,7 @@ class StatesLeaf(FormulaLeaf):
     def _plain(self, formulas: Formulas) -> System:
         return self._state_space(np.array([[entry.value for entry in row] for row in formulas]))
 
-    def _with_ports(self, found: Pulled) -> System:
+    def _with_ports(self, found: Pulled, width: int) -> System:
         ports = [index for _, index in found.channels]
         rows, cols = (
             {index: k for k, index in enumerate([*range(self.states), *ports, *range(self.states, total)])}
@@ -183,10 +212,39 @@ class StatesLeaf(FormulaLeaf):
         return self._state_space(matrix)
 
 
+def _without_delays_integrators(
+    system: TransferMatrix, found: Pulled
+) -> tuple[TransferMatrix, System | None]:
+    """Return the system with an integrator less in each row that feeds an uncertain delay, and the factor for those.
+
+    Such a row is multiplied by about s·h/2, so that integrator is no pole: (1 − exp(−θs))/s has none at any θ.
+    As a part outside the loops it counts only if it shows.
+    """
+    of_delays = [k for k, (symbol, _) in enumerate(found.channels) if symbol.kind == "phase"]
+    rows = [k for k in of_delays if any(term.den[-1] == 0 for entry in system.elements[k] for term in entry)]
+    if not rows:
+        return system, None
+    washout = single([1.0, 0.0], [1.0, system._scales.slowest])
+    rest = [[product(x, washout) if k in rows else x for x in row] for k, row in enumerate(system.elements)]
+    parts: dict[str, tuple[System, Feed]] = {}
+    picks = np.eye(system.shape[0])
+    for k in rows:
+        parts[str(k)] = TransferMatrix([[reciprocal(washout)]]), {"y": picks[[k]]}
+    outputs = {"y": np.diag(~np.isin(range(len(picks)), rows) * 1.0)} | {str(k): picks[:, [k]] for k in rows}
+    return TransferMatrix(rest), wired(parts, {"y": system.outputs}, [(system.outputs, outputs)])
+
+
+def _fed_back(system: System, rows: list[int]) -> System:
+    """Return it with its last inputs fed by these of its outputs."""
+    own, fed = np.split(np.eye(system.shape[1]), [-len(rows)], axis=1)
+    feed = {"u": own, "G": fed @ np.eye(system.shape[0])[rows]}
+    return wired({"G": (system, feed)}, {"u": system.inputs[: -len(rows)]}, [(system.outputs, {"G": 1.0})])
+
+
 def _closed(system: System, scalars: list[System], first: int) -> System:
-    """With one channel after another, from the `first`, closed through these systems."""
+    """Return it with one channel after another, from the `first`, closed through these systems."""
     if any(scalar.shape != (1, 1) for scalar in scalars):
-        raise RobustError("its dynamics must have one input and one output")
+        raise Clause("its dynamics must have one input and one output")
     closed = range(first, first + len(scalars))
     picks, places = np.eye(system.shape[0]), np.eye(system.shape[1])
     rest_rows, rest_cols = np.delete(picks, closed, axis=0), np.delete(places, closed, axis=1)
@@ -195,4 +253,4 @@ def _closed(system: System, scalars: list[System], first: int) -> System:
     }
     parts["open"] = system, {"u": rest_cols} | {str(k): places[:, [k]] for k in closed}
     inputs, outputs = signal_names(None, rest_cols.shape[1], "u"), signal_names(None, len(rest_rows), "y")
-    return connect(parts, {"u": inputs}, [(outputs, {"open": rest_rows})])
+    return wired(parts, {"u": inputs}, [(outputs, {"open": rest_rows})])

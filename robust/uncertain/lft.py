@@ -1,7 +1,7 @@
 """The linear fractional transformation of a diagram with uncertain parts: M, with its unknowns as Δ."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -12,19 +12,20 @@ from robust._support.errors import RobustError
 from robust.models.diagram import Diagram
 from robust.models.exact.polynomials import Symbol
 from robust.models.exact.rationals import rational
-from robust.models.network import Network, diagram_of
+from robust.models.network import Network
 from robust.models.realization import block_diag
 from robust.models.response.enclosure import Enclosure, beside
-from robust.models.response.grid import OUTER, off_poles
+from robust.models.response.grid import off_poles
 from robust.models.system import System
 from robust.ssv.blocks import Block, ComplexScalar, Full, RealScalar
-from robust.uncertain.delays import DelayUse, WithPhases
+from robust.uncertain.delays import DelayUse, UncertainDelayLft
 from robust.uncertain.leaves import Leaf, Opened
 from robust.uncertain.pulling import Centre
 from robust.uncertain.reduction import Copies, Values, reduced
 from robust.uncertain.unknowns import GainBound, RealRange, Unknown, Unknowns
 
 SAMPLE_POINTS = 9
+BEYOND_DYNAMICS = 3.0  # how far samples reach beyond a system's slowest and fastest frequency
 SAMPLE_ANGLE = 1.45  # of the ray that they lie on, clear of real and of undamped poles
 BEYOND_GRID = np.array([1e2, 1e4])  # times its top: where delays that are nearly equal part
 OFF_POLE = 1e-7  # relative distance kept from a part's pole on the axis
@@ -61,8 +62,8 @@ class Lft:
             :, None
         ]
         half_widths = np.repeat([*(x.delay_unit * x.radius for x in self.channels), 0.0], counts)
-        scaled = replace(N, C=scales * N.C, D=scales * N.D, known_stages=N.stages)
-        return WithPhases(scaled, half_widths) if half_widths.any() else scaled
+        scaled = Network(N._diagram._replace(C=scales * N._diagram.C, D=scales * N._diagram.D), N._loops)
+        return UncertainDelayLft(scaled, half_widths) if half_widths.any() else scaled
 
     def with_radii(self, radii: Mapping[str, float]) -> "Lft":
         return Lft(self.network, tuple(x._replace(radius=radii[x.unknown.name]) for x in self.channels))
@@ -113,7 +114,7 @@ def _with_ports(diagram: Diagram, opened: list[Opened], unknowns: Unknowns) -> t
 
     (z, y), (w, u) = picks(0), picks(1)
     outer = Diagram(
-        tuple(diagram_of(part.system) for part in opened),
+        tuple(part.system._diagram for part in opened),
         u.T @ diagram.A @ y,
         np.hstack([w.T, u.T @ diagram.B]),
         np.vstack([z, diagram.C @ y]),
@@ -125,19 +126,18 @@ def _with_ports(diagram: Diagram, opened: list[Opened], unknowns: Unknowns) -> t
 
 
 def sample_points(network: Network) -> np.ndarray:
-    """Across the parts' dynamics, and close enough to the axis that no delay drowns a term."""
-    dynamic = [part.grid for part in network.parts if len(part.roots) or part.delay] or [
-        network.parts[0].grid
-    ]
-    low, high = min(grid[0] for grid in dynamic) * OUTER / 3, max(grid[-1] for grid in dynamic) / OUTER * 3
+    """Return points across the parts' dynamics, close enough to the axis that no delay drowns a term."""
+    dynamic = [part for part in network._parts if len(part._roots) or part.delay] or network._parts[:1]
+    low = min(part._scales.slowest for part in dynamic) / BEYOND_DYNAMICS
+    high = max(part._scales.fastest for part in dynamic) * BEYOND_DYNAMICS
     points = np.geomspace(low, high, SAMPLE_POINTS) * np.exp(1j * SAMPLE_ANGLE)
     return np.minimum(points.real, 1 / (network.delay or np.finfo(float).tiny)) + 1j * points.imag
 
 
 def _axis_points(network: Network) -> np.ndarray:
     """Across every resonance, of the parts and of their loops."""
-    undamped = network.roots.imag[(network.roots.real == 0) & (network.roots.imag > 0)]
-    omega = np.concatenate([network.grid, undamped, network.grid[-1] * BEYOND_GRID])
+    undamped = network._roots.imag[(network._roots.real == 0) & (network._roots.imag > 0)]
+    omega = np.concatenate([network._grid, undamped, network._grid[-1] * BEYOND_GRID])
     return 1j * off_poles(omega, undamped, OFF_POLE)
 
 
@@ -152,13 +152,13 @@ def _blocks(unknown: Unknown, count: int) -> list[Block]:
 
 def _fewest(network: Network, copies: list[Copies], radii: list[float]) -> tuple[Network, list[Copies]]:
     # No grid shows what differs only at the tops of a sharp ripple.
-    if all(x.repeats == 1 for x in copies) or network.sharp_ripple:
+    if all(x.repeats == 1 for x in copies) or network._sharp_ripple:
         return network, copies
     scales = np.ones(network.shape[0])
     scales[: sum(x.repeats * x.rows for x in copies)] = np.repeat(radii, [x.repeats * x.rows for x in copies])
 
     def scaled(s: np.ndarray) -> Enclosure:
-        return Enclosure(*(stack * scales[:, None] for stack in network.enclose(s)))
+        return Enclosure(*(stack * scales[:, None] for stack in network._enclose(s)))
 
     along_axis = cache(lambda: scaled(_axis_points(network)))
     reduction = reduced(Values(scaled(sample_points(network)), along_axis), copies)
@@ -178,14 +178,16 @@ def _fewest(network: Network, copies: list[Copies], radii: list[float]) -> tuple
     outputs = kept(
         network.outputs, *([x.repeats * x.rows for x in each] for each in (copies, reduction.copies))
     )
-    wiring = network.A, network.B @ right, left @ network.C, left @ network.D @ right
-    return Network(network.parts, *wiring, inputs, outputs, network.stages), list(reduction.copies)
+    parts, A, B, C, D, _, _ = network._diagram
+    diagram = Diagram(parts, A, B @ right, left @ C, left @ D @ right, inputs, outputs)
+    return Network(diagram, network._loops), list(reduction.copies)
 
 
 def lft_of(diagram: Diagram, unknowns: Unknowns, delays: Mapping[str, DelayUse], level: float) -> Lft:
     ranges = box(unknowns, delays, level)
     values = {name: rational(centre) if centre else fmpq(0) for name, (centre, _) in ranges.items()}
-    centre = Centre(values, {name: use.unit for name, use in delays.items()})
+    widths = {name: x.high - x.low if isinstance(x, RealRange) else 2.0 for name, x in unknowns.items()}
+    centre = Centre(values, widths, {name: use.unit for name, use in delays.items()})
     by_part = {id(part): part for part in diagram.parts}
     opened = {
         key: part.opened(centre) if isinstance(part, Leaf) else Opened(part, [])
@@ -196,7 +198,7 @@ def lft_of(diagram: Diagram, unknowns: Unknowns, delays: Mapping[str, DelayUse],
     symbols = list(dict.fromkeys(every_copy))
     copies = [Copies(every_copy.count(symbol), *_shape(symbol, unknowns)) for symbol in symbols]
     radii = [0.5 if symbol.kind == "phase" else ranges[symbol.name][1] for symbol in symbols]
-    network, copies = _fewest(Network.of(flat), copies, radii)
+    network, copies = _fewest(Network(flat), copies, radii)
     channels = []
     for symbol, (count, _, _) in zip(symbols, copies, strict=True):
         unknown = unknowns[symbol.name]
@@ -208,7 +210,7 @@ def lft_of(diagram: Diagram, unknowns: Unknowns, delays: Mapping[str, DelayUse],
 def check_against(lft: Lft, model_at: Callable[..., System]) -> None:
     """M, closed at random values, must be the user's model at those values."""
     rng, s = np.random.default_rng(0), sample_points(lft.network)
-    M = lft.M.enclose(s).value
+    M = lft.M._enclose(s).value
     delayed = {x.unknown.name for x in lft.channels if x.delay_unit}
     for _ in range(CHECKS if lft.channels else 0):
         deltas, values = {}, {}
@@ -228,7 +230,7 @@ def check_against(lft: Lft, model_at: Callable[..., System]) -> None:
         delta = block_diag(*each)
         q, p = delta.shape
         try:
-            right = model_at(**values).enclose(s).value
+            right = model_at(**values)._enclose(s).value
             closed = delta @ np.linalg.solve(np.eye(p) - M[:, :p, :q] @ delta, M[:, :p, q:])
         except (RobustError, np.linalg.LinAlgError):  # ill-posed at these very values
             continue

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from robust._support.errors import RobustError, check_number
 from robust._support.plotting import COLORS, figure_or_new, finish
-from robust.models.response.grid import OUTER, distinct
+from robust.models.response.grid import distinct
 from robust.models.response.stepper import Stepper
 from robust.models.system import System
 
@@ -39,12 +39,13 @@ def _styled(
 
 def _frequencies(systems: Sequence[System]) -> np.ndarray:
     """In the user's terms, with the points that resolve these systems' resonances."""
-    grid, first = distinct(*(system.grid for system in systems)), systems[0]
-    low, high = grid[0] * OUTER / BEYOND, grid[-1] / OUTER * BEYOND
+    grid, first = distinct(*(system._grid for system in systems)), systems[0]
+    low = min(system._scales.slowest for system in systems) / BEYOND
+    high = max(system._scales.fastest for system in systems) * BEYOND
     if first.delay:
         high = max(min(high, 2 * np.pi * DELAY_TURNS / first.delay), BEYOND**2 * low)
     omega = distinct(np.geomspace(low, high, FREQUENCIES), grid[(grid > low) & (grid < high)])
-    return 2 / first.dt * np.arctan(omega) if first.dt else omega
+    return first._timebase.to_user(omega)
 
 
 def _checked(omega: Any) -> np.ndarray:
@@ -97,11 +98,11 @@ def bode(
 
 def _settling_time(system: System) -> float:
     """From the lowest frequency at which the response has left its steady state."""
-    response = system.response(system.grid)
+    response = system._response(system._grid)
     change = np.abs(response - response[0]) > SHOWS * np.abs(response).max(axis=0)
-    first = system.grid[change.any(axis=(1, 2)).argmax()] / SHOWS
-    if not np.isfinite(system.response(np.zeros(1))).all() or not change.any():
-        first = OUTER * system.grid[0]
+    first = system._grid[change.any(axis=(1, 2)).argmax()] / SHOWS
+    if not np.isfinite(system._response(np.zeros(1))).all() or not change.any():
+        first = system._scales.slowest
     return SETTLING_TIMES / (2 * first / system.dt if system.dt else first) + system.delay
 
 

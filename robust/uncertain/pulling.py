@@ -1,7 +1,7 @@
 """Pull the unknowns out of a matrix of formulas, one at a time (after Cockburn and Morton's tree decomposition).
 
 If P = P₀ + U·p·V, then P is the matrix [[P₀, U], [V, 0]] with p closing its new channels. U and V may still hold
-other unknowns, which are pulled out of the larger matrix in turn. A factor f below the line is pulled out in the
+other unknowns, which are pulled out of the larger matrix in turn. A factor f of a denominator is pulled out in the
 same way, and its channels are closed by the equation f·w = z, which brings f's own unknowns into the matrix.
 """
 
@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from flint import fmpq, fmpq_poly
 
-from robust._support.errors import RobustError
+from robust._support.errors import Clause
 from robust.models.exact.expression import Expression, element_of
 from robust.models.exact.polynomials import DELAY, ONE, Polynomial, Power, S, Symbol, as_fraction, product
 from robust.models.exact.terms import Element
@@ -26,9 +26,8 @@ class Centre(NamedTuple):
     """The point about which the unknowns are pulled out."""
 
     values: dict[str, fmpq]  # 0 for dynamics
-    delay_units: dict[
-        str, Fraction
-    ]  # every delay in this parameter is a whole number of these multiples of it
+    widths: dict[str, float]  # of the ranges
+    delay_units: dict[str, Fraction]  # every delay in a parameter is a whole number of these multiples of it
 
 
 class Strategy(NamedTuple):
@@ -47,6 +46,7 @@ class Pulled:
     channels: list[tuple[Symbol, int]]  # each with its index
     loops: list[tuple[Polynomial, int]]  # channels still to be closed by the reciprocal of a sum of delays
     divisors: dict[Symbol, fmpq_poly]  # what each symbol of the kind "over" is the reciprocal of
+    uncertain_states: int  # how many its denominators with unknowns in them make
 
     def element(self, row: int, col: int) -> Element:
         fractions = []
@@ -110,7 +110,7 @@ class _Pulling:
             self.channels += [(symbol, index) for index in indices]
             new += indices
             if len(self.channels) > MAX_CHANNELS:
-                raise RobustError(f"its parameters would have to be repeated over {MAX_CHANNELS} times")
+                raise Clause(f"its parameters would have to be repeated over {MAX_CHANNELS} times")
         return new
 
     def close(self, channel: int, gain: Polynomial) -> None:
@@ -129,7 +129,7 @@ class _Pulling:
         """Eliminate the channel of a divisor. Returns the divisor instead if it is a sum of delays."""
         pivot = self.matrix.pop((channel, channel), None)
         if pivot is None:
-            raise RobustError("it divides by zero in the middle of its parameters' ranges")
+            raise Clause("it divides by zero in the middle of its parameters' ranges")
         divisor = pivot.scaled(-1)
         if DELAY in divisor.symbols:
             return divisor
@@ -159,9 +159,9 @@ class _Pulling:
             )
             self._add(index, index, ONE)
         divisors = {symbol: f.by_delay()[0] for f, symbol in self.reciprocals.items() if f.symbols == {S}}
-        return Pulled(
-            self.matrix, channels, [(divisor, index) for divisor, index in solved if divisor], divisors
-        )
+        loops = [(divisor, index) for divisor, index in solved if divisor]
+        states = sum(open_divisors[symbol].degree for symbol, _ in self.channels if symbol in open_divisors)
+        return Pulled(self.matrix, channels, loops, divisors, states)
 
 
 def pulled(formulas: Formulas, centre: Centre, strategy: Strategy) -> Pulled:

@@ -10,16 +10,15 @@ import numpy as np
 from robust._support.errors import RobustError, check_count, check_number, suggest
 from robust.models.diagram import Diagram, Names
 from robust.models.formulas import Formulas
-from robust.models.network import Network, check_timebase, diagram_of
+from robust.models.network import Network, joint_timebase
 from robust.models.operands import Symbolic, operand, renamed, whole_sentences
 from robust.models.parts.state_space import StateSpace
 from robust.models.realization import Realization, appended, mobius, rational
-from robust.models.response.grid import OUTER
 from robust.models.system import System, selection
 from robust.ssv.blocks import Block, Full
-from robust.uncertain.delays import delay_uses
+from robust.uncertain.delays import DelayUse, delay_uses
 from robust.uncertain.leaves import FormulaLeaf, Leaf, Values
-from robust.uncertain.lft import Lft, box, check_against, lft_of
+from robust.uncertain.lft import BEYOND_DYNAMICS, Lft, box, check_against, lft_of
 from robust.uncertain.unknowns import GainBound, RealRange, Unknown, merged
 
 if TYPE_CHECKING:
@@ -54,7 +53,7 @@ class Uncertain(Symbolic):
 
     @property
     def as_system(self) -> "UncertainSystem":
-        return UncertainSystem(self.diagram, self.uncertainty)
+        return UncertainSystem(self._diagram, self.uncertainty)
 
 
 def _random_dynamics(
@@ -78,21 +77,34 @@ class UncertainSystem(Uncertain):
         Its parameters and dynamics by name, in the order of their blocks in `lft`.
     """
 
+    dt: float | None
+    delays: Mapping[str, DelayUse]
+    _wired: Diagram
+    _unknowns: Mapping[str, Unknown]
+    _lfts: dict[tuple[float, ...], Lft]  # by the centres of the ranges
+
     def __init__(self, diagram: Diagram, uncertainty: Mapping[str, Unknown]) -> None:
-        self._diagram, self.uncertainty = diagram, uncertainty
-        self.inputs, self.outputs = diagram.inputs, diagram.outputs
-        self.dt = next((part.dt for part in diagram.parts if part.dt), None)
-        check_timebase([part for part in diagram.parts if isinstance(part, System)])
         expressions = (x for part in diagram.parts if isinstance(part, Leaf) for x in part.expressions)
-        self.delays = delay_uses(expressions, uncertainty)
-        self._lfts: dict[tuple[float, ...], Lft] = {}
+        vars(self).update(
+            _wired=diagram,
+            _unknowns=dict(uncertainty),
+            _lfts={},
+            inputs=diagram.inputs,
+            outputs=diagram.outputs,
+            dt=joint_timebase(diagram.parts).dt,
+            delays=delay_uses(expressions, uncertainty),
+        )
+
+    @property
+    def uncertainty(self) -> Mapping[str, Unknown]:  # type: ignore[override]
+        return dict(self._unknowns)
 
     def __repr__(self) -> str:
         return f"<Uncertain system from {list(self.inputs)} to {list(self.outputs)}, in {list(self.uncertainty)}>"
 
     @property
-    def diagram(self) -> Diagram:
-        return self._diagram
+    def _diagram(self) -> Diagram:
+        return self._wired
 
     @cached_property
     def _only_part(self) -> Any:
@@ -138,8 +150,8 @@ class UncertainSystem(Uncertain):
             }
         if self._only_part is not None:
             return renamed(systems[id(self._only_part)], self.inputs, self.outputs)
-        parts = tuple(diagram_of(systems[id(part)]) for part in self._diagram.parts)
-        return Network.of(self._diagram._replace(parts=parts).flattened())
+        parts = tuple(systems[id(part)]._diagram for part in self._diagram.parts)
+        return Network(self._diagram._replace(parts=parts).flattened())
 
     @cached_property
     def nominal(self) -> System:
@@ -153,7 +165,7 @@ class UncertainSystem(Uncertain):
             values: dict[str, Any] = {}
             for name, unknown in self.uncertainty.items():
                 if isinstance(unknown, GainBound):
-                    rates = self.nominal.grid[[0, -1]] * [OUTER / 3, 3 / OUTER]
+                    rates = np.array(self.nominal._scales[:2]) * [1 / BEYOND_DYNAMICS, BEYOND_DYNAMICS]
                     values[name] = _random_dynamics(
                         (unknown.rows, unknown.cols), np.sort(rates), self.dt, rng
                     )

@@ -1,7 +1,6 @@
 """Margins and gains of uncertain systems. The reference values were computed separately, by brute force."""
 
 import itertools
-from dataclasses import replace
 
 import control
 import numpy as np
@@ -21,7 +20,7 @@ from robust import (
     system,
     worst_case_gain,
 )
-from robust.analysis.gain import gain_of
+from robust.analysis.worst_case_gain import _Evidence
 
 OMEGA = np.geomspace(1e-4, 1e3, 4000)
 
@@ -150,11 +149,8 @@ def test_a_range_grows_from_its_nominal_value(unknown, right):
 
 
 def test_a_worst_case_above_the_bound_withdraws_the_certificate(monkeypatch):
-    def too_low(*arguments):
-        result = gain_of(*arguments)
-        return replace(result, upper=result.upper / 2)
-
-    monkeypatch.setattr("robust.analysis.worst_case_gain.gain_of", too_low)
+    honest = _Evidence._bounded
+    monkeypatch.setattr(_Evidence, "_bounded", lambda *arguments: honest(*arguments) | {"upper": 0.75})
     result = worst_case_gain(system("k/(s + 1)", [Parameter("k", 1, 0.5, 1.5)]))
     assert (result.guarantee, result.converged) == ("sampled", False)
     assert result.upper == pytest.approx(1.5)

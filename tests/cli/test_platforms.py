@@ -57,8 +57,8 @@ def test_a_passing_failure_is_not_reused(column, tmp_path, monkeypatch):
         raise MemoryError
 
     with monkeypatch.context() as patched:
-        patched.setattr(workers, "tune", out_of_memory)
-        assert robust.screen(column, require=["T6"], max_size=1, out=tmp_path)[1].status == "infeasible"
+        patched.setattr(workers, "tune_set", out_of_memory)
+        assert robust.screen(column, require=["T6"], max_size=1, out=tmp_path)[1].status == "undecided"
     assert robust.screen(column, require=["T6"], max_size=1, out=tmp_path)[1].status == "ok"
 
 

@@ -118,7 +118,7 @@ def test_a_weight_covers_every_model_on_a_denser_grid(order, seed):
         axis=0,
     )
     assert (np.abs(fit.weight(s)[0, 0]) >= errors).all()
-    assert (fit.weight.roots.real < 0).all()
+    assert (fit.weight._roots.real < 0).all()
     assert order < 2 or fit.looseness < 1.8
 
 

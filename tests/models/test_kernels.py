@@ -56,8 +56,8 @@ def test_a_networks_error_bound_holds(seed):
     G, K, W = (robust.system([[entry(i, j) for j in range(n)] for i in range(n)]) for _ in range(3))
     network = W * robust.feedback(robust.feedback(G, K), W)
     s = 1j * 2.0 ** rng.integers(-12, 12, 6)  # so that each phase is exact
-    value, error = network.in_floats(s)
-    exact = np.array([network.precisely(point) for point in s.tolist()])
+    value, error = network._in_floats(s)
+    exact = np.array([network._precisely(point) for point in s.tolist()])
     assert (np.abs(value - exact) <= error).all()
     assert (error <= 1e-6 * np.abs(exact).max(axis=0)).all()
 
@@ -65,7 +65,7 @@ def test_a_networks_error_bound_holds(seed):
 def test_a_zero_does_not_hide_a_pole():
     washout, integrator = robust.system("s / (s + 1)"), robust.system("exp(-s) / s")
     network = robust.feedback(washout, 1.0) * integrator
-    assert not np.isfinite(network.in_floats(np.array([0j])).value).any()
+    assert not np.isfinite(network._in_floats(np.array([0j])).value).any()
     assert network(0)[0, 0] == pytest.approx(1)
 
 

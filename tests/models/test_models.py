@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from robust import RobustError, TransferMatrix
-from robust.models.network import connect
+from robust.models.operands import wired
 
 S = 0.3 + 0.7j
 
@@ -162,7 +162,7 @@ def test_bad_models(build):
 
 def closed_loop(G, K):
     G, K = TransferMatrix(G), TransferMatrix(K)
-    return connect(
+    return wired(
         {"G": (G, {"K": -1.0}), "K": (K, {"G": 1.0, "r": 1.0})}, {"r": G.outputs}, [(G.outputs, {"G": 1.0})]
     )
 

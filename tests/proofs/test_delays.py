@@ -111,23 +111,27 @@ def result():
 class TestVerify:
     @staticmethod
     def tampered(result, **changes):
-        proof = result.proof._replace(cells=result.proof.cells._replace(**changes))
-        return dataclasses.replace(result, _sweep=dataclasses.replace(result._sweep, proof=proof))
+        evidence = result._evidence
+        proof = evidence.proof._replace(certificate=evidence.proof.certificate._replace(**changes))
+        return dataclasses.replace(
+            result, _evidence=evidence._replace(peak=dataclasses.replace(evidence.peak, proof=proof))
+        )
 
     def test_it_passes(self, result):
         assert result.verify()
 
     def test_any_missing_cell(self, result):
-        regions = result.proof.cells.regions
-        for k in np.linspace(0, regions.size - 1, 4).astype(int):
-            assert "do not cover" in str(
-                self.tampered(result, regions=regions.chosen(np.arange(regions.size) != k)).verify()
-            )
+        cells = result._evidence.proof.certificate
+        for k in np.linspace(0, len(cells.low) - 1, 4).astype(int):
+            fewer = {name: np.delete(getattr(cells, name), k, axis=0) for name in ("low", "high", "free")}
+            assert "do not cover" in str(self.tampered(result, **fewer).verify())
 
     def test_a_lower_claim(self, result):
         lowered = dataclasses.replace(result, peak=0.99 * result.peak)
         assert "smaller Δ" in str(lowered.verify())
-        assert "cell fail" in str(self.tampered(lowered, widths=result.proof.cells.widths / 0.98).verify())
+        assert "cell fail" in str(
+            self.tampered(lowered, widths=result._evidence.proof.certificate.widths / 0.98).verify()
+        )
 
 
 @pytest.mark.parametrize("seed", [5754, 19194])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import robust
-from robust.proofs.polynomial.piecewise import atlas_of
+from robust.proofs.polynomial.piecewise import piecewise_polynomial
 from tests.proofs.test_taylor import loop_of
 
 
@@ -28,12 +28,12 @@ def test_the_response_lies_within_every_piece():
     found = 0
     for seed in range(24):
         system, rng = loop_of(seed), np.random.default_rng(seed)
-        if (atlas := atlas_of(system)) is None:
+        if (atlas := piecewise_polynomial(system)) is None:
             continue
         found += 1
         for version in (atlas, atlas.cut(np.array([0, 3]))):
             pieces, omega = points_in(version, rng)
-            value, error = system.on_axis(omega)
+            value, error = system._on_axis(omega)
             assert (excess_over_remainders(version, pieces, omega, value) <= error).all()
     assert found >= 6
 
@@ -42,7 +42,7 @@ def test_the_response_lies_within_every_piece():
 def test_a_cancelled_integrator_against_the_closed_form(unit):
     """S/s of a delayed integrator is 1 / (s + k exp(−θs)), which the parts cannot show at s = 0."""
     k, theta = 0.3 / unit, 2 * unit
-    atlas = atlas_of(robust.system("1/s") * robust.feedback(1, f"{k!r} exp(-{theta!r}s)/s"))
+    atlas = piecewise_polynomial(robust.system("1/s") * robust.feedback(1, f"{k!r} exp(-{theta!r}s)/s"))
     pieces, omega = points_in(atlas, np.random.default_rng(0))
     true = 1 / (1j * omega + k * np.exp(-1j * omega * theta))
     assert (excess_over_remainders(atlas, pieces, omega, true[:, None, None]) <= 0).all()
@@ -50,7 +50,7 @@ def test_a_cancelled_integrator_against_the_closed_form(unit):
 
 
 def test_a_loose_piece_holds_for_every_phase():
-    atlas = atlas_of(robust.feedback("0.5 exp(-3s)/(s + 1)", 1))
+    atlas = piecewise_polynomial(robust.feedback("0.5 exp(-3s)/(s + 1)", 1))
     pieces, omega = points_in(atlas, np.random.default_rng(0))
     pieces, omega = pieces[atlas.loose[pieces]], omega[atlas.loose[pieces]]
     assert len(omega)
@@ -76,7 +76,7 @@ def test_a_loose_piece_holds_for_every_phase():
     ],
 )
 def test_only_a_stable_loop_has_one(L, stable):
-    assert (atlas_of(robust.feedback(1, L)) is not None) == stable
+    assert (piecewise_polynomial(robust.feedback(1, L)) is not None) == stable
 
 
 def test_coupled_loops_are_stable_as_their_eigenvalues_say():
@@ -87,7 +87,7 @@ def test_coupled_loops_are_stable_as_their_eigenvalues_say():
         eigenvalues = np.linalg.eigvals(G)
         room = np.pi / 2 - (np.abs(eigenvalues) + np.abs(np.angle(eigenvalues))).max()
         L = robust.system([[f"{gain!r} exp(-s)/s" for gain in row] for row in G.tolist()])
-        verdicts.append((room > 0, atlas_of(robust.feedback(1, L)) is not None))
+        verdicts.append((room > 0, piecewise_polynomial(robust.feedback(1, L)) is not None))
     assert all(stable for stable, proved in verdicts if proved)
     assert sum(proved for _, proved in verdicts) >= 0.9 * sum(stable for stable, _ in verdicts) > 10
     assert sum(not stable for stable, _ in verdicts) > 5

@@ -1,18 +1,32 @@
-"""The cover on an atlas proves what is true and nothing lower, and serves the example."""
+"""The cover on a piecewise polynomial proves what is true and nothing lower, and serves the example."""
 
 import numpy as np
 import pytest
 
 import robust
-from robust.peaks.response import model_of
+from robust.analysis.peak import response_of
+from robust.models.verdict import Rigor
 from robust.proofs import prove as proof
+from robust.proofs.driver import cover
 from robust.proofs.plain_form import NoProof
-from robust.proofs.polynomial.cover import QuickCovering, quick_cover
+from robust.proofs.polynomial.cover import PolynomialCovering
 from robust.proofs.polynomial.kernels import along
-from robust.proofs.polynomial.piecewise import atlas_of
-from robust.proofs.target import Aim
+from robust.proofs.polynomial.piecewise import piecewise_polynomial
+from robust.proofs.target import TargetLevel
 from robust.ssv.blocks import structure_of
-from robust.study.evaluate import tune_for_ranking
+from robust.study.evaluate import tune_set
+
+
+def is_proved(model, target):
+    try:
+        cover(PolynomialCovering.of(model, target, 0.0))
+    except NoProof:
+        return False
+    return True
+
+
+def no_proof(*_):
+    raise NoProof("the test says so")
 
 
 @pytest.mark.parametrize("seed", range(20))
@@ -43,31 +57,30 @@ def test_the_norm_along_an_interval_against_a_dense_search(seed):
 @pytest.mark.parametrize("damping", [1e-1, 1e-3, 1e-5])
 def test_no_level_under_a_narrow_peak_is_proved(damping):
     """The delay leaves the resonance's height as it is."""
-    model = model_of(robust.system(f"exp(-2s) / (s^2 + {2 * damping!r}s + 1)"))
+    model = response_of(robust.system(f"exp(-2s) / (s^2 + {2 * damping!r}s + 1)"))
     peak = 1 / (2 * damping * np.sqrt(1 - damping**2))
 
-    def cover(level):
-        return quick_cover(
-            model, Aim(structure_of([[1, 1]]), False, lambda: level, lambda *_: None, 1e-7, 1e-7)
+    def holds(level):
+        return is_proved(
+            model, TargetLevel(structure_of([[1, 1]]), False, lambda: level, lambda *_: None, 1e-7, 1e-7)
         )
 
-    assert cover(peak * (1 + 1e-4)) is not None
-    assert cover(peak * (1 - 1e-6)) is None
+    assert holds(peak * (1 + 1e-4))
+    assert not holds(peak * (1 - 1e-6))
 
 
 def test_an_integrator_that_is_left_gets_no_cover():
-    model = model_of(robust.system("1/s^2") * robust.feedback(1, "0.3 exp(-s)/s"))
-    assert (
-        quick_cover(model, Aim(structure_of([[1, 1]]), False, lambda: 1e9, lambda *_: None, 1e-3, 1e-3))
-        is None
+    model = response_of(robust.system("1/s^2") * robust.feedback(1, "0.3 exp(-s)/s"))
+    assert not is_proved(
+        model, TargetLevel(structure_of([[1, 1]]), False, lambda: 1e9, lambda *_: None, 1e-3, 1e-3)
     )
 
 
 def test_a_cell_that_leaves_its_piece_proves_nothing():
-    atlas = atlas_of(robust.system("exp(-2s) / (s + 1)"))
-    aim = Aim(structure_of([[1, 1]]), False, lambda: 1e9, lambda *_: None, 1e-3, 1e-3)
+    atlas = piecewise_polynomial(robust.system("exp(-2s) / (s + 1)"))
+    aim = TargetLevel(structure_of([[1, 1]]), False, lambda: 1e9, lambda *_: None, 1e-3, 1e-3)
     with pytest.raises(NoProof, match="beyond its piece"):
-        QuickCovering(atlas, (slice(None), slice(None)), aim)._round(atlas.edges[[1]], atlas.edges[[3]])
+        PolynomialCovering(atlas, (slice(None), slice(None)), aim).test((atlas.edges[[1]], atlas.edges[[3]]))
 
 
 def test_the_example_needs_no_other_route_and_agrees_with_it(column, monkeypatch):
@@ -77,15 +90,15 @@ def test_the_example_needs_no_other_route_and_agrees_with_it(column, monkeypatch
         return [found.mu_rp, found.mu_rs, found.nominal_performance, found.worst_case_gain]
 
     with monkeypatch.context() as patch:
-        patch.setattr(proof, "cover_by_cells", None)
+        patch.setattr(proof, "LinearCovering", None)
         quick = figures()
         found = robust.analyze(column, ["T4"], eps=[5, 3])
         assert robust.mu(found.N, found.blocks).verify()
-    monkeypatch.setattr(proof, "quick_cover", lambda *_: None)
+    monkeypatch.setattr(PolynomialCovering, "of", no_proof)
     assert quick == pytest.approx(figures(), rel=1e-4)
 
 
-def test_every_cell_lies_within_one_piece_and_holds():
+def test_every_cell_holds_when_cells_and_pieces_are_cut_together():
     """A flat μ with moving scalings has cells and pieces cut in the same round."""
     rng = np.random.default_rng(0)
     for _ in range(25):
@@ -98,9 +111,8 @@ def test_every_cell_lies_within_one_piece_and_holds():
         result = robust.mu(robust.system(rows), [[1, 1], [1, 1]], lower=False)
         assert result.guarantee == "certified"
         assert result.verify()
-        if (atlas := atlas_of(result._model.system)) is not None and not result.proof.cells.widened.any():
-            low, high = result.proof.cells.regions.frequencies
-            assert (high <= atlas.edges[atlas.pieces_at(low) + 1]).all()
+        certificate = result._evidence.proof.certificate
+        assert (certificate.low < certificate.high).all()
 
 
 @pytest.mark.parametrize(
@@ -118,5 +130,5 @@ def test_a_faint_integrator_gets_no_certificate_and_no_low_rank(study_file, dist
     """
     study = robust.load_study(study_file(text=text))
     assert robust.analyze(study, eps=5).guarantee != "certified"
-    ranked = tune_for_ranking(study, ())
+    ranked = tune_set(study, (), Rigor.RANKED)
     assert ranked.status == "infeasible" or ranked.mu_rp > 1

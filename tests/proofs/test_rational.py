@@ -8,7 +8,7 @@ import pytest
 
 from robust import TransferMatrix, disk_margins, mu, stability_margin, worst_case_gain
 from robust.analysis.source import source_of
-from robust.proofs.rational.cover import cover
+from robust.proofs.rational.cover import cover_at
 from robust.proofs.rational.pieces import NODES, Axis
 from robust.ssv.blocks import structure_of
 
@@ -31,7 +31,7 @@ def resonance(rng):
 def test_the_proof_finds_a_peak_that_its_grid_hides(block, nudges):
     for rng in nudges:
         omega, M = resonance(rng)
-        outcome = cover(source_of(M, None), structure_of([block]), 4.9, HIDING_GRID)
+        outcome = cover_at(source_of(M, None), structure_of([block]), 4.9, HIDING_GRID)
         assert not outcome.intervals
         assert outcome.exceeded == pytest.approx(omega, rel=1e-3)
 
@@ -40,15 +40,15 @@ def test_the_proof_finds_a_peak_that_its_grid_hides(block, nudges):
 def test_a_level_just_under_the_peak_is_never_proved_and_one_just_over_is(block, nudges):
     for rng in nudges:
         model, structure = source_of(resonance(rng)[1], None), structure_of([block])
-        assert not cover(model, structure, 5 * (1 - 1e-9), HIDING_GRID).intervals
-        assert cover(model, structure, 5 * (1 + 1e-5), HIDING_GRID).intervals
+        assert not cover_at(model, structure, 5 * (1 - 1e-9), HIDING_GRID).intervals
+        assert cover_at(model, structure, 5 * (1 + 1e-5), HIDING_GRID).intervals
 
 
 def test_a_peak_far_above_or_below_the_grid_is_found(nudges):
     for rng in nudges:
         rate = 10 ** (rng.choice([-1, 1]) * rng.uniform(4, 9))
         M = TransferMatrix.from_polynomials([[[2 * rate, 0]]], [[[1, rate, rate**2]]])
-        outcome = cover(source_of(M, None), structure_of([[1, 1]]), 1.999, HIDING_GRID)
+        outcome = cover_at(source_of(M, None), structure_of([[1, 1]]), 1.999, HIDING_GRID)
         assert not outcome.intervals
         assert outcome.exceeded == pytest.approx(rate, rel=0.05)
 
@@ -91,10 +91,15 @@ def test_the_bound_on_the_remainder_holds(nudges):
 
 def test_verify_checks_the_users_model():
     right, other = mu(TransferMatrix("2/(s+1)"), [[1, 1]]), mu(TransferMatrix("1/(s+1)"), [[1, 1]])
-    copied_wrongly = dataclasses.replace(other._model, given=right._model.given)
+
+    def verified_with(model):
+        return str(dataclasses.replace(other, _evidence=other._evidence._replace(model=model)).verify())
+
     assert right.verify()
-    assert "not the model's" in str(dataclasses.replace(other, _model=copied_wrongly).verify())
-    assert "scalings of an interval fail" in str(dataclasses.replace(other, _model=right._model).verify())
+    assert "not the model's" in verified_with(
+        dataclasses.replace(other._evidence.model, given=right._evidence.model.given)
+    )
+    assert "scalings of an interval fail" in verified_with(right._evidence.model)
 
 
 @pytest.mark.parametrize(
@@ -108,14 +113,14 @@ def test_verify_checks_the_users_model():
     ],
 )
 def test_the_second_route_catches_a_wrong_first(G, K, monkeypatch):
-    from robust.models import signal_flow
+    from robust.models import network
     from robust.models.verdict import STABLE
     from robust.proofs.linear import pole_count as proved
 
     assert disk_margins(G, K).stability.status == "unstable"
-    honest = signal_flow.judge
+    honest, wrong = network.count_unstable_poles, dataclasses.replace(STABLE, guarantee="sampled")
     monkeypatch.setattr(
-        signal_flow, "judge", lambda loop: dataclasses.replace(honest(loop), stability=STABLE)
+        network, "count_unstable_poles", lambda loop: dataclasses.replace(honest(loop), stability=wrong)
     )
     fooled = disk_margins(G, K)
     assert not fooled.nominally_stable or "second route" in str(fooled.verify())

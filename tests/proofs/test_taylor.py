@@ -6,9 +6,9 @@ import pytest
 
 import robust
 from benchmarks.delays.loops import case_of
-from robust.models.network import diagram_of
+from robust.models.response.grid import Scales
 from robust.proofs.cells import Cells
-from robust.proofs.linear.pole_count import corners_of, proved
+from robust.proofs.linear.pole_count import prove_stable
 from robust.proofs.linear.taylor import neumann_bound
 from robust.proofs.linear.taylor_flow import TaylorFlow
 from robust.proofs.linear.winding import Hole, enclosed_poles
@@ -31,7 +31,7 @@ def loop_of(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_response_lies_within_its_model(seed, on_axis):
     system, rng = loop_of(seed), np.random.default_rng(seed)
-    flow = TaylorFlow(plain_form(diagram_of(system), 10.0))
+    flow = TaylorFlow(plain_form(system._diagram, 10.0))
     omega = 10 ** rng.uniform(-2, 2, 200)
     half = omega * 10 ** rng.uniform(-4, -0.3, 200)
     if on_axis:
@@ -65,8 +65,8 @@ def test_the_neumann_bound_in_any_units(seed):
 
 def count(L, holes=()):
     system = robust.feedback(1, L)
-    (loop,) = (stage.loop for stage in system.stages if stage.loop)
-    return enclosed_poles(loop, holes, corners_of(system))
+    (loop,) = system._loops
+    return enclosed_poles(loop, holes, Scales.of_roots(system._roots, system.delay))
 
 
 @pytest.mark.parametrize("gain", [0.1, 1.5707, 1.5709, 7.85, 7.86, 14.2, 100])
@@ -86,5 +86,5 @@ def test_a_delay_can_damp_an_oscillator(gain, poles):
 
 
 def test_a_slow_pole_shrinks_the_hole():
-    (hole,) = proved(robust.feedback(1, "1e-6 exp(-s)/(s (s + 1))")).holes
+    (hole,) = prove_stable(robust.feedback(1, "1e-6 exp(-s)/(s (s + 1))")).holes
     assert 0 < hole.radius < 1e-6

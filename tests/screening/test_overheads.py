@@ -7,17 +7,18 @@ import sys
 import pytest
 
 from robust import screen
+from robust.models.verdict import Rigor
 from robust.screening import workers
 from tests.screening.test_screening import to_rounding
 
 
-@pytest.mark.parametrize("depth", ["ranked", "sampled"])
-def test_a_candidate_is_freed_without_a_collection(column, depth):
-    workers.tune_one(column, ("T3",), depth)  # loads the kernels, and what the sets share
+@pytest.mark.parametrize("rigor", [Rigor.RANKED, Rigor.SAMPLED])
+def test_a_candidate_is_freed_without_a_collection(column, rigor):
+    workers.tune_one(column, ("T3",), rigor)  # loads the kernels, and what the sets share
     gc.collect()
     gc.set_debug(gc.DEBUG_SAVEALL)
     try:
-        assert workers.tune_one(column, ("T4", "T5"), depth)["status"] == "ok"
+        assert workers.tune_one(column, ("T4", "T5"), rigor).status == "ok"
         gc.collect()
         left = {type(each).__qualname__ for each in gc.garbage if type(each).__module__.startswith("robust")}
     finally:

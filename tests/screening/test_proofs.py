@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import robust
+from robust.models.verdict import Rigor
 from robust.screening import screen as screening
 from robust.screening.workers import tune_one
 from robust.study.candidate import Candidate
@@ -44,7 +45,7 @@ def test_the_best_are_certified_and_the_rest_on_request(tmp_path, monkeypatch):
     assert {candidate.guarantee for candidate in every} == {"certified"}
     assert [x.measurements for x in every] == [x.measurements for x in first]
     monkeypatch.setattr(screening, "tune", None)  # all is saved by now
-    monkeypatch.setattr("robust.screening.workers.tune", None)
+    monkeypatch.setattr("robust.screening.workers.tune_set", None)
     assert [x.mu_rp for x in robust.screen(study, **options) if x.status == "ok"] == [x.mu_rp for x in every]
 
 
@@ -76,10 +77,10 @@ def test_tuning_goes_on_when_a_proof_finds_a_higher_peak(study_file, monkeypatch
 
 
 def test_postponed_figures_are_those_that_tune_gives(column):
-    postponed = Candidate.from_dict(column, tune_one(column, ("T2", "T6"), "ranked"))
+    postponed = Candidate.from_dict(column, tune_one(column, ("T2", "T6"), Rigor.RANKED).as_it_stands())
     assert postponed.as_it_stands()["worst_case_gain"] is POSTPONED
-    assert postponed.record() == tune_one(column, ("T2", "T6"), "sampled")
-    # A ranking finds its peak on the atlas, and `tune` on the responses.
+    assert postponed.record() == tune_one(column, ("T2", "T6"), Rigor.SAMPLED).record()
+    # A ranking finds its peak on the piecewise polynomial, and `tune` on the responses.
     ranked, tuned = postponed.to_dict(), robust.tune(column, ["T2", "T6"], certify=False).to_dict()
     for key, rtol in {"mu_rp": 2e-6, "score": 2e-6, "omega_rp": 1e-2}.items():
         assert ranked.pop(key) == pytest.approx(tuned.pop(key), rel=rtol)
@@ -109,6 +110,6 @@ bounds = { kc = [4, 5], ti = [5, 10] }
 def test_a_ranking_gives_the_same_reason_where_no_setting_comes_near_the_limits(study_file):
     text = study_text([["exp(-s) / (5s + 1)", "1 / (5s + 1)"]], ["u"], ["y"], ["d"], rest=UNREACHABLE)
     study = robust.load_study(study_file(text=text))
-    ranked, whole = (tune_one(study, (), depth)["reason"] for depth in ("ranked", "certified"))
+    ranked, whole = (tune_one(study, (), rigor).reason for rigor in (Rigor.RANKED, Rigor.CERTIFIED))
     assert ranked.startswith("No setting found meets constraints.ms")
     assert ranked == whole

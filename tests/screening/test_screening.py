@@ -73,15 +73,15 @@ def test_bad_options(column, options):
         screen(column, **options)
 
 
-def test_a_fault_in_one_candidate_is_reported_and_the_rest_go_on(column, monkeypatch):
+def test_a_fault_in_one_candidate_is_called_ours_and_the_rest_go_on(column, monkeypatch):
     monkeypatch.setattr(
-        workers,
-        "tune",
-        lambda study, names, certify=True: 1 / 0 if names == ("T4",) else robust.tune(study, names),
+        workers, "tune_set", lambda study, names, _: 1 / 0 if names == ("T4",) else robust.tune(study, names)
     )
-    reasons = {c.label: c.reason for c in screen(column, max_size=1, exclude=["T6", "T7", "T8"])}
-    assert reasons["T3"] is None
-    assert "ZeroDivisionError" in reasons["T4"]
+    found = {c.label: c for c in screen(column, max_size=1, exclude=["T6", "T7", "T8"])}
+    assert found["T3"].reason is None
+    assert found["T4"].status == "undecided"
+    assert "ZeroDivisionError" in found["T4"].reason
+    assert "fault in robust itself" in found["T4"].reason
 
 
 def test_two_workers_give_the_same_result(column, serial):

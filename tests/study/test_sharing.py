@@ -1,11 +1,10 @@
-"""Candidates of one study share their sensors and filters, which must save work and change no result."""
+"""What a study and its candidates keep must save work, and change no result."""
 
 from dataclasses import replace
 
 import pytest
 
 import robust
-from robust.models import signal_flow
 from tests.conftest import EXAMPLE
 
 
@@ -40,6 +39,6 @@ def test_a_design_that_is_changed_in_place_gives_its_own_f():
 
 def test_a_tuned_loop_is_not_judged_again_for_its_margins_or_its_plot(column, monkeypatch):
     found = robust.tune(column, ["T4"])
-    monkeypatch.setattr(signal_flow, "judge", lambda _: pytest.fail("judged again"))
+    monkeypatch.setattr("robust.models.stability.count.count_by_phase", lambda _: pytest.fail("judged again"))
     assert found.ms >= max(loop["ms"] for loop in found.margins)
     assert found.plot().lines

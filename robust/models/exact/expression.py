@@ -7,7 +7,7 @@ from functools import cached_property
 
 from flint import fmpq, fmpq_poly
 
-from robust._support.errors import RobustError
+from robust._support.errors import Clause
 from robust.models.exact.polynomials import (
     DELAY,
     ONE,
@@ -102,7 +102,7 @@ class Expression:
 
     def reciprocal(self) -> "Expression":
         if not self:
-            raise RobustError("it divides by zero")
+            raise Clause("it divides by zero")
         factored = [irreducible_factors(factor) for factor in self.above]
         unit = product(unit for unit, _ in factored)
         return Expression(
@@ -115,10 +115,10 @@ class Expression:
             tuple(factor.replaced(value_of) for factor in side) for side in (self.above, self.below)
         )
         if not all(below):
-            raise RobustError("it divides by zero")
+            raise Clause("it divides by zero")
         return Expression(above, below)
 
-    def lasting_factors(self) -> Counter[Polynomial]:
+    def nondecaying_factors(self) -> Counter[Polynomial]:
         """The factors below the line that have, or may have, a root that does not decay."""
         return Counter(factor for factor in self.below if _may_last(factor))
 
@@ -158,7 +158,7 @@ def element_of(fractions: Iterable[tuple[Power, fmpq_poly, fmpq_poly]]) -> Eleme
 
 def checked_causal(element: Element) -> Element:
     if element and element[0].delay < 0:
-        raise RobustError("dividing by a delay gives a positive exponent, which predicts the future")
+        raise Clause("dividing by a delay gives a positive exponent, which predicts the future")
     return element
 
 
@@ -169,12 +169,12 @@ def delay_of(exponent: Expression) -> Expression:
         rest = [pair for pair in powers if pair != (S, 1)]
         linear = len(rest) == 1 and rest[0][0].kind == "name" and rest[0][1] == 1
         if exponent.below or len(rest) == len(powers) or (rest and not linear):
-            raise RobustError(
+            raise Clause(
                 "an exponent must be s times a number or a parameter, or a sum of those, as in exp(-theta s)"
             )
         lengths[Symbol("delay", rest[0][0].name) if rest else DELAY] = -value
     if set(lengths) == {DELAY} and lengths[DELAY] < 0:
-        raise RobustError(
+        raise Clause(
             f"a positive exponent predicts the future; a delay is written exp({float(lengths[DELAY]):g}s)"
         )
     return Expression.of(

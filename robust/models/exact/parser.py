@@ -6,10 +6,10 @@ from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from typing import Generic, NoReturn, TypeVar
 
-from robust._support.errors import RobustError, suggest
+from robust._support.errors import Clause, RobustError, suggest
 from robust.models.exact.expression import Expression, checked_causal, delay_of
 from robust.models.exact.polynomials import Polynomial, S, Symbol
-from robust.models.exact.terms import MAX_ORDER, Element, product, reciprocal, single, total
+from robust.models.exact.terms import MAX_ORDER, DividesByDelays, Element, product, reciprocal, single, total
 
 MAX_LENGTH = 10_000
 MAX_NESTING = 40
@@ -48,13 +48,13 @@ def _word_tokens(word: str, names: Collection[str]) -> list[str]:
             return [_Name(name), *_plain_tokens(word[len(name) :])]
     if not _BUILT_IN.fullmatch(word):
         fix = suggest(word, names) if names else "Pass its Parameter, as in robust.system(text, [k])."
-        raise RobustError(f"{word!r} is not one of its parameters. {fix.removesuffix('.')}")
+        raise RobustError(f"{word!r} is not one of its parameters. {fix}")
     return _plain_tokens(word)
 
 
 def _tokens(text: str, names: Collection[str] | None) -> list[str]:
     if len(text) > MAX_LENGTH:
-        raise RobustError(f"it is longer than the limit of {MAX_LENGTH} characters")
+        raise Clause(f"it is longer than the limit of {MAX_LENGTH} characters")
     text = re.sub(f"[{_SUPERSCRIPTS}]+", lambda run: f"^({run[0].translate(_LOWERED)})", text)
     text = text.translate(_SYMBOLS)
     if names is None:
@@ -114,15 +114,15 @@ class _Parser(ABC, Generic[Value]):
 
     def unexpected(self, wanted: str) -> NoReturn:
         if self.next == ",":
-            raise RobustError("it has a comma; write decimals with a point, and no thousands separators")
+            raise Clause("it has a comma; write decimals with a point, and no thousands separators")
         found = repr(self.next) if self.next else "the end"
         place = f" after {''.join(self.tokens[max(0, self.at - 4) : self.at])!r}" if self.at else ""
-        raise RobustError(f"expected {wanted}{place}, but found {found}")
+        raise Clause(f"expected {wanted}{place}, but found {found}")
 
     def multiply(self, first: Value, second: Value) -> Value:
         self.work += self.size(first) * self.size(second)
         if self.work > MAX_WORK:
-            raise RobustError("it expands to too many terms")
+            raise Clause("it expands to too many terms")
         return self.times(first, second)
 
     def whole(self) -> Value:
@@ -146,7 +146,7 @@ class _Parser(ABC, Generic[Value]):
             elif self.next in ("s", "e", "exp", *_CLOSERS) or isinstance(self.next, _Name):
                 # A delay cannot be meant for the denominator, where it would be a prediction.
                 if divided and self.next not in ("e", "exp"):
-                    raise RobustError("a/b c could mean a/(b c) or (a/b) c; add brackets to say which")
+                    raise Clause("a/b c could mean a/(b c) or (a/b) c; add brackets to say which")
                 value = self.multiply(value, self.power())
             else:
                 return value
@@ -166,15 +166,15 @@ class _Parser(ABC, Generic[Value]):
             return base
         count = self.as_number(self.bracketed()) if self.next in _CLOSERS else self.sign() * self.number()
         if count is None or not count.is_integer():
-            raise RobustError("a power must be a whole number")
+            raise Clause("a power must be a whole number")
         number = self.as_number(base)
         if number and abs(count) <= MAX_NUMBER_POWER:
             try:
                 return self.constant(number**count)
             except OverflowError:
-                raise RobustError("a number in it is not finite") from None
+                raise Clause("a number in it is not finite") from None
         if abs(count) > MAX_ORDER:
-            raise RobustError(f"a power is above the limit of {MAX_ORDER}")
+            raise Clause(f"a power is above the limit of {MAX_ORDER}")
         value, factor = self.constant(1.0), self.inverse(base) if count < 0 else base
         for _ in range(int(abs(count))):
             value = self.multiply(value, factor)
@@ -189,7 +189,7 @@ class _Parser(ABC, Generic[Value]):
         opener = self.take(*_CLOSERS) or self.unexpected("'('")
         self.depth += 1
         if self.depth > MAX_NESTING:
-            raise RobustError(f"its brackets nest deeper than the limit of {MAX_NESTING}")
+            raise Clause(f"its brackets nest deeper than the limit of {MAX_NESTING}")
         value = self.sum()
         if not self.take(_CLOSERS[opener]):
             self.unexpected(repr(_CLOSERS[opener]))
@@ -221,7 +221,7 @@ class _Parser(ABC, Generic[Value]):
         if not self.take("s"):
             self.unexpected("s, as in e^-5s,")
         if self.next == "^" or (self.next in ("*", "/") and _is_number(self.tokens[self.at + 1])):
-            raise RobustError("it is unclear where the exponent of e ends; add brackets, as in e^(-5s)")
+            raise Clause("it is unclear where the exponent of e ends; add brackets, as in e^(-5s)")
         return self.times(factor, self.variable("s"))
 
 
@@ -251,9 +251,9 @@ class _ElementParser(_Parser[Element]):
     def delay(self, exponent: Element) -> Element:
         rate = exponent[0].num[0] if exponent else 0.0
         if exponent != single([rate, 0.0]):
-            raise RobustError("an exponent must be a number times s, as in exp(-5s)")
+            raise Clause("an exponent must be a number times s, as in exp(-5s)")
         if rate > 0:
-            raise RobustError(f"a positive exponent predicts the future; a delay is written exp(-{rate:g}s)")
+            raise Clause(f"a positive exponent predicts the future; a delay is written exp(-{rate:g}s)")
         return single(1.0, 1.0, -rate)
 
 
@@ -290,8 +290,9 @@ def reading(text: str) -> Iterator[None]:
         yield
     except RobustError as error:
         shown = text if len(text) <= SHOWN_LENGTH else text[: SHOWN_LENGTH - 3] + "..."
-        ending = "" if str(error).endswith(("?", ".")) else "."
-        raise type(error)(f"Cannot read the transfer function {shown!r}: {error}{ending}") from None
+        ending = "." if isinstance(error, Clause | DividesByDelays) else ""
+        kind = RobustError if isinstance(error, Clause) else type(error)
+        raise kind(f"Cannot read the transfer function {shown!r}: {error}{ending}") from None
 
 
 def parse(text: str) -> Element:

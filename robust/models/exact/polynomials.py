@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from flint import fmpq, fmpq_mpoly, fmpq_mpoly_ctx, fmpq_poly
 
-from robust._support.errors import RobustError
+from robust._support.errors import Clause
 
 MAX_TERMS = 20_000
 MAX_PRODUCTS = 400_000  # of terms, in one multiplication
@@ -54,7 +54,7 @@ class Polynomial:
     def __init__(self, terms: Mapping[Monomial, fmpq]) -> None:
         self.terms = {powers: value for powers, value in terms.items() if value}
         if len(self.terms) > MAX_TERMS:
-            raise RobustError("it expands to too many terms")
+            raise Clause("it expands to too many terms")
 
     @classmethod
     def constant(cls, value: fmpq | int) -> "Polynomial":
@@ -90,7 +90,7 @@ class Polynomial:
 
     def __mul__(self, other: "Polynomial") -> "Polynomial":
         if len(self.terms) * len(other.terms) > MAX_PRODUCTS:
-            raise RobustError("it expands to too many terms")
+            raise Clause("it expands to too many terms")
         terms: dict[Monomial, fmpq] = {}
         for first, a in self.terms.items():
             for second, b in other.terms.items():
@@ -104,6 +104,11 @@ class Polynomial:
     @cached_property
     def symbols(self) -> frozenset[Symbol]:
         return frozenset(symbol for powers in self.terms for symbol, _ in powers)
+
+    @cached_property
+    def degree(self) -> int:
+        """The highest power of s."""
+        return int(max((dict(powers).get(S, 0) for powers in self.terms), default=0))
 
     @property
     def number(self) -> fmpq | None:

@@ -11,7 +11,9 @@ from fractions import Fraction
 from functools import lru_cache
 
 import numpy as np
-from flint import acb, acb_mat, ctx, fmpq, fmpq_mat, fmpq_poly, fmpz_poly
+from flint import acb, acb_mat, fmpq, fmpq_mat, fmpq_poly, fmpz_poly
+
+from robust._support.precision import precision
 
 EPS = float(np.finfo(float).eps)
 TYPED_DIGITS = 12  # a number this short was typed as a decimal; a computed one has 15 to 17 digits
@@ -101,7 +103,7 @@ def to_full_accuracy(compute: Callable[[], acb_mat]) -> np.ndarray | None:
     """Raise the precision until every entry is as exact as a float. None if it divides by zero at each."""
     values = None
     for bits in PRECISIONS:
-        with ctx.workprec(bits):
+        with precision(bits):
             try:
                 matrix = compute()
             except ZeroDivisionError:

@@ -4,8 +4,9 @@ import cmath
 from functools import lru_cache
 
 import numpy as np
-from flint import arb, ctx, fmpq, fmpq_poly, fmpz, fmpz_poly
+from flint import arb, fmpq, fmpq_poly, fmpz, fmpz_poly
 
+from robust._support.precision import precision
 from robust.models.exact.rationals import on_w_plane, rounded
 
 PRECISIONS = (64, 256, 2048)  # bits; a real part that the last cannot tell from 0 is 0 as a float too
@@ -17,7 +18,7 @@ def _off_axis(p: fmpz_poly) -> list[complex]:
     if p.degree() == 1:
         return [complex(rounded(fmpq(-p[0], p[1])))]
     for bits in PRECISIONS:
-        with ctx.workprec(bits):
+        with precision(bits):
             found = [root for root, _ in p.complex_roots()]
         if all(root.real.rel_accuracy_bits() >= REAL_PART_BITS for root in found):
             break
@@ -26,7 +27,7 @@ def _off_axis(p: fmpz_poly) -> list[complex]:
 
 def _mirrored(p: fmpz_poly) -> list[complex]:
     """For a polynomial in s². Its roots are on the axis exactly where s² is real and negative."""
-    with ctx.workprec(PRECISIONS[0]):
+    with precision(PRECISIONS[0]):
         squares = [root for root, _ in fmpz_poly(p.coeffs()[::2]).complex_roots()]
     halves = [cmath.sqrt(complex(square)) for square in squares]
     return halves + [-root for root in halves]
@@ -71,7 +72,7 @@ def factors_of(p: fmpq_poly) -> list[tuple[fmpz_poly, int]]:
 def is_hurwitz(p: fmpq_poly) -> bool:
     """Routh's test in ball arithmetic, which finds no root and so can check those who do."""
     for bits in (256, 4096, 32768):
-        with ctx.workprec(bits):
+        with precision(bits):
             coefficients = [arb(value / p.leading_coefficient()) for value in p.coeffs()[::-1]]
             upper, lower = coefficients[::2], coefficients[1::2]
             while lower and lower[0] > 0:

@@ -10,7 +10,7 @@ import numpy as np
 from flint import fmpq, fmpq_poly
 from numpy.typing import ArrayLike
 
-from robust._support.errors import RobustError
+from robust._support.errors import Clause, RobustError
 from robust.models.exact.rationals import EPS, polynomial, rational, rounded
 from robust.models.exact.roots import factors_of
 
@@ -89,7 +89,7 @@ def _trimmed(coefficients: ArrayLike) -> list[float]:
 def single(num: ArrayLike, den: ArrayLike = 1.0, delay: float = 0.0) -> Element:
     top, bottom = _trimmed(num), _trimmed(den)
     if not bottom:
-        raise RobustError("it divides by zero")
+        raise Clause("it divides by zero")
     if not top:
         return ()
     while top[-1] == 0 == bottom[-1]:
@@ -97,14 +97,14 @@ def single(num: ArrayLike, den: ArrayLike = 1.0, delay: float = 0.0) -> Element:
     if len(bottom) == 1:
         top, bottom = [value / bottom[0] for value in top], [1.0]
     if max(len(top), len(bottom)) > MAX_ORDER + 1:
-        raise RobustError(f"its order is above the limit of {MAX_ORDER}")
+        raise Clause(f"its order is above the limit of {MAX_ORDER}")
     numbers = [*top, *bottom, delay]
     if not all(map(math.isfinite, numbers)):
-        raise RobustError("a number in it is not finite")
+        raise Clause("a number in it is not finite")
     if top[0] == 0 or any(
         value and not 1 / LARGEST_NUMBER < abs(value) < LARGEST_NUMBER for value in numbers
     ):
-        raise RobustError("a number in it is outside 1e-140 to 1e140; rescale the units")
+        raise Clause("a number in it is outside 1e-140 to 1e140; rescale the units")
     return (Term(tuple(top), tuple(bottom), float(delay) + 0.0),)
 
 
@@ -152,7 +152,7 @@ def total(terms: Iterable[Term]) -> Element:
         for merged in _sum(other, term) if other else (term,):
             by_delay[merged.delay] = merged
         if len(by_delay) > MAX_DELAYS:
-            raise RobustError(f"it has more than {MAX_DELAYS} different delays")
+            raise Clause(f"it has more than {MAX_DELAYS} different delays")
     return tuple(by_delay[delay] for delay in sorted(by_delay))
 
 
@@ -164,7 +164,7 @@ def reciprocal(element: Element) -> Element:
     if len(element) > 1:
         raise DividesByDelays("it divides by a sum with different delays, which robust.system can hold")
     if not element:
-        raise RobustError("it divides by zero")
+        raise Clause("it divides by zero")
     term, exact = element[0], element[0].exact
     # Not through `single`: a constant divisor must stay one, so that x / 3 is not x · (1/3).
     return (Term(term.den, term.num, -term.delay, Exact(exact.den, exact.num, -exact.delay)),)

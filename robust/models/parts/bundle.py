@@ -18,19 +18,21 @@ class Bundle:
         terms, start = [], 0
         for part in self.parts:
             rows, cols = part.shape
-            if part.evaluated_by_terms:
+            if part._evaluated_by_terms:
                 terms += [(0, start + i * cols + j, term) for i, j, term in part.terms]
             self._spans[id(part)] = slice(start, start + rows * cols)
             start += rows * cols
         self._table = TermTable(terms, (1, start), any(part.dt for part in parts))
-        self._all_by_terms = all(part.evaluated_by_terms for part in parts)
+        self._all_by_terms = all(part._evaluated_by_terms for part in parts)
 
     def entries(self, parts: Sequence[Part], outputs: Sequence[int]) -> list[tuple[int, int, int]]:
         """Of these parts side by side, each entry that may not be zero: its output, its input and its position."""
         found, first_row, first_col = [], 0, 0
         for part in parts:
             (rows, cols), start = part.shape, self._spans[id(part)].start
-            places = [(i, j) for i, j, _ in part.terms] if part.evaluated_by_terms else np.ndindex(rows, cols)
+            places = (
+                [(i, j) for i, j, _ in part.terms] if part._evaluated_by_terms else np.ndindex(rows, cols)
+            )
             found += [
                 (outputs[first_row + i], first_col + j, start + i * cols + j)
                 for i, j in dict.fromkeys(places)
@@ -46,7 +48,9 @@ class Bundle:
             return Enclosure(value, error)
         for part in self.parts:
             span = self._spans[id(part)]
-            if not (part.evaluated_by_terms and accurate[:, span].all()):
+            if not (part._evaluated_by_terms and accurate[:, span].all()):
                 size = len(s), span.stop - span.start
-                value[:, span], error[:, span] = (stack.reshape(size) for stack in part.enclose(s, PART_RTOL))
+                value[:, span], error[:, span] = (
+                    stack.reshape(size) for stack in part._enclose(s, PART_RTOL)
+                )
         return Enclosure(value, error)

@@ -12,17 +12,44 @@ from robust.models.exact.rationals import EPS
 from robust.models.parts.part import Part
 from robust.models.realization import Realization
 from robust.models.response.enclosure import Enclosure
-from robust.models.system import signal_names
-from robust.models.verdict import Stability, undecided
+from robust.models.system import read_only, signal_names
+from robust.models.timebase import NYQUIST_RTOL, Timebase
+from robust.models.verdict import ASSUMED, Stability
 
-NO_POLES = undecided("it is frequency data, which has no poles to check")
+MIRROR_RTOL = (
+    0.05  # of an entry's largest value: how well straight lines between its points predict a mirror image
+)
 
 
-class Measured(Part):
+def up_to_nyquist(omega: np.ndarray, values: np.ndarray, dt: float | None) -> np.ndarray:
+    """Return which of these rising frequencies lie within π/dt. Beyond, a sampled response only repeats itself.
+
+    Where `dt` is not stated and so counts as 1, the data must show that it does.
+    """
+    within = omega <= Timebase(dt).nyquist * (1 + NYQUIST_RTOL)
+    if dt is not True or within.all():
+        return within
+    if within.any():
+        flat, angles = values.reshape(len(omega), -1).T, np.angle(np.exp(1j * omega[~within]))
+        mirrored = np.array([np.interp(np.abs(angles), omega[within], entry[within]) for entry in flat])
+        mismatch = np.abs(np.where(angles < 0, mirrored.conj(), mirrored) - flat[:, ~within])
+        if (mismatch.max(axis=1) <= MIRROR_RTOL * np.abs(flat[:, ~within]).max(axis=1)).all():
+            return within
+    raise RobustError(
+        f"The frequency data has dt=True and reaches ω = {omega[-1]:g}, so its sample time is not 1. "
+        "Give it its dt, or use it with a model that states one."
+    )
+
+
+class FrequencyData(Part):
     """A cubic spline in log frequency through `values`, which are shaped (frequencies, outputs, inputs)."""
 
     terms = ()
-    settled = False
+    _has_data = True
+    _poles_placed = False
+
+    omega: np.ndarray  # the user's, not the w-plane's
+    values: np.ndarray
 
     def __init__(
         self,
@@ -32,15 +59,22 @@ class Measured(Part):
         outputs: Sequence[str] | None = None,
         dt: float | None = None,
     ) -> None:
-        """`omega` is the user's, not the w-plane's."""
-        self.omega, first = np.unique(omega, return_index=True)
-        self.values, self.dt = values[first], dt
-        self.inputs = signal_names(inputs, values.shape[2], "u")
-        self.outputs = signal_names(outputs, values.shape[1], "y")
+        omega, first = np.unique(omega, return_index=True)
+        # While its sample time is open, so is the frequency at which it ends.
+        kept = slice(None) if dt is True else up_to_nyquist(omega, values[first], dt)
+        if len(omega[kept]) < 2:
+            raise RobustError("Frequency data in a loop needs at least two frequencies.")
+        vars(self).update(
+            omega=read_only(omega[kept]),
+            values=read_only(values[first][kept]),
+            inputs=signal_names(inputs, values.shape[2], "u"),
+            outputs=signal_names(outputs, values.shape[1], "y"),
+            dt=dt,
+        )
 
-    def _select(self, rows: list[int], cols: list[int]) -> "Measured":
+    def _select(self, rows: list[int], cols: list[int]) -> "FrequencyData":
         names = [self.inputs[j] for j in cols], [self.outputs[i] for i in rows]
-        return Measured(self.omega, self.values[:, rows][:, :, cols], *names, self.dt)
+        return FrequencyData(self.omega, self.values[:, rows][:, :, cols], *names, self.dt)
 
     def _stretched(self, omega: np.ndarray) -> np.ndarray:
         """Logarithmic, but finite at 0."""
@@ -52,43 +86,43 @@ class Measured(Part):
 
         return CubicSpline(self._stretched(self.omega), self.values)
 
-    def in_floats(self, s: np.ndarray) -> Enclosure:
-        omega = np.abs(s) if self.dt is None else 2 / self.dt * np.arctan(np.abs(s))
+    def _in_floats(self, s: np.ndarray) -> Enclosure:
+        omega = self._timebase.to_user(np.abs(s))
         value = self._spline(self._stretched(np.clip(omega, self.omega[0], self.omega[-1])))
         return Enclosure(value, EPS * np.abs(value))
 
-    def in_balls(self, s: acb) -> acb_mat:
-        return acb_mat(self.in_floats(np.array([complex(s)])).value[0].tolist())
+    def _in_balls(self, s: acb) -> acb_mat:
+        return acb_mat(self._in_floats(np.array([complex(s)])).value[0].tolist())
 
     @cached_property
-    def grid(self) -> np.ndarray:
-        omega = self.omega[self.omega > 0]
+    def _grid(self) -> np.ndarray:
+        omega = self.omega[up_to_nyquist(self.omega, self.values, self.dt) & (self.omega > 0)]
         return omega if self.dt is None else np.tan(np.minimum(omega * self.dt, np.pi) / 2)
 
-    def stability(self) -> Stability:
-        return NO_POLES
+    def _verdict(self, excuse_weights: bool) -> Stability:
+        return ASSUMED
 
     @property
     def realization(self) -> Realization:
         raise RobustError("Frequency data has no state-space form. Fit a model to it first.")
 
     @property
-    def roots(self) -> np.ndarray:
+    def _roots(self) -> np.ndarray:
         return np.zeros(0, complex)
 
-    poles = roots
+    _poles = _roots
 
     @property
-    def modes(self) -> fmpq_poly:
+    def _modes(self) -> fmpq_poly:
         return fmpq_poly([1])
 
     @property
-    def integrators(self) -> list[np.ndarray]:
+    def _integrators(self) -> list[np.ndarray]:
         return []
 
     @property
     def proper(self) -> bool:
         return True
 
-    def sharpened(self, visible_too: bool = False) -> Part:
+    def _with_exact_integrators(self, visible_too: bool = False) -> Part:
         return self

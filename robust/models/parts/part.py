@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from flint import fmpq_poly
 
+from robust.models.diagram import Diagram
 from robust.models.response.grid import (
     MANY_POLES,
     distinct,
@@ -17,62 +18,71 @@ from robust.models.response.grid import (
 )
 from robust.models.response.table import Placed
 from robust.models.system import System
-from robust.models.verdict import IMPROPER, Stability, stability_of_poles
+from robust.models.verdict import IMPROPER, NEAR_BOUNDARY, ON_BOUNDARY, Stability, stability_of_poles
 
 PART_RTOL = 1e-11  # asked of a part, so that the loop around it has digits to lose
 LIGHT_DAMPING = 1e-6  # |Re p| / |p| under which a stable pole is counted as carefully as an unstable one
 
 
-def near_or_beyond_axis(poles: np.ndarray, blur: float = 0.0) -> np.ndarray:
+def near_or_beyond_axis(poles: np.ndarray, integrator_error: float = 0.0) -> np.ndarray:
     size = np.abs(poles)
-    return (poles.real >= -LIGHT_DAMPING * size) | (size <= blur)
+    return (poles.real >= -LIGHT_DAMPING * size) | (size <= integrator_error)
 
 
 def grid_of(parts: Sequence["Part"], *other_roots: np.ndarray) -> np.ndarray:
-    """For these parts, however they are wired."""
-    roots = np.concatenate([*other_roots, *(part.roots for part in parts)])
+    """Return a grid that spans these parts' dynamics and resonances, however they are wired."""
+    roots = np.concatenate([*other_roots, *(part._roots for part in parts)])
     if any(part.dt for part in parts):
-        samples = sum(part.samples for part in parts)
+        samples = sum(part._delay_samples for part in parts)
         grid = distinct(grid_for(np.append(roots, -1.0), 2.0 * samples), sample_ripple(samples))
     else:
         grid = grid_for(roots, sum(part.delay for part in parts))
-    turning = sum(part.turning for part in parts)
+    turning = sum(part._turning for part in parts)
     if turning <= MANY_POLES:
         return grid
-    return following_turns(grid, np.concatenate([part.poles for part in parts]), turning)
+    return following_turns(grid, np.concatenate([part._poles for part in parts]), turning)
 
 
 class Part(System):
     terms: Sequence[Placed]  # the entries, exactly
-    settled = True  # False if the poles could not be placed on either side of the axis
+    _has_data = False
+    _poles_placed = True  # False if the poles could not be placed on either side of the axis
+
+    @property
+    def _diagram(self) -> Diagram:
+        return Diagram.of_part(self, self.inputs, self.outputs)
+
+    @property
+    def _parts(self) -> tuple["Part", ...]:
+        return (self,)
 
     @property
     @abstractmethod
-    def poles(self) -> np.ndarray:
-        """Each as often as the system has such a state. Well damped ones may be listed more often."""
+    def _poles(self) -> np.ndarray:
+        """Its poles, as `poles` gives them but in the w-plane."""
 
     @property
-    def entry_poles(self) -> np.ndarray:
-        """Enough for any one entry."""
-        return self.poles
+    def _entry_poles(self) -> np.ndarray:
+        """Poles among which those of any one entry are."""
+        return self._poles
 
     @cached_property
-    def grid(self) -> np.ndarray:
+    def _grid(self) -> np.ndarray:
         return grid_of([self])
 
     @cached_property
-    def turning(self) -> float:
+    def _turning(self) -> float:
         """`turning_of` the poles that one path can meet, apart from a sampled delay's."""
-        return turning_of(self.poles)
+        return turning_of(self._poles)
 
     @property
     @abstractmethod
-    def modes(self) -> fmpq_poly:
+    def _modes(self) -> fmpq_poly:
         """The polynomial in s, or in z, whose roots `poles` are."""
 
     @property
     @abstractmethod
-    def integrators(self) -> list[np.ndarray]:
+    def _integrators(self) -> list[np.ndarray]:
         """Clusters of poles that lie at the origin, or would but for rounding."""
 
     @property
@@ -81,14 +91,14 @@ class Part(System):
         """Whether it has no more zeros than poles."""
 
     @abstractmethod
-    def sharpened(self, visible_too: bool = False) -> "Part":
-        """Its entries, without poles at the origin that cancel to within rounding. Itself if nothing changes.
+    def _with_exact_integrators(self, visible_too: bool = False) -> "Part":
+        """Return its entries without the poles at the origin that cancel to within rounding; itself if nothing changes.
 
-        With `visible_too`, the blurred integrators that are left are made exact.
+        With `visible_too`, the other integrators that rounding has moved are put back.
         """
 
     @property
-    def evaluated_by_terms(self) -> bool:
+    def _evaluated_by_terms(self) -> bool:
         """Whether `terms` are at hand, and the quickest way to its values."""
         return False
 
@@ -97,45 +107,64 @@ class Part(System):
         """Its distinct continuous delays."""
         return []
 
-    def up_to(self, delay: float) -> "Part":
-        """Without the terms that are delayed for longer."""
+    def _without_delays_over(self, delay: float) -> "Part":
+        """Return the part without the terms that are delayed for longer."""
         return self
 
-    def behind(self, delay: float) -> "Part":
+    def _coefficient_of_delay(self, delay: float) -> "Part":
         """What multiplies exp(−delay·s), for one of `delays`."""
         raise NotImplementedError
 
     @property
-    def spare_states(self) -> int:
+    def _spare_states(self) -> int:
         """How many unstable or integrating states it has only because rounding keeps entries from sharing."""
         return 0
 
     @property
-    def cancels_unstable_pole(self) -> bool:
-        """Whether a pole that would not decay stands both above and below the line, and nowhere else."""
+    def _cancels_unstable_pole(self) -> bool:
+        """Whether a non-decaying pole stands in an entry's numerator and denominator, and nowhere else."""
         return False
 
     @cached_property
-    def blur(self) -> float:
+    def _integrator_error(self) -> float:
         """How far rounding has moved its integrators."""
-        return float(max((np.abs(cluster).max() for cluster in self.integrators), default=0.0))
+        return float(max((np.abs(cluster).max() for cluster in self._integrators), default=0.0))
 
     @property
-    def lasting_poles(self) -> np.ndarray:
-        """Poles on or right of the axis, with blurred integrators as 0."""
-        poles = np.where(np.abs(self.poles) <= self.blur, 0, self.poles)
+    def _nondecaying_poles(self) -> np.ndarray:
+        """Poles on or right of the axis, with integrators that rounding has moved as 0."""
+        poles = np.where(np.abs(self._poles) <= self._integrator_error, 0, self._poles)
         return poles[poles.real >= 0]
 
     @cached_property
-    def axis_poles(self) -> np.ndarray:
-        return np.unique(self.roots.imag[(self.roots.real == 0) & (self.roots.imag > 0)])
+    def _axis_poles(self) -> np.ndarray:
+        return np.unique(self._roots.imag[(self._roots.real == 0) & (self._roots.imag > 0)])
 
-    def stability_beyond_boundary(self) -> Stability:
-        """As a weight is judged: poles on the boundary do not count."""
-        if not self.settled:
-            return self.stability()
-        lasting = self.lasting_poles
-        return stability_of_poles(lasting[lasting.real > 0])
+    @property
+    def poles(self) -> np.ndarray:
+        """Its poles in s, or in z, each as often as it has such a state. Well damped ones may be listed more often."""
+        return self._timebase.points_to_user(self._poles)
 
-    def stability(self) -> Stability:
-        return stability_of_poles(self.poles, self.blur) if self.proper else IMPROPER
+    @cached_property
+    def _without_cancelled_integrators(self) -> "Part | None":
+        """The same response without the poles on the boundary that cancel, or None if it has none."""
+        reduced = self._with_exact_integrators() if self._poles_placed else self
+        return None if reduced is self else reduced
+
+    def _verdict_as_weight(self) -> Stability:
+        """Return the verdict in which no pole on the stability boundary counts."""
+        if not self._poles_placed:
+            return self._verdict(excuse_weights=False)
+        poles = self._nondecaying_poles
+        return stability_of_poles(poles[poles.real > 0])
+
+    def _verdict(self, excuse_weights: bool) -> Stability:
+        """Return the verdict from its poles. A hidden one on the boundary is how a weight looks in a ready-made N."""
+        error = self._integrator_error
+        reduced = self._without_cancelled_integrators if excuse_weights else None
+        if reduced is None:
+            return stability_of_poles(self._poles, error) if self.proper else IMPROPER
+        if not (beyond_boundary := self._verdict_as_weight()):
+            return beyond_boundary
+        left = stability_of_poles(reduced._poles, 2 * error) if self.proper else IMPROPER
+        return NEAR_BOUNDARY if left == ON_BOUNDARY and error else left

@@ -1,6 +1,6 @@
 """A matrix of delayed fractions, in s or in z, evaluated and judged as it was given."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
@@ -16,7 +16,7 @@ from robust.models.parts.part import Part, near_or_beyond_axis
 from robust.models.realization import Realization, appended, rational
 from robust.models.response.enclosure import Enclosure
 from robust.models.response.grid import turning_of
-from robust.models.response.table import Placed, TermTable
+from robust.models.response.table import TermTable
 from robust.models.system import REACH, signal_names
 
 NEARLY_EQUAL = 1e-4  # relative distance by which rounding may split a triple pole
@@ -52,8 +52,10 @@ def discrete_fraction(num: fmpq_poly, den: fmpq_poly) -> Element:
     return from_exact(num.right_shift(min(above, below)), den.right_shift(below), max(below - above, 0))
 
 
-class Fractions(Part):
+class RationalMatrix(Part):
     """With `dt`, the terms are in z and their delays are in samples."""
+
+    elements: tuple[tuple[Element, ...], ...]
 
     def __init__(
         self,
@@ -62,42 +64,42 @@ class Fractions(Part):
         outputs: Sequence[str] | None = None,
         dt: float | None = None,
     ) -> None:
-        self.elements = tuple(tuple(row) for row in elements)
-        self.inputs = signal_names(inputs, len(elements[0]), "u")
-        self.outputs = signal_names(outputs, len(elements), "y")
-        self.dt = dt
-        self.terms: list[Placed] = [
-            (i, j, term)
-            for i, row in enumerate(self.elements)
-            for j, entry in enumerate(row)
-            for term in entry
-        ]
+        rows = tuple(tuple(row) for row in elements)
+        vars(self).update(
+            elements=rows,
+            terms=tuple(
+                (i, j, term) for i, row in enumerate(rows) for j, entry in enumerate(row) for term in entry
+            ),
+            inputs=signal_names(inputs, len(rows[0]), "u"),
+            outputs=signal_names(outputs, len(rows), "y"),
+            dt=dt,
+        )
 
     def _select(self, rows: list[int], cols: list[int]) -> Self:
         selected = object.__new__(type(self))
         elements = [[self.elements[i][j] for j in cols] for i in rows]
         names = [self.inputs[j] for j in cols], [self.outputs[i] for i in rows]
-        Fractions.__init__(selected, elements, *names, self.dt)
+        RationalMatrix.__init__(selected, elements, *names, self.dt)
         return selected
 
-    def _mapped(self, change: Callable[[Term], Element]) -> "Fractions":
+    def _mapped(self, change: Callable[[Term], Element]) -> "RationalMatrix":
         elements = [
             [tuple(new for term in entry for new in change(term)) for entry in row] for row in self.elements
         ]
-        return Fractions(elements, self.inputs, self.outputs, self.dt)
+        return RationalMatrix(elements, self.inputs, self.outputs, self.dt)
 
     @cached_property
     def _table(self) -> TermTable:
         return TermTable(self.terms, self.shape, self.dt is not None)
 
     @property
-    def evaluated_by_terms(self) -> bool:
+    def _evaluated_by_terms(self) -> bool:
         return True
 
-    def in_floats(self, s: np.ndarray) -> Enclosure:
+    def _in_floats(self, s: np.ndarray) -> Enclosure:
         return self._table.in_floats(s)
 
-    def in_balls(self, s: acb) -> acb_mat:
+    def _in_balls(self, s: acb) -> acb_mat:
         return self._table.in_balls(s)
 
     @property
@@ -116,19 +118,19 @@ class Fractions(Part):
         return self._longest_path if self.dt is None else 0.0
 
     @property
-    def samples(self) -> int:
+    def _delay_samples(self) -> int:
         return 0 if self.dt is None else int(self._longest_path)
 
     @cached_property
     def delays(self) -> list[float]:
         return sorted({term.delay for _, _, term in self.terms if term.delay and self.dt is None})
 
-    def up_to(self, delay: float) -> Part:
+    def _without_delays_over(self, delay: float) -> Part:
         if not self.delays or self.delays[-1] <= delay:
             return self
         return self._mapped(lambda term: (term,) if term.delay <= delay else ())
 
-    def behind(self, delay: float) -> Part:
+    def _coefficient_of_delay(self, delay: float) -> Part:
         return self._mapped(lambda term: (term.undelayed,) if term.delay == delay else ())
 
     def _roots_of(self, p: fmpq_poly) -> np.ndarray:
@@ -154,7 +156,7 @@ class Fractions(Part):
         return list({id(term): term for _, _, term in self.terms}.values())
 
     @cached_property
-    def integrators(self) -> list[np.ndarray]:
+    def _integrators(self) -> list[np.ndarray]:
         # A continuous lag of first order is none.
         suspects = [
             x
@@ -165,21 +167,21 @@ class Fractions(Part):
         return [cluster for cluster in clusters if len(cluster)]
 
     @cached_property
-    def roots(self) -> np.ndarray:
+    def _roots(self) -> np.ndarray:
         found = [np.zeros(0, complex)]
         for term in self._distinct_terms:
             for p in (term.exact.num, term.exact.den):
                 if p.degree() > 0:
                     roots = self._roots_of(p)
-                    blur = np.abs(self._cluster(p)).max(initial=self.blur)
-                    found.append(np.where(np.abs(roots) <= blur, 0, roots))
+                    error = np.abs(self._cluster(p)).max(initial=self._integrator_error)
+                    found.append(np.where(np.abs(roots) <= error, 0, roots))
         roots = np.unique(np.concatenate(found))
         return roots[np.isfinite(roots)]
 
     @cached_property
-    def axis_poles(self) -> np.ndarray:
+    def _axis_poles(self) -> np.ndarray:
         first_order = all(len(term.num) <= 2 and len(term.den) <= 2 for term in self._distinct_terms)
-        return np.zeros(0) if first_order else super().axis_poles
+        return np.zeros(0) if first_order else super()._axis_poles
 
     @cached_property
     def _factors(self) -> list[_Factor]:
@@ -197,7 +199,7 @@ class Fractions(Part):
         highest = max(order for _, _, _, order in holders)
         if len(holders) == 1:
             return _Factor(polynomial, roots, highest, highest)
-        if near_or_beyond_axis(roots, self.blur).any():
+        if near_or_beyond_axis(roots, self._integrator_error).any():
             return _Factor(polynomial, roots, sharing.states_needed(polynomial, holders, self.shape), highest)
         orders = np.zeros(self.shape, int)
         for i, j, _, order in holders:
@@ -205,19 +207,19 @@ class Fractions(Part):
         return _Factor(polynomial, roots, sharing.most_states(orders), highest)
 
     @cached_property
-    def poles(self) -> np.ndarray:
-        of_delays = np.full(self.samples, -1 + 0j)  # z = 0
+    def _poles(self) -> np.ndarray:
+        of_delays = np.full(self._delay_samples, -1 + 0j)  # z = 0
         return np.concatenate([of_delays, *(f.roots for f in self._factors for _ in range(f.states))])
 
     @property
-    def entry_poles(self) -> np.ndarray:
+    def _entry_poles(self) -> np.ndarray:
         longest = max((int(term.delay) for _, _, term in self.terms), default=0) if self.dt else 0
         return np.concatenate(
             [np.full(longest, -1 + 0j), *(np.tile(f.roots, f.order) for f in self._factors)]
         )
 
     @cached_property
-    def turning(self) -> float:
+    def _turning(self) -> float:
         by_entry = np.zeros(self.shape)
         for i, j, term in self.terms:
             if len(term.den) > 1:
@@ -225,27 +227,29 @@ class Fractions(Part):
         return _most_on_a_path(by_entry)
 
     @cached_property
-    def modes(self) -> fmpq_poly:
-        modes = fmpq_poly([1]).left_shift(self.samples)
+    def _modes(self) -> fmpq_poly:
+        modes = fmpq_poly([1]).left_shift(self._delay_samples)
         for factor in self._factors:
             modes *= fmpq_poly(factor.polynomial) ** factor.states
         return modes
 
     @cached_property
-    def spare_states(self) -> int:
-        poles = self.poles[near_or_beyond_axis(self.poles, self.blur) & np.isfinite(self.poles)]
+    def _spare_states(self) -> int:
+        poles = self._poles[
+            near_or_beyond_axis(self._poles, self._integrator_error) & np.isfinite(self._poles)
+        ]
         if len(poles) < 2 or self.shape == (1, 1):
             return 0
-        poles = np.where(np.abs(poles) <= self.blur, 0, poles)
+        poles = np.where(np.abs(poles) <= self._integrator_error, 0, poles)
         spare = 0
         for _ in range(len(poles)):
             centre = poles[0]
             together = np.abs(poles - centre) <= NEARLY_EQUAL * abs(centre)
             count, poles = int(together.sum()), poles[~together]
             if count > 1:
-                distances = np.abs(self.roots - centre)
+                distances = np.abs(self._roots - centre)
                 room = distances[distances > NEARLY_EQUAL * abs(centre)].min(initial=abs(centre) or np.inf)
-                radius = REACH * min(room, self.room_around(0.0) if centre == 0 else np.inf)
+                radius = REACH * min(room, self._distance_to_nearest_root(0.0) if centre == 0 else np.inf)
                 around = self._at(centre + radius * sharing.CIRCLE)
                 spare += max(count - sharing.apparent_states(around, depth=count), 0)
             if len(poles) == 0:
@@ -253,7 +257,7 @@ class Fractions(Part):
         return spare
 
     @cached_property
-    def cancels_unstable_pole(self) -> bool:
+    def _cancels_unstable_pole(self) -> bool:
         """Integrators are exempt: python-control leaves s/s in a PID without integral action."""
         for term in self._distinct_terms:
             if term.reduced.den.degree() == term.exact.den.degree():
@@ -261,7 +265,7 @@ class Fractions(Part):
             for factor, _ in factors_of(term.exact.den // term.reduced.den):
                 roots = self._roots_of(fmpq_poly(factor))
                 elsewhere = any(factor == known.polynomial for known in self._factors)
-                if ((roots.real >= 0) & (np.abs(roots) > self.blur)).any() and not elsewhere:
+                if ((roots.real >= 0) & (np.abs(roots) > self._integrator_error)).any() and not elsewhere:
                     return True
         return False
 
@@ -277,8 +281,8 @@ class Fractions(Part):
         num = integrators.sharpened(num, cancelled, discrete)
         return from_exact(*Exact(num, integrators.sharpened(den, len(cluster), discrete), delay).reduced())
 
-    def sharpened(self, visible_too: bool = False) -> Part:
-        if not self.integrators:
+    def _with_exact_integrators(self, visible_too: bool = False) -> Part:
+        if not self._integrators:
             return self
         changed = self._mapped(lambda term: self._sharpened_term(term, visible_too))
         same = [term.reduced for _, _, term in changed.terms] == [term.reduced for _, _, term in self.terms]
@@ -288,33 +292,74 @@ class Fractions(Part):
         kept = from_exact(*term.reduced)[0] if term.reduced.den != term.exact.den else term
         return rational(kept.num, kept.den + (0.0,) * int(term.delay if self.dt else 0))
 
+    def _realized(self, at_outputs: Sequence[fmpq]) -> Realization:
+        """Return a realization in which so much of each term's delay follows its states, and the rest precedes them."""
+        p, q = self.shape
+        delays = [fmpq(0) if self.dt else term.exact.delay for _, _, term in self.terms]
+        sources = [
+            (j, delay - late) for (_, j, _), delay, late in zip(self.terms, delays, at_outputs, strict=True)
+        ]
+        sinks = [(i, late) for (i, _, _), late in zip(self.terms, at_outputs, strict=True)]
+        lines_in, lines_out = (sorted({end for end in ends if end[1]}) for ends in (sources, sinks))
+        cols = [q + lines_in.index((j, delay)) if delay else j for j, delay in sources]
+        rows = [p + lines_out.index((i, delay)) if delay else i for i, delay in sinks]
+        height, width = p + len(lines_out), q + len(lines_in)
+        each = appended([self._realization_of(term) for _, _, term in self.terms])
+        m = self._shared(each.scaled(np.eye(height)[:, rows], np.eye(width)[cols]))
+        # The delay lines' rows and columns come last: those on the inputs, and then those on the outputs.
+        taps = np.eye(width)[[j for j, _ in lines_in]]
+        arrivals = np.eye(height + len(taps))[:, [i for i, _ in lines_out]]
+        return Realization(
+            m.A,
+            np.hstack([m.B, np.zeros((len(m.A), len(lines_out)))]),
+            np.vstack([m.C[:p], np.zeros((len(taps), len(m.A))), m.C[p:]]),
+            np.hstack([np.vstack([m.D[:p], taps, m.D[p:]]), arrivals]),
+            np.array([float(delay) for _, delay in lines_in + lines_out]),
+        )
+
+    def _delays_at_outputs(self) -> Iterator[list[fmpq]]:
+        """Yield ways to split the terms' delays, since terms can share a state only if it sees the same signal."""
+        yield [fmpq(0)] * len(self.terms)
+        if not (self.delays and self._states_to_share):
+            return
+        held = {
+            k: (i, j, term.exact.delay)
+            for k, (i, j, term) in enumerate(self.terms)
+            if self._nondecaying(term)
+        }
+        by_row = {
+            k: min(other for row, _, other in held.values() if row == i) for k, (i, _, _) in held.items()
+        }
+        by_column = {
+            k: own - min(other for _, col, other in held.values() if col == j)
+            for k, (_, j, own) in held.items()
+        }
+        for split in (by_row, by_column):
+            yield [split.get(k, fmpq(0)) for k in range(len(self.terms))]
+
     @cached_property
     def realization(self) -> Realization:
         p, q = self.shape
         if not self.terms:
             return Realization(np.zeros((0, 0)), np.zeros((0, q)), np.zeros((p, 0)), np.zeros((p, q)))
-        lines = sorted({(j, term.delay) for _, j, term in self.terms if term.delay in self.delays})
-        rows = [i for i, _, _ in self.terms]
-        cols = [q + lines.index((j, t.delay)) if t.delay in self.delays else j for _, j, t in self.terms]
-        each = appended([self._realization_of(term) for _, _, term in self.terms])
-        m = self._shared(each.scaled(np.eye(p)[:, rows], np.eye(q + len(lines))[cols]))
-        taps = np.eye(q + len(lines))[[j for j, _ in lines]]
-        C = np.vstack([m.C, np.zeros((len(lines), len(m.A)))])
-        return Realization(m.A, m.B, C, np.vstack([m.D, taps]), np.array([delay for _, delay in lines]))
+        return min(map(self._realized, self._delays_at_outputs()), key=lambda found: len(found.A))
+
+    def _nondecaying(self, term: Term) -> int:
+        return int((self._roots_of(term.reduced.den).real >= 0).sum())
+
+    @cached_property
+    def _states_to_share(self) -> int:
+        """How many more non-decaying states its terms have, each by itself, than the matrix has."""
+        return sum(self._nondecaying(term) for _, _, term in self.terms) - int((self._poles.real >= 0).sum())
 
     def _shared(self, each: Realization) -> Realization:
-        """Let entries share the states that do not decay, if the result has as many as it must, and agrees."""
-        separate = sum(int((self._roots_of(term.reduced.den).real >= 0).sum()) for _, _, term in self.terms)
-        removable = separate - int((self.poles.real >= 0).sum())
-        if removable == 0:
+        """Return it with the non-decaying states shared, if that leaves as many as it must, and agrees."""
+        if self._states_to_share == 0:
             return each
-        s = np.exp(OFF_AXIS * 1j) * self.grid
-        points = s if self.dt is None else (1 + s) / (1 - s)
+        points = self._timebase.points_to_user(np.exp(OFF_AXIS * 1j) * self._grid)
         shared = without_hidden(each, self.dt is not None)
         right = each.at(points)
         agrees = np.abs(shared.at(points) - right) <= REALIZATION_RTOL * np.abs(right).max(axis=0)
-        return (
-            shared
-            if agrees[:, right.any(axis=0)].all() and len(each.A) - len(shared.A) <= removable
-            else each
-        )
+        if agrees[:, right.any(axis=0)].all() and len(each.A) - len(shared.A) <= self._states_to_share:
+            return shared
+        return each

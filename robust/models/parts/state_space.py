@@ -13,12 +13,12 @@ from robust.models.exact.roots import roots_of
 from robust.models.exact.terms import Element, Exact, from_exact
 from robust.models.modes import balanced, balanced_matrix, triangular_order
 from robust.models.parts.part import Part
-from robust.models.parts.rational_matrix import Fractions, discrete_fraction
+from robust.models.parts.rational_matrix import RationalMatrix, discrete_fraction
 from robust.models.parts.resolvent import DISC_SHARE, Resolvent, eigenvalue_discs
 from robust.models.realization import Realization
 from robust.models.response.enclosure import Enclosure
 from robust.models.response.table import Placed
-from robust.models.system import signal_names
+from robust.models.system import read_only, signal_names
 from robust.models.verdict import Stability, undecided
 
 FRACTION_STATES = 16  # up to here, the exact entries are the quickest way to evaluate it
@@ -76,6 +76,8 @@ def _nudged(matrix: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 class StateSpace(Part):
     """A system without continuous delays. With `dt`, the matrices are in z."""
 
+    matrices: Realization
+
     def __init__(
         self,
         matrices: Realization,
@@ -83,9 +85,12 @@ class StateSpace(Part):
         outputs: Sequence[str] | None = None,
         dt: float | None = None,
     ) -> None:
-        self.matrices, self.dt = matrices, dt
-        self.inputs = signal_names(inputs, matrices.shape[1], "u")
-        self.outputs = signal_names(outputs, matrices.shape[0], "y")
+        vars(self).update(
+            matrices=Realization(*(read_only(getattr(matrices, name)) for name in "ABCD")),
+            inputs=signal_names(inputs, matrices.shape[1], "u"),
+            outputs=signal_names(outputs, matrices.shape[0], "y"),
+            dt=dt,
+        )
 
     def _select(self, rows: list[int], cols: list[int]) -> "StateSpace":
         m = self.matrices
@@ -93,7 +98,7 @@ class StateSpace(Part):
         selected = StateSpace(
             Realization(m.A, m.B[:, cols], m.C[rows], m.D[np.ix_(rows, cols)]), *names, self.dt
         )
-        selected._blocks = self._blocks
+        vars(selected)["_blocks"] = self._blocks
         return selected
 
     @cached_property
@@ -111,15 +116,15 @@ class StateSpace(Part):
         return [_block(A[np.ix_(states, states)], self.dt is not None) for states in groups]
 
     @property
-    def settled(self) -> bool:  # type: ignore[override]
+    def _poles_placed(self) -> bool:  # type: ignore[override]
         return all(block.settled for block in self._blocks)
 
     @cached_property
-    def poles(self) -> np.ndarray:
+    def _poles(self) -> np.ndarray:
         return np.concatenate([np.zeros(0, complex), *(block.poles for block in self._blocks)])
 
-    def stability(self) -> Stability:
-        return super().stability() if self.settled else TOO_LARGE
+    def _verdict(self, excuse_weights: bool) -> Stability:
+        return super()._verdict(excuse_weights) if self._poles_placed else TOO_LARGE
 
     @cached_property
     def _polynomials(self) -> list[fmpq_poly]:
@@ -129,7 +134,7 @@ class StateSpace(Part):
         ]
 
     @cached_property
-    def modes(self) -> fmpq_poly:
+    def _modes(self) -> fmpq_poly:
         modes = fmpq_poly([1])
         for polynomial in self._polynomials:
             modes *= polynomial
@@ -145,7 +150,7 @@ class StateSpace(Part):
             return 0
         sizes = np.append(np.sort(np.abs(block.poles)), np.inf)
         about = integrators.about_origin(block.polynomial, self.dt is not None)
-        most = 0 if self.dt else integrators.count_beside(about, np.abs(self.poles).max())
+        most = 0 if self.dt else integrators.count_beside(about, np.abs(self._poles).max())
         # Rounding cannot make a pole slow without setting it apart, unless the whole block integrates.
         apart = (sizes[:-2] <= integrators.SEPARATION * sizes[1:-1]).any()
         if apart or sizes[-2] <= integrators.SEPARATION * np.abs(block.A).max():
@@ -159,13 +164,13 @@ class StateSpace(Part):
         return [self._origin_count(block) for block in self._blocks]
 
     @cached_property
-    def integrators(self) -> list[np.ndarray]:
+    def _integrators(self) -> list[np.ndarray]:
         counted = zip(self._blocks, self._origin_counts, strict=True)
         return [integrators.slowest(block.poles, count) for block, count in counted if count]
 
     @cached_property
-    def roots(self) -> np.ndarray:
-        roots = np.where(np.abs(self.poles) <= self.blur, 0, self.poles)
+    def _roots(self) -> np.ndarray:
+        roots = np.where(np.abs(self._poles) <= self._integrator_error, 0, self._poles)
         return roots[np.isfinite(roots)]
 
     def _fraction(self, num: fmpq_poly, den: fmpq_poly) -> Element:
@@ -174,16 +179,16 @@ class StateSpace(Part):
 
     @cached_property
     def _numerators(self) -> list[list[fmpq_poly]]:
-        return _numerators(self.matrices, self.modes)
+        return _numerators(self.matrices, self._modes)
 
     @cached_property
-    def fractions(self) -> Fractions:
+    def fractions(self) -> RationalMatrix:
         """The same response exactly, entry by entry."""
-        elements = [[self._fraction(num, self.modes) for num in row] for row in self._numerators]
-        return Fractions(elements, self.inputs, self.outputs, self.dt)
+        elements = [[self._fraction(num, self._modes) for num in row] for row in self._numerators]
+        return RationalMatrix(elements, self.inputs, self.outputs, self.dt)
 
     @property
-    def terms(self) -> list[Placed]:  # type: ignore[override]
+    def terms(self) -> Sequence[Placed]:  # type: ignore[override]
         return self.fractions.terms
 
     @cached_property
@@ -192,8 +197,8 @@ class StateSpace(Part):
         copies = [Realization(*(_nudged(x, rng) for x in (m.A, m.B, m.C, m.D))) for _ in range(NUDGES)]
         return [_numerators(copy, rational_matrix(copy.A).charpoly()) for copy in copies]
 
-    def sharpened(self, visible_too: bool = False) -> Part:
-        if not (self.integrators or (self.poles.real == 0).any()):
+    def _with_exact_integrators(self, visible_too: bool = False) -> Part:
+        if not (self._integrators or (self._poles.real == 0).any()):
             return self
         discrete, count = self.dt is not None, sum(self._origin_counts)
         sharp_modes = fmpq_poly([1])
@@ -205,29 +210,29 @@ class StateSpace(Part):
             noise = self._noise(num, [copy[i][j] for copy in self._nudged_numerators]) if count else []
             cancelled = integrators.count_within(integrators.about_origin(num, discrete), noise[:count])
             if not (cancelled or visible_too):
-                return self._fraction(num, self.modes)
+                return self._fraction(num, self._modes)
             return self._fraction(integrators.sharpened(num, cancelled, discrete), sharp_modes)
 
         elements = [[entry(i, j) for j in range(self.shape[1])] for i in range(self.shape[0])]
-        return Fractions(elements, self.inputs, self.outputs, self.dt)
+        return RationalMatrix(elements, self.inputs, self.outputs, self.dt)
 
     @cached_property
     def _resolvent(self) -> Resolvent:
         return Resolvent(self.realization)
 
     @property
-    def evaluated_by_terms(self) -> bool:
+    def _evaluated_by_terms(self) -> bool:
         return len(self.matrices.A) <= FRACTION_STATES
 
-    def in_floats(self, s: np.ndarray) -> Enclosure:
-        if self.evaluated_by_terms:
-            return self.fractions.in_floats(s)
-        return self._resolvent(np.where(np.isinf(s), -1, (1 + s) / (1 - s)) if self.dt else s)
+    def _in_floats(self, s: np.ndarray) -> Enclosure:
+        if self._evaluated_by_terms:
+            return self.fractions._in_floats(s)
+        return self._resolvent(self._timebase.points_to_user(s))
 
-    def in_balls(self, s: acb) -> acb_mat:
-        return self.fractions.in_balls(s)
+    def _in_balls(self, s: acb) -> acb_mat:
+        return self.fractions._in_balls(s)
 
-    def as_given(self, s: acb) -> acb_mat:
+    def _as_given(self, s: acb) -> acb_mat:
         m, x = self.matrices, (1 + s) / (1 - s) if self.dt else s
         if len(m.A) == 0:
             return balls(m.D)

@@ -15,7 +15,7 @@ from robust.models.exact.parser import parse
 from robust.models.exact.roots import roots_of
 from robust.models.exact.terms import Element, Term, single, to_text
 from robust.models.parts.part import Part
-from robust.models.parts.rational_matrix import Fractions
+from robust.models.parts.rational_matrix import RationalMatrix
 from robust.models.parts.state_space import StateSpace
 from robust.models.realization import Realization
 from robust.models.response.enclosure import Enclosure
@@ -52,7 +52,7 @@ def _from_control(model: Any) -> Part:
     if is_control(model, "StateSpace"):
         return StateSpace(matrices_of(model), *names)
     rows = zip(model.num, model.den, strict=True)
-    return Fractions([[_checked(*entry) for entry in zip(*row, strict=True)] for row in rows], *names)
+    return RationalMatrix([[_checked(*entry) for entry in zip(*row, strict=True)] for row in rows], *names)
 
 
 def entry_of(entry: Any) -> Element:
@@ -87,7 +87,7 @@ def rows_of(entries: Any) -> list[Any]:
     return rows
 
 
-class TransferMatrix(Fractions):
+class TransferMatrix(RationalMatrix):
     """A matrix of transfer functions with exact delays.
 
     Parameters
@@ -113,25 +113,24 @@ class TransferMatrix(Fractions):
     ) -> None:
         if is_control(entries, "TransferFunction", "StateSpace"):
             entries = _from_control(entries)
+        states = None
         if isinstance(entries, StateSpace) and entries.dt is None:
-            self.states, entries = entries, entries.fractions
+            states, entries = entries, entries.fractions
             if np.isnan([x for _, _, term in entries.terms for x in term.num + term.den]).any():
                 raise RobustError(
                     "The model's polynomials are beyond the range of floats. Rescale its units."
                 )
         elif isinstance(entries, TransferMatrix) and entries.states is not None:
-            self.states, self._hidden = entries.states, entries._hidden
-        if isinstance(entries, Fractions) and entries.dt is None:
+            states, vars(self)["_hidden"] = entries.states, entries._hidden
+        if isinstance(entries, RationalMatrix) and entries.dt is None:
             super().__init__(entries.elements, inputs or entries.inputs, outputs or entries.outputs)
         else:
             super().__init__(
                 [[entry_of(entry) for entry in row] for row in rows_of(entries)], inputs, outputs
             )
-        if self.states is not None and (self.states.inputs, self.states.outputs) != (
-            self.inputs,
-            self.outputs,
-        ):
-            self.states = StateSpace(self.states.matrices, self.inputs, self.outputs)
+        if states is not None and (states.inputs, states.outputs) != (self.inputs, self.outputs):
+            states = StateSpace(states.matrices, self.inputs, self.outputs)
+        vars(self)["states"] = states
 
     @classmethod
     def from_arrays(
@@ -196,54 +195,54 @@ class TransferMatrix(Fractions):
     def _select(self, rows: list[int], cols: list[int]) -> "TransferMatrix":
         selected = super()._select(rows, cols)
         if self.states is not None:
-            selected.states, selected._hidden = self.states[rows, cols], self._hidden
+            vars(selected).update(states=self.states[rows, cols], _hidden=self._hidden)
         return selected
 
-    # One that was given as state space keeps what its entries cannot tell: hidden modes, and which are blurred.
+    # One that was given as state space keeps what its entries cannot tell: hidden modes, and inexact integrators.
 
     @cached_property
     def _hidden(self) -> fmpq_poly:
         """The modes that show in no entry. They stay in every selection, since they might be any row's."""
         if self.states is None:
             return fmpq_poly([1])
-        return self.states.modes // self.states.modes.gcd(self.states.fractions.modes)
+        return self.states._modes // self.states._modes.gcd(self.states.fractions._modes)
 
     @cached_property
-    def modes(self) -> fmpq_poly:
-        return super().modes * self._hidden
+    def _modes(self) -> fmpq_poly:
+        return super()._modes * self._hidden
 
     @cached_property
-    def poles(self) -> np.ndarray:
-        return np.concatenate([super().poles, roots_of(self._hidden)])
+    def _poles(self) -> np.ndarray:
+        return np.concatenate([super()._poles, roots_of(self._hidden)])
 
     @cached_property
-    def integrators(self) -> list[np.ndarray]:
-        return super().integrators if self.states is None else self.states.integrators
+    def _integrators(self) -> list[np.ndarray]:
+        return super()._integrators if self.states is None else self.states._integrators
 
     @cached_property
-    def roots(self) -> np.ndarray:
+    def _roots(self) -> np.ndarray:
         if self.states is None:
-            return super().roots
-        return np.unique(np.where(np.abs(self.poles) <= self.blur, 0, self.poles))
+            return super()._roots
+        return np.unique(np.where(np.abs(self._poles) <= self._integrator_error, 0, self._poles))
 
     @property
-    def spare_states(self) -> int:
-        return super().spare_states if self.states is None else 0
+    def _spare_states(self) -> int:
+        return super()._spare_states if self.states is None else 0
 
-    def sharpened(self, visible_too: bool = False) -> Part:
-        if self.states is None or not self.integrators:
-            return super().sharpened(visible_too)
-        return self.states.sharpened(visible_too)
+    def _with_exact_integrators(self, visible_too: bool = False) -> Part:
+        if self.states is None or not self._integrators:
+            return super()._with_exact_integrators(visible_too)
+        return self.states._with_exact_integrators(visible_too)
 
     @property
-    def evaluated_by_terms(self) -> bool:
-        return self.states is None or self.states.evaluated_by_terms
+    def _evaluated_by_terms(self) -> bool:
+        return self.states is None or self.states._evaluated_by_terms
 
-    def in_floats(self, s: np.ndarray) -> Enclosure:
-        return super().in_floats(s) if self.states is None else self.states.in_floats(s)
+    def _in_floats(self, s: np.ndarray) -> Enclosure:
+        return super()._in_floats(s) if self.states is None else self.states._in_floats(s)
 
-    def as_given(self, s: acb) -> acb_mat:
-        return super().as_given(s) if self.states is None else self.states.as_given(s)
+    def _as_given(self, s: acb) -> acb_mat:
+        return super()._as_given(s) if self.states is None else self.states._as_given(s)
 
     @cached_property
     def realization(self) -> Realization:

@@ -4,8 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from flint import acb, acb_mat, arb, ctx
+from flint import acb, acb_mat, arb
 
+from robust._support.precision import precision
 from robust.models.exact.rationals import ACCURATE_BITS, EPS
 from robust.models.response.enclosure import ZERO_ORDER, Asymptote, Enclosure
 
@@ -23,15 +24,15 @@ HIGHEST_LEADING_POWER = 12  # a series that begins higher is a pole of high orde
 def asymptote(in_balls: Callable[[acb], acb_mat], rate: float, at_infinity: bool) -> Asymptote:
     """From two points on the axis far below `rate`, or far above it. No tolerance is involved."""
     direction = 1 if at_infinity else -1
-    for precision in ASYMPTOTE_BITS:
-        with ctx.workprec(precision):
+    for working_bits in ASYMPTOTE_BITS:
+        with precision(working_bits):
             points = [acb(0, rate) * arb(2) ** (direction * bits) for bits in (NEAR, NEARER)]
             near, nearer = (in_balls(point) for point in points)
         if all(
             x.is_zero() or x.rel_accuracy_bits() > ACCURATE_BITS for x in near.entries() + nearer.entries()
         ):
             break
-    with ctx.workprec(precision):
+    with precision(working_bits):
         x = 1 / points[1] if at_infinity else points[1]
         orders, leading = [], []
         for first, second in zip(near.entries(), nearer.entries(), strict=True):

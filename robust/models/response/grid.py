@@ -1,15 +1,37 @@
-"""Frequency grids that follow a system's dynamics."""
+"""The one builder of frequency grids, and the points that resonances and delays add to them."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 PER_DECADE = 16
 POINTS_PER_RIPPLE = 6
+RIPPLE_STEP = 2 * np.pi / POINTS_PER_RIPPLE  # radians of a delay's phase, between points that follow it
 SPACING = 10 ** (1 / PER_DECADE) - 1
 INNER, OUTER = 20.0, 1e3  # the grid is dense to INNER times beyond the dynamics, and sparse to OUTER times
 SAME_FREQUENCY = 1e-13  # relative
 MANY_POLES = 24  # so many real ones at one place turn the phase by over π between neighbours of the lattice
 MOST_TURNING = 6.0  # of one resonant pole, in real ones: from there it has points of its own
 UNDAMPED_WIDTH = 1e-4  # of its frequency: how closely a root on the axis is approached
+
+
+class Scales(NamedTuple):
+    """The slowest and the fastest frequency of some dynamics, and the longest delay along a path through them."""
+
+    slowest: float
+    fastest: float
+    delay: float = 0.0
+
+    @classmethod
+    def of_roots(cls, roots: np.ndarray, delay: float = 0.0) -> "Scales":
+        corners = np.abs(roots[roots != 0])
+        corners = np.append(corners, 1 / delay) if delay else corners
+        return cls(float(corners.min()), float(corners.max()), delay) if len(corners) else cls(1.0, 1.0)
+
+
+def ripple_grid(delay: float, count: int, radians: float = RIPPLE_STEP) -> np.ndarray:
+    """Return so many frequencies above 0, between which the delay's phase turns by `radians`. None without a delay."""
+    return np.arange(1, count + 1) * radians / delay if delay else np.zeros(0)
 
 
 def log_grid(low: float, high: float, per_decade: int = PER_DECADE) -> np.ndarray:
@@ -22,6 +44,20 @@ def distinct(*grids: np.ndarray) -> np.ndarray:
     """The sorted union, less any point that only rounding tells from the one before."""
     omega = np.unique(np.concatenate(grids))
     return omega[np.concatenate([[True], omega[1:] > omega[:-1] * (1 + SAME_FREQUENCY)])]
+
+
+def frequency_grid(
+    scales: Scales,
+    per_decade: int = PER_DECADE,
+    margin: tuple[float, float] = (1.0, 1.0),
+    ripple: tuple[int, float] = (0, RIPPLE_STEP),
+) -> np.ndarray:
+    """Return rising frequencies that span these scales and follow the first turns of their delay.
+
+    `margin` says how many times further the grid reaches below and above. `ripple` is as for `ripple_grid`.
+    """
+    smooth = log_grid(scales.slowest / margin[0], scales.fastest * margin[1], per_decade)
+    return distinct(smooth, ripple_grid(scales.delay, *ripple)) if scales.delay and ripple[0] else smooth
 
 
 def sample_ripple(samples: int) -> np.ndarray:
@@ -63,10 +99,11 @@ def following_turns(grid: np.ndarray, poles: np.ndarray, turning: float) -> np.n
 
 def grid_for(roots: np.ndarray, delay: float = 0.0) -> np.ndarray:
     """Positive frequencies that span these poles and zeros and resolve each one's resonance."""
-    corners = np.abs(roots[roots != 0])
-    corners = np.append(corners, 1 / delay) if delay else corners
-    low, high = (corners.min(), corners.max()) if len(corners) else (1.0, 1.0)
-    grids = [log_grid(low / INNER, high * INNER), log_grid(low / OUTER, high * OUTER, PER_DECADE // 4)]
+    scales = Scales.of_roots(roots, delay)
+    grids = [
+        frequency_grid(scales, margin=(INNER, INNER)),
+        frequency_grid(scales, PER_DECADE // 4, (OUTER, OUTER)),
+    ]
     for root in roots[np.abs(roots.real) < 2 * SPACING * roots.imag]:
         width = abs(root.real) or UNDAMPED_WIDTH * root.imag
         offsets = width * 2.0 ** np.arange(-1, min(60, np.log2(2 * SPACING * root.imag / width)))

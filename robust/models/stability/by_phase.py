@@ -5,7 +5,7 @@ right half-plane, and its zeros there are the loop's poles. Its phase is followe
 through the longer delays stays under 1, they cannot add a turn, and their ripple need not be followed.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,17 +14,18 @@ from robust._support.errors import RobustError
 from robust.models.parts.part import LIGHT_DAMPING, grid_of
 from robust.models.realization import ILL_POSED
 from robust.models.response.asymptotes import asymptote
-from robust.models.response.grid import OUTER, POINTS_PER_RIPPLE, distinct, log_grid
+from robust.models.response.grid import OUTER, RIPPLE_STEP, distinct, log_grid
 from robust.models.stability.delayed_gain import DelayedGain
-from robust.models.stability.loop import Loop, Trace
+from robust.models.stability.loop import Loop, PoleCount
 from robust.models.stability.root_search import has_unstable_root, starts_in_ripple
 from robust.models.verdict import (
-    BLUR_MARGIN,
+    INTEGRATOR_MARGIN,
     NEAR_BOUNDARY,
     ON_BOUNDARY,
     STABLE,
     Stability,
     undecided,
+    unstable,
     unstable_poles,
 )
 
@@ -48,7 +49,7 @@ COUNT_TOLERANCE = 0.1
 PAIR_TURN = 2.0  # radians: more than one real pole gives
 
 _UNCOUNTED = undecided("its unstable poles could not be counted")
-_UNSTABLE = Stability(False, "has poles in the unstable region")
+_UNSTABLE = unstable("has poles in the unstable region")
 _NEUTRAL = undecided("its gain through the delays does not fall below 1 at high frequency")
 _TOO_MANY_TURNS = undecided("its gain stays above 1 over too many turns of the delays' phase")
 _ON_AXIS = undecided("a pole lies too close to the stability boundary to tell on which side")
@@ -94,7 +95,7 @@ class Characteristic:
         """The power of s with which the determinant grows at infinity, in a loop with no pole there."""
         if self.loop.discrete:
             return len(self.loop.open_poles) - len(self.poles)
-        undelayed = self.loop.up_to(0.0)
+        undelayed = self.loop.without_delays_over(0.0)
         if all(part.proper for part in undelayed.parts):
             with np.errstate(all="ignore"):
                 T = undelayed.difference(np.array([complex(0, np.inf)])).value[0]
@@ -108,7 +109,7 @@ class Characteristic:
     def log(self, s: np.ndarray, loop: Loop | None = None) -> np.ndarray:
         for omega in self.undamped:
             s = np.where(np.abs(s - 1j * omega) < DODGE * omega, 1j * omega * (1 + 2 * DODGE), s)
-        mirrors = np.where(np.abs(self.poles) <= self.loop.blur, self.rate, np.abs(self.poles))
+        mirrors = np.where(np.abs(self.poles) <= self.loop.integrator_error, self.rate, np.abs(self.poles))
         with np.errstate(all="ignore"):
             factors = np.log((s[:, None] - self.poles) / (s[:, None] + mirrors)).sum(axis=1)
         return (loop or self.loop).log_determinant(s) + factors - self.growth * np.log(1 + s / self.rate)
@@ -117,7 +118,7 @@ class Characteristic:
 class _Count:
     def __init__(self, loop: Loop) -> None:
         self.loop, self.chi = loop, Characteristic(loop)
-        self.landmarks = [self.chi.grid]
+        self.resolving_grid = [self.chi.grid]
         self.sharp_ripple = False
 
     def _walk(self, start: float, direction: int, loop: Loop) -> float | None:
@@ -153,7 +154,7 @@ class _Count:
                 np.insert(omega, at + 1, middles),
                 np.insert(logs, at + 1, self.chi.log(1j * middles, loop)),
             )
-            self.landmarks.append(middles)
+            self.resolving_grid.append(middles)
         changes = _changes(logs)
         self._reach_below_pairs(omega, changes.imag)
         return omega, np.where(np.abs(changes) < LARGEST_CHANGE, changes.imag, np.nan)
@@ -162,10 +163,10 @@ class _Count:
         """A grid starts OUTER times below the dynamics. A walk ends too near a lightly damped pair of poles."""
         turned = omega[1:][np.cumsum(np.abs(turns)) > PAIR_TURN]
         if len(turned) and turned[0] / OUTER < self.chi.grid[0]:
-            self.landmarks.append(turned[:1] / OUTER)
+            self.resolving_grid.append(turned[:1] / OUTER)
 
     def _ripple_points(self, delay: float, top: float) -> float:
-        return top * delay * POINTS_PER_RIPPLE / (2 * np.pi)
+        return top * delay / RIPPLE_STEP
 
     def _grid_up_to(self, top: float, loop: Loop, grid: np.ndarray) -> np.ndarray:
         count = self._ripple_points(loop.delay, top)
@@ -263,21 +264,21 @@ class _Count:
 
     def unstable_count(self) -> int:
         base = self.chi.grid
-        ceiling = self._walk(base[-1], 1, self.loop.up_to(0.0))
+        ceiling = self._walk(base[-1], 1, self.loop.without_delays_over(0.0))
         floor = self._walk(base[0], -1, self.loop)
         if floor is None or ceiling is None:
             raise _Verdict(_ON_AXIS)
-        if floor <= FLAT * BLUR_MARGIN * self.loop.blur and floor < base[0]:
+        if floor <= FLAT * INTEGRATOR_MARGIN * self.loop.integrator_error and floor < base[0]:
             raise _Verdict(NEAR_BOUNDARY)
         if floor < base[0]:
-            self.landmarks.append(log_grid(floor, base[0]))
+            self.resolving_grid.append(log_grid(floor, base[0]))
         if ceiling > base[-1]:
-            self.landmarks.append(log_grid(base[-1], ceiling))
-        grid = distinct(*self.landmarks)
+            self.resolving_grid.append(log_grid(base[-1], ceiling))
+        grid = distinct(*self.resolving_grid)
         top, turn = self._turn_above_ripple(grid) if self.loop.delay else (grid[-1], 0.0)
         if top > grid[-1]:
-            self.landmarks.append(log_grid(grid[-1], top))
-            grid = distinct(grid, self.landmarks[-1])
+            self.resolving_grid.append(log_grid(grid[-1], top))
+            grid = distinct(grid, self.resolving_grid[-1])
         turn += self._resolved(self.loop, self._grid_up_to(top, self.loop, grid))[1].sum()
         if np.isnan(turn):
             raise _Verdict(_ON_AXIS)
@@ -287,11 +288,14 @@ class _Count:
         return round(count)
 
 
-def trace_by_phase(loop: Loop) -> Trace:
+def count_by_phase(loop: Loop) -> PoleCount:
+    """Return the loop's count of unstable poles, from the phase of χ at enough frequencies to follow it."""
     counting, count = _Count(loop), 0
     try:
         count = counting.unstable_count()
         stability = unstable_poles(count) if count else STABLE
     except _Verdict as early:
         stability = early.stability
-    return Trace(stability, count, None, distinct(*counting.landmarks), counting.sharp_ripple)
+    if stability.decided:
+        stability = replace(stability, guarantee="sampled")
+    return PoleCount(stability, count, None, distinct(*counting.resolving_grid), counting.sharp_ripple)

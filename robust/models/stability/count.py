@@ -1,17 +1,21 @@
 """A loop's stability, by the route that suits it, and again by another."""
 
+import logging
 from dataclasses import replace
 
 import numpy as np
 
+from robust._support.kept import kept
 from robust.models.modes import balanced_matrix
 from robust.models.parts.resolvent import DISC_SHARE, eigenvalue_discs
 from robust.models.realization import appended
-from robust.models.response.grid import POINTS_PER_RIPPLE, distinct
-from robust.models.stability.by_phase import Characteristic, trace_by_phase
-from robust.models.stability.loop import Loop, Trace
+from robust.models.response.grid import POINTS_PER_RIPPLE, distinct, ripple_grid
+from robust.models.stability.by_phase import Characteristic, count_by_phase
+from robust.models.stability.loop import Loop, PoleCount
 from robust.models.stability.root_search import has_unstable_root
-from robust.models.verdict import BLUR_MARGIN, stability_of_poles, undecided
+from robust.models.verdict import INTEGRATOR_MARGIN, stability_of_poles, undecided, worst_of
+
+_log = logging.getLogger(__name__)
 
 EXACT_ORDER = 120  # states, up to which the exact polynomial and its roots take about a second
 EXACT_SAMPLES = 500  # of dead time, which makes a sparse polynomial
@@ -25,51 +29,58 @@ _NEARLY_SHARED = undecided(
     "Give that model as state space, or type the common factor"
 )
 _CANCELLED = undecided(
-    "a transfer function has an unstable factor both above and below the line. "
+    "a transfer function has an unstable factor in both its numerator and its denominator. "
     "If one part really cancels another's pole, the loop is unstable; if not, remove the factor"
 )
 
 
 def _has_small_polynomial(loop: Loop) -> bool:
-    states = np.concatenate([part.poles for part in loop.parts])
+    states = np.concatenate([part._poles for part in loop.parts])
     samples = int(np.sum(states == -1)) if loop.discrete else 0
     return not loop.delay and len(states) - samples <= EXACT_ORDER and samples <= EXACT_SAMPLES
 
 
-def _trace_by_roots(loop: Loop) -> Trace:
+def _count_by_roots(loop: Loop) -> PoleCount:
     poles = loop.closed_poles()
-    return Trace(stability_of_poles(poles, BLUR_MARGIN * loop.blur), int(np.sum(poles.real > 0)), poles)
+    return PoleCount(
+        stability_of_poles(poles, INTEGRATOR_MARGIN * loop.integrator_error),
+        int(np.sum(poles.real > 0)),
+        poles,
+    )
 
 
-def judge(loop: Loop) -> Trace:
-    """Exactly where the loop has a polynomial of moderate degree, and otherwise by the argument principle."""
-    for part in loop.parts:
-        if not part.settled:
-            return Trace(part.stability())
+@kept
+def count_unstable_poles(loop: Loop) -> PoleCount:
+    """Return the loop's verdict: from its exact polynomial if that is of moderate degree, and else from its phase."""
+    if unplaced := [part for part in loop.parts if not part._poles_placed]:
+        return PoleCount(worst_of(part._verdict(excuse_weights=False) for part in unplaced))
     if _has_small_polynomial(loop):
-        trace = _trace_by_roots(loop)
+        _log.debug("Counting a loop's unstable poles from its exact polynomial")
+        count = _count_by_roots(loop)
     elif loop.discrete and not all(part.proper for part in loop.parts):
-        return Trace(undecided("a part of this large discrete loop is not causal"))
+        return PoleCount(undecided("a part of this large discrete loop is not causal"))
     else:
-        trace = trace_by_phase(loop)
-    spare = sum(part.spare_states for part in loop.parts)
-    if spare and (trace.stability or 0 < trace.unstable_count <= spare):
-        return replace(trace, stability=_NEARLY_SHARED)
-    if trace.stability and any(part.cancels_unstable_pole for part in loop.parts):
-        return replace(trace, stability=_CANCELLED)
-    return trace
+        _log.debug("Counting a loop's unstable poles from its sampled phase")
+        count = count_by_phase(loop)
+    spare = sum(part._spare_states for part in loop.parts)
+    if spare and (count.stability or 0 < count.unstable_count <= spare):
+        return replace(count, stability=_NEARLY_SHARED)
+    if count.stability and any(part._cancels_unstable_pole for part in loop.parts):
+        return replace(count, stability=_CANCELLED)
+    return count
 
 
-def located_poles(loop: Loop, trace: Trace) -> np.ndarray | None:
+def located_poles(loop: Loop) -> np.ndarray | None:
     """All poles of a stable loop without delays, each to a hundredth of its distance from the axis.
 
     For a large loop they come from a realization, and only if they reproduce the loop's own determinant.
     """
-    if trace.poles is not None or loop.delay or not trace.stability:
-        return trace.poles
+    count = count_unstable_poles(loop)
+    if count.poles is not None or loop.delay or not count.stability:
+        return count.poles
     if (
         not all(part.proper for part in loop.parts)
-        or sum(len(part.poles) for part in loop.parts) > MAX_STATES
+        or sum(len(part._poles) for part in loop.parts) > MAX_STATES
     ):
         return None
     opened = appended([part.realization for part in loop.parts])
@@ -79,7 +90,7 @@ def located_poles(loop: Loop, trace: Trace) -> np.ndarray | None:
     distances = 1 - np.abs(values) if loop.discrete else -values.real
     if not (radii < DISC_SHARE * distances).all():
         return None
-    s = trace.landmarks[:: 1 + len(trace.landmarks) // CHECKED_POINTS] * np.exp(1.5j)
+    s = count.resolving_grid[:: 1 + len(count.resolving_grid) // CHECKED_POINTS] * np.exp(1.5j)
     x = (1 + s) / (1 - s) if loop.discrete else s
     of_open = [np.linalg.slogdet(at * np.eye(len(values)) - opened.A).logabsdet for at in x]
     offsets = np.log(np.abs(x[:, None] - values)).sum(axis=1) - of_open - loop.log_determinant(s).real
@@ -88,16 +99,17 @@ def located_poles(loop: Loop, trace: Trace) -> np.ndarray | None:
     return (values - 1) / (values + 1 + 0j) if loop.discrete else values + 0j
 
 
-def confirms_stable(loop: Loop, trace: Trace) -> bool:
-    """By another route than `trace` took: the argument principle, or else a search for unstable roots."""
-    if trace.poles is not None:
-        second = trace_by_phase(loop).stability
+def confirms_stable(loop: Loop) -> bool:
+    """Return whether a second route finds it stable too: its phase, or else a search for unstable roots."""
+    count = count_unstable_poles(loop)
+    if count.poles is not None:
+        second = count_by_phase(loop).stability
         if second.decided:
             return second.stable
     chi = Characteristic(loop)
     scale = 1 / loop.delay if loop.delay else np.inf
-    ripple = np.arange(1, SEARCH_RIPPLES * POINTS_PER_RIPPLE) * scale if loop.delay else np.zeros(0)
-    omega = distinct(chi.grid, trace.landmarks)
+    ripple = ripple_grid(loop.delay, SEARCH_RIPPLES * POINTS_PER_RIPPLE - 1, radians=1.0)
+    omega = distinct(chi.grid, count.resolving_grid)
     starts = np.concatenate(
         [
             np.outer(omega[::4], np.exp(1j * SEARCH_ANGLES[:-1])).ravel(),

@@ -30,11 +30,15 @@ def _spectral_radius(stack: np.ndarray) -> np.ndarray:
 class DelayedGain:
     def __init__(self, loop: Loop, followed: float) -> None:
         """Delays up to `followed` count as the rest of the loop."""
-        self.loop, self.kept = loop, loop.up_to(followed)
+        self.loop, self.kept = loop, loop.without_delays_over(followed)
         self.delays = [delay for delay in loop.delays if delay > followed]
         self._answers: dict[tuple[float, bytes], np.ndarray] = {}
         self._behind = [
-            {k: part.behind(delay) for k, part in enumerate(loop.parts) if delay in part.delays}
+            {
+                k: part._coefficient_of_delay(delay)
+                for k, part in enumerate(loop.parts)
+                if delay in part.delays
+            }
             for delay in self.delays
         ]
 
@@ -43,7 +47,7 @@ class DelayedGain:
         s, parts, wiring = 1j * omega, self.loop.parts, self.loop.wiring
         nothing = [np.zeros((len(s), *part.shape)) for part in parts]
         each = [
-            [behind[k].enclose(s, PART_RTOL).value if k in behind else nothing[k] for k in range(len(parts))]
+            [behind[k]._enclose(s, PART_RTOL).value if k in behind else nothing[k] for k in range(len(parts))]
             for behind in self._behind
         ]
         T = self.kept.difference(s).value

@@ -1,5 +1,6 @@
 """One feedback loop: parts P whose inputs are a constant matrix A times their outputs."""
 
+import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -23,14 +24,16 @@ CHUNK = 4096  # frequencies evaluated at once
 
 
 @dataclass(frozen=True, eq=False)
-class Trace:
-    """What was found of a loop."""
+class PoleCount:
+    """A loop's verdict, and what the count of its unstable poles found on the way."""
 
     stability: Stability
     unstable_count: int = 0  # where it is known
     poles: np.ndarray | None = None  # all of them, where they were computed
-    landmarks: np.ndarray = field(default_factory=lambda: np.zeros(0))  # frequencies that resolve the poles
-    sharp_ripple: bool = False  # whether the delays make narrow peaks that `landmarks` do not resolve
+    resolving_grid: np.ndarray = field(
+        default_factory=lambda: np.zeros(0)
+    )  # frequencies that resolve the poles
+    sharp_ripple: bool = False  # whether the delays make narrow peaks that `resolving_grid` do not resolve
 
 
 def side_by_side(stacks: Sequence[np.ndarray], wiring: np.ndarray) -> np.ndarray:
@@ -101,29 +104,40 @@ class Loop:
         return sorted({delay for part in self.parts for delay in part.delays})
 
     @cached_property
-    def blur(self) -> float:
-        """How far rounding could have moved a blurred integrator, even if by chance it has moved it less."""
-        blurs = [0.0]
+    def integrator_error(self) -> float:
+        """How far rounding could have moved an inexact integrator, even if by chance it has moved it less."""
+        errors = [0.0]
         for part in self.parts:
-            if part.blur:
-                blurs += [part.blur, EPS * np.abs(part.poles[np.isfinite(part.poles)]).max()]
-        return float(max(blurs))
+            if part._integrator_error:
+                errors += [part._integrator_error, EPS * np.abs(part._poles[np.isfinite(part._poles)]).max()]
+        return float(max(errors))
 
     @cached_property
     def open_poles(self) -> np.ndarray:
         """The parts' poles near or beyond the axis."""
-        return np.concatenate([part.poles[near_or_beyond_axis(part.poles, part.blur)] for part in self.parts])
+        return np.concatenate(
+            [part._poles[near_or_beyond_axis(part._poles, part._integrator_error)] for part in self.parts]
+        )
 
-    def up_to(self, delay: float) -> "Loop":
+    def is_same(self, other: "Loop") -> bool:
+        """Return whether it has the very same parts, wired alike."""
+        same_parts = len(self.parts) == len(other.parts) and all(map(operator.is_, self.parts, other.parts))
+        return same_parts and np.array_equal(self.wiring, other.wiring)
+
+    def without_delays_over(self, delay: float) -> "Loop":
         return (
             self.undelayed
             if delay == 0
-            else Loop(tuple(part.up_to(delay) for part in self.parts), self.wiring)
+            else Loop(tuple(part._without_delays_over(delay) for part in self.parts), self.wiring)
         )
 
     @cached_property
     def undelayed(self) -> "Loop":
-        return Loop(tuple(part.up_to(0.0) for part in self.parts), self.wiring) if self.delay else self
+        return (
+            Loop(tuple(part._without_delays_over(0.0) for part in self.parts), self.wiring)
+            if self.delay
+            else self
+        )
 
     @cached_property
     def _bundle(self) -> Bundle:
@@ -148,7 +162,7 @@ class Loop:
         return balls(np.eye(len(self.wiring))) - balls(self.wiring) * gains
 
     def determinant_in_balls(self, s: acb) -> acb_mat:
-        return acb_mat([[self.difference_in_balls(lambda part: part.in_balls(s)).det()]])
+        return acb_mat([[self.difference_in_balls(lambda part: part._in_balls(s)).det()]])
 
     def _precise_log_determinant(self, s: complex) -> complex:
         def compute() -> acb_mat:
@@ -221,7 +235,7 @@ class Loop:
             return polynomial
         modes = fmpq_poly([1])
         for part in self.parts:
-            modes *= part.modes
+            modes *= part._modes
         rows, denominator = self._rows_over_denominators()
         polynomial, remainder = divmod(determinant(rows) * modes, denominator)
         assert remainder.is_zero(), "a part has more poles than were counted"

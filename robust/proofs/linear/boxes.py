@@ -7,7 +7,7 @@ import numpy as np
 from robust.proofs.linear.enclosing import Enclosing
 from robust.proofs.linear.taylor import Feedback, Taylor
 from robust.proofs.regions import Regions
-from robust.proofs.target import Aim
+from robust.proofs.target import TargetLevel
 from robust.ssv.blocks import REAL
 from robust.ssv.branch import branching_merits
 from robust.ssv.lower import lower_bounds
@@ -24,18 +24,18 @@ class Extent(NamedTuple):
 
 
 class Boxes:
-    def __init__(self, enclosing: Enclosing, aim: Aim) -> None:
-        self.enclosing, self.aim, self.structure = enclosing, aim, aim.structure
-        self.reals = [place for place in self.structure if place.kind == REAL and aim.max_steps]
+    def __init__(self, enclosing: Enclosing, target: TargetLevel) -> None:
+        self.enclosing, self.target, self.structure = enclosing, target, target.structure
+        self.reals = [place for place in self.structure if place.kind == REAL and target.max_steps]
         self._first_columns = [place.cols.start for place in self.reals]
 
     @property
     def sizes(self) -> np.ndarray:
         """Of the real δ that are sides, at the present level."""
-        return self.aim.scales[self._first_columns]
+        return self.target.scales[self._first_columns]
 
     def extent(self, regions: Regions) -> Extent:
-        widths = np.tile(self.aim.scales, (regions.size, 1))
+        widths = np.tile(self.target.scales, (regions.size, 1))
         low, high = regions.low[:, regions.reals], regions.high[:, regions.reals]
         if self.reals:
             # An uncertain delay is given its widest β, so its true δ·β may lie nearer to 0 than its side.

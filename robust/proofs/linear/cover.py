@@ -8,55 +8,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.models.response.grid import log_grid
-from robust.peaks.response import Model
+from robust.models.response.grid import Scales, frequency_grid
+from robust.peaks.response import ScaledResponse
+from robust.proofs.certificate import CellCover
+from robust.proofs.driver import FAIR_SLACK, LOOSENING, SUSPECTS, Covering
 from robust.proofs.linear.boxes import Boxes, Extent
 from robust.proofs.linear.enclosing import Enclosing
 from robust.proofs.linear.free_phases import FreePhases
-from robust.proofs.linear.pole_count import corners_of
 from robust.proofs.linear.scaling import tested
-from robust.proofs.plain_form import NoProof
 from robust.proofs.regions import FREQUENCY, Regions
-from robust.proofs.target import Aim
+from robust.proofs.target import TargetLevel
 from robust.ssv.scalings import UpperBounds
 
-MAX_ROUNDS = 400
 FIRST_PER_DECADE = 12
 BEYOND_CORNERS = 4.0  # the first cells reach this far beyond the dynamics
 CHUNK_ENTRIES = 400_000
+LOOP_SHARE = 8  # by which a loop's own matrices may pass that
 MANY_CELLS = 2000  # from here it pays to ask whether cutting can help
 FEW_CELLS = 60  # up to here a round costs more than its cells, so they are cut into more pieces
 PHASE_PIECES, BLIND_PIECES, MOST_PIECES = 4, 4, 12
 PIECES_MARGIN = 1.5
 FAITHFUL = 0.2  # the doubt up to which a cell's centre speaks for M
-SUSPECTS, COSTLY_SUSPECTS = 8, 2  # looked at in one round
+COSTLY_SUSPECTS = 2  # looked at in one round, where that takes long
 
-# Constant scalings can need some 1/√slack cells about a peak, so the slack grows while many lie near the level.
-LOOSENING, BRANCH_LOOSENING = 4.0, 1.5
+BRANCH_LOOSENING = 1.5
 NEAR = 10.0  # times the slack
-FAIR_SLACK = 2e-4
 MOST_NEAR_WHEN_TIGHT, MOST_OPEN_WHEN_TIGHT, MOST_NEAR = 100, 400, 500
 MAX_CELLS, MAX_COSTLY_CELLS = 150_000, 20_000  # the second where the solver is slow
 LAST_STEPS = 0.25  # of the first limit on cells, for each looser level
 
 # A real δ is cut where the bound at the centre is too high for a narrower cell, or the cell is narrow already.
 HIGH_BOUND, WIDE_DOUBT, NARROW_DOUBT = 0.99, 1.0, 0.003
-
-
-class CellCover(NamedTuple):
-    """For each region, scalings that prove μ < 1 for M, closed about `middles` and with its columns times `widths`."""
-
-    regions: Regions
-    middles: np.ndarray
-    widths: np.ndarray
-    scalings: UpperBounds
-    widened: np.ndarray  # whether uncertain delays have the range of phases of the region's top
-    bases: np.ndarray  # of the groups of delays
-    groups: dict[float, int]  # by delay
-
-    @property
-    def branched(self) -> bool:
-        return self.middles.size > 0
 
 
 class _Proved(NamedTuple):
@@ -77,22 +59,24 @@ class _Failed(NamedTuple):
     pieces: np.ndarray  # that its remainder asks for, if that side is the frequency
 
 
-class _Covering:
-    def __init__(self, model: Model, aim: Aim, peak_omega: float) -> None:
-        self.aim, self.enclosing = aim, Enclosing(model)
-        self.boxes = Boxes(self.enclosing, aim)
-        self.phases, self.branches = FreePhases(self.boxes), bool(self.boxes.reals)
-        slowest, fastest = corners_of(model.system)
-        grid = log_grid(slowest / BEYOND_CORNERS, fastest * BEYOND_CORNERS, FIRST_PER_DECADE)
+class LinearCovering(Covering[Regions]):
+    max_rounds = 400
+    failed: _Failed
+
+    def __init__(self, model: ScaledResponse, target: TargetLevel, peak_omega: float) -> None:
+        with np.errstate(all="ignore"):
+            self.target, self.enclosing = target, Enclosing(model)
+        self.boxes = Boxes(self.enclosing, target)
+        self.phases = FreePhases(self.boxes)
+        self.branches = bool(self.boxes.reals)
+        scales = Scales.of_roots(model.system._roots, model.delay)
+        grid = frequency_grid(scales, FIRST_PER_DECADE, (BEYOND_CORNERS, BEYOND_CORNERS))
         self.edges = np.concatenate([[0, peak_omega, np.inf], grid, self.enclosing.hole_edges])
         self.proved: list[_Proved] = []
-        self.cells_left = self._allowance
+        self.allowance = target.max_steps or (MAX_CELLS if target.structure.all_full else MAX_COSTLY_CELLS)
+        self.cells_left = self.allowance
 
-    @property
-    def _allowance(self) -> int:
-        return self.aim.max_steps or (MAX_CELLS if self.aim.structure.all_full else MAX_COSTLY_CELLS)
-
-    def _first_regions(self, start: float) -> Regions:
+    def first_cells(self, start: float = 0.0) -> Regions:
         free_from = self.phases.starts
         edges = np.unique(np.concatenate([self.edges, free_from, [start]]))
         if len(free_from):  # with all phases free, each cut in frequency multiplies their cells
@@ -103,7 +87,7 @@ class _Covering:
         extent = self.boxes.extent(regions)
         M = self.boxes.closed(self.enclosing(regions.cells, *regions.frequencies), extent)
         found = tested(
-            M, self.aim.structure, self.boxes.unlimited(regions), self.aim.slack, dual=self.branches
+            M, self.target.structure, self.boxes.unlimited(regions), self.target.slack, dual=self.branches
         )
         self.proved.append(_Proved(regions, extent, found.bounds).chosen(found.holds))
         failed = np.flatnonzero(~found.holds)
@@ -118,50 +102,62 @@ class _Covering:
             worst = k[np.argsort(-bounds.value[k])[:COSTLY_SUSPECTS]]
             suspects = regions.chosen(worst)
             deltas = self.boxes.worst_within(suspects, M.centre[failed[worst]], bounds[worst])
-            self.aim.look(suspects.cells.omega, deltas)
+            self.target.look(suspects.cells.omega, deltas)
         # The remainder falls with the square of the width.
-        pieces = PIECES_MARGIN * np.sqrt(found.bend[failed] / np.maximum(1 - bounds.value, self.aim.slack))
+        pieces = PIECES_MARGIN * np.sqrt(found.bend[failed] / np.maximum(1 - bounds.value, self.target.slack))
         pieces = np.clip(np.ceil(np.nan_to_num(pieces, nan=0, posinf=0)), 2, MOST_PIECES).astype(int)
         pieces[~(found.doubt[failed] < FAITHFUL)] = BLIND_PIECES
         return _Failed(regions, np.where(doubt < FAITHFUL, bound, 0), side, pieces)
 
-    def _give_way(self, why: str) -> None:
-        if not self.aim.loosen(BRANCH_LOOSENING if self.branches else LOOSENING):
-            raise NoProof(why)
-        self.cells_left = max(self.cells_left, int(LAST_STEPS * self._allowance))
+    def test(self, cells: Regions) -> np.ndarray:
+        regions = cells.within(self.boxes.sizes)
+        if regions.size == 0:
+            return np.zeros(0)
+        self.cells_left -= regions.size
+        signals = self.enclosing.flow.signal_count  # a loop among them holds a square matrix for each cell
+        at_once = 1 + CHUNK_ENTRIES // (
+            signals * max(*self.target.structure.shape, signals // LOOP_SHARE) + 1
+        )
+        chunks = (self._test(regions.chosen(slice(k, k + at_once))) for k in range(0, regions.size, at_once))
+        several, *others = zip(*chunks, strict=True)
+        self.failed = _Failed(Regions.joined(several), *map(np.concatenate, others))
+        return 0 * self.failed.bound if self.branches else self.failed.bound  # branching has looked already
 
-    def _followed_further(self, open_: Regions) -> Regions:
+    def frequencies_in(self, suspects: np.ndarray) -> np.ndarray:
+        regions = self.failed.regions
+        if regions.free[suspects[0]].any():
+            suspects = suspects[:COSTLY_SUSPECTS]
+        return np.array(
+            [at for k in suspects for at in self.phases.witnesses(regions.chosen(slice(k, k + 1)))]
+        )
+
+    def _give_way(self, why: str) -> None:
+        self.target.give_way(BRANCH_LOOSENING if self.branches else LOOSENING, why)
+        self.cells_left = max(self.cells_left, int(LAST_STEPS * self.allowance))
+
+    def started_over(self, suspects: np.ndarray) -> Regions | None:
+        """Return cells that follow the delays' true phases for longer, if free phases show more than μ reaches."""
+        open_, worst = self.failed.regions, self.failed.regions.chosen(suspects[:1])
+        if not (
+            worst.free.any() and self.phases.can_be_cut and self.phases.exceeds(worst, worst.cells.omega[0])
+        ):
+            return None
+        if self.target.slack < FAIR_SLACK or not self.phases.worth_following(worst):
+            self._give_way("at some phases of its delays, μ is well above its value at any frequency tried")
+            return None
         start = self.phases.starts.min()
         self.phases.follow_further()
         self.proved = [found.chosen(found.regions.frequencies[0] < start) for found in self.proved]
-        return Regions.joined([open_.chosen(open_.frequencies[0] < start), self._first_regions(start)])
+        return Regions.joined([open_.chosen(open_.frequencies[0] < start), self.first_cells(start)])
 
-    def _level_revised(self, failed: _Failed) -> Regions | None:
-        """Look for a higher peak, and give up tightness that costs too much. Regions, if they are not to be cut."""
-        regions, slack = failed.regions, self.aim.slack
-        suspects = np.argsort(-failed.bound)[:SUSPECTS]
-        suspects = suspects[failed.bound[suspects] > 1 - slack / 2]
-        if len(suspects):
-            worst = regions.chosen(suspects[:1])
-            suspects = suspects[:COSTLY_SUSPECTS] if worst.free.any() else suspects
-            omega = [at for k in suspects for at in self.phases.witnesses(regions.chosen(slice(k, k + 1)))]
-            self.aim.look(np.array(omega), None)
-            if (
-                worst.free.any()
-                and self.phases.can_be_cut
-                and self.phases.exceeds(worst, worst.cells.omega[0])
-            ):
-                if slack >= FAIR_SLACK and self.phases.worth_following(worst):
-                    return self._followed_further(regions)
-                self._give_way(
-                    "at some phases of its delays, μ is well above its value at any frequency tried"
-                )
-        near = np.count_nonzero(failed.bound > 1 - NEAR * slack)
+    def is_too_tight(self) -> bool:
+        if self.branches:
+            return False
+        bound, slack = self.failed.bound, self.target.slack
+        near = np.count_nonzero(bound > 1 - NEAR * slack)
         if slack < FAIR_SLACK:
-            costly = near > MOST_NEAR_WHEN_TIGHT or np.count_nonzero(failed.bound) > MOST_OPEN_WHEN_TIGHT
-        else:  # a looser level is given up less readily
-            costly = near > MOST_NEAR * slack / FAIR_SLACK
-        return regions if costly and self.aim.loosen(LOOSENING) else None
+            return bool(near > MOST_NEAR_WHEN_TIGHT or np.count_nonzero(bound) > MOST_OPEN_WHEN_TIGHT)
+        return bool(near > MOST_NEAR * slack / FAIR_SLACK)
 
     def _lost_in_rounding(self, regions: Regions) -> bool:
         """Whether some would fail on their remainder even without any width."""
@@ -171,11 +167,13 @@ class _Covering:
         points = regions.chosen(followed[:: 1 + len(followed) // SUSPECTS])
         points.low[:, FREQUENCY] = points.high[:, FREQUENCY]
         M = self.boxes.closed(self.enclosing(points.cells, *points.frequencies), self.boxes.extent(points))
-        found = tested(M, self.aim.structure, self.boxes.unlimited(points), self.aim.slack, dual=False)
-        return bool((~found.holds & (found.bend > self.aim.slack) & (found.bounds.value < np.inf)).any())
+        found = tested(M, self.target.structure, self.boxes.unlimited(points), self.target.slack, dual=False)
+        return bool((~found.holds & (found.bend > self.target.slack) & (found.bounds.value < np.inf)).any())
 
-    def _cut(self, failed: _Failed) -> Regions:
-        regions, side = failed.regions, failed.side
+    def failed_cells(self, cut: bool) -> Regions:
+        failed, regions, side = self.failed, self.failed.regions, self.failed.side
+        if not cut:
+            return regions
         pieces = np.full(regions.size, 2)
         is_phase = (side >= regions.phases.start) & (side < regions.phases.stop)
         pieces[is_phase & ((regions.high - regions.low)[np.arange(regions.size), side] == 1)] = PHASE_PIECES
@@ -184,53 +182,24 @@ class _Covering:
             pieces[followed] = np.maximum(
                 failed.pieces[followed], BLIND_PIECES if regions.size <= FEW_CELLS else 2
             )
-        cut = Regions.joined(
+        finer = Regions.joined(
             [regions.chosen(pieces == n).split(side[pieces == n], n) for n in np.unique(pieces)]
         )
-        if not (cut.low < cut.high).all() or (cut.size > MANY_CELLS and self._lost_in_rounding(regions)):
+        if not (finer.low < finer.high).all() or (
+            finer.size > MANY_CELLS and self._lost_in_rounding(regions)
+        ):
             self._give_way("the rounding in its response is larger than the room below the level")
-        elif cut.size > self.cells_left:
+        elif finer.size > self.cells_left:
             self._give_way("the proof needs too many cells")
         else:
-            return cut
+            return finer
         return regions
 
-    def _round(self, regions: Regions) -> Regions:
-        self.cells_left -= regions.size
-        at_once = 1 + CHUNK_ENTRIES // (self.enclosing.flow.signal_count * max(self.aim.structure.shape) + 1)
-        chunks = (self._test(regions.chosen(slice(k, k + at_once))) for k in range(0, regions.size, at_once))
-        several, *others = zip(*chunks, strict=True)
-        failed = _Failed(Regions.joined(several), *map(np.concatenate, others))
-        if failed.regions.size == 0:
-            return failed.regions
-        uncut = None if self.branches else self._level_revised(failed)
-        return self._cut(failed) if uncut is None else uncut
-
-    def _collected(self) -> CellCover:
+    def certificate(self) -> CellCover:
         several, extents, scalings = zip(*self.proved, strict=True)
         regions, phases = Regions.joined(several), self.enclosing.flow.phases
         middles, widths = map(np.concatenate, zip(*extents, strict=True))
         widened = self.enclosing.widened(*regions.frequencies)
         return CellCover(
-            regions, middles, widths, UpperBounds.joined(scalings), widened, phases.bases, phases.by_delay
+            *regions, middles, widths, UpperBounds.joined(scalings), widened, phases.bases, phases.by_delay
         )
-
-    def run(self) -> CellCover:
-        open_ = self._first_regions(0.0)
-        for _ in range(MAX_ROUNDS):
-            if not 0 < self.aim.level < np.inf:
-                raise NoProof("μ is not finite")
-            open_ = open_.within(self.boxes.sizes)
-            if open_.size == 0:
-                return self._collected()
-            open_ = self._round(open_)
-        raise NoProof("the proof needs too many rounds")
-
-
-def cover_by_cells(model: Model, aim: Aim, peak_omega: float) -> CellCover:
-    """Prove `aim.level`, as it stands in the end. Raises `NoProof`."""
-    try:
-        with np.errstate(all="ignore"):  # what overflows, or lies on a pole, is not finite and so fails
-            return _Covering(model, aim, peak_omega).run()
-    except np.linalg.LinAlgError:
-        raise NoProof("its scalings are beyond the range of floats") from None

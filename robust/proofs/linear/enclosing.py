@@ -11,12 +11,12 @@ from flint import fmpq_poly
 from robust.models.diagram import Diagram, drawn
 from robust.models.exact.rationals import rational
 from robust.models.exact.terms import from_exact
-from robust.models.network import diagram_of
 from robust.models.response.enclosure import ROUNDING
+from robust.models.response.grid import Scales
 from robust.peaks.balance import Balance
-from robust.peaks.response import Model
+from robust.peaks.response import ScaledResponse
 from robust.proofs.cells import Cells, cuts
-from robust.proofs.linear.pole_count import corners_of, proved
+from robust.proofs.linear.pole_count import prove_stable
 from robust.proofs.linear.taylor import Taylor
 from robust.proofs.linear.taylor_flow import TaylorFlow
 from robust.proofs.linear.winding import Hole
@@ -54,30 +54,37 @@ def _balanced(diagram: Diagram, balance: Balance) -> Diagram:
 class Enclosing:
     """Raises `NoProof` unless the nominal system is proved stable, and M can be enclosed at every frequency."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ScaledResponse) -> None:
         self.model, system = model, model.system
-        nominal = proved(system)
+        nominal = prove_stable(system)
         if nominal.obstacle:
             raise NoProof(nominal.obstacle)
         if not nominal.stability:
             raise NoProof("the nominal system is not shown to be stable")
-        rows, cols = list(range(system.shape[0])[model.rows]), list(range(system.shape[1])[model.cols])
-        diagram = diagram_of(system).selected(rows, cols)
+        rows, cols = (
+            list(range(system.shape[0])[model.factors.rows]),
+            list(range(system.shape[1])[model.factors.cols]),
+        )
+        diagram = system._diagram.selected(rows, cols)
         if system.dt:
             diagram = diagram._replace(parts=tuple(map(opened, diagram.parts))).flattened()
-        if model.balance is not None:
-            diagram = _balanced(diagram, model.balance)
-        self.flow = TaylorFlow(plain_form(diagram, corners_of(system)[1]))
-        self.half_widths = np.zeros(len(rows)) if model.phases is None else model.phases.half_widths[rows]
-        self.column_gains = np.ones(len(cols)) if model.column_gains is None else model.column_gains
+        if model.factors.balance is not None:
+            diagram = _balanced(diagram, model.factors.balance)
+        self.flow = TaylorFlow(plain_form(diagram, Scales.of_roots(system._roots, system.delay).fastest))
+        self.half_widths = (
+            np.zeros(len(rows)) if model.factors.delays is None else model.factors.delays.half_widths[rows]
+        )
+        self.column_gains = (
+            np.ones(len(cols)) if model.factors.column_gains is None else model.factors.column_gains
+        )
         self.holes = [self._narrowed(hole) for hole in nominal.holes]
         self._largest = [self._largest_on_edge(hole) for hole in self.holes]
 
     def _narrowed(self, hole: Hole) -> Hole:
         """So that the factors on M's rows and columns have no pole in it either."""
         limits = [hole.radius]
-        if self.model.balance is not None and hole.omega == 0:
-            limits.append(self.model.balance.slow / 2)
+        if self.model.factors.balance is not None and hole.omega == 0:
+            limits.append(self.model.factors.balance.slow / 2)
         if widest := self.half_widths.max():
             if hole.omega:
                 raise NoProof("it has both an uncertain delay and an undamped pole")
@@ -143,9 +150,10 @@ class Enclosing:
     def on_cells(self, cells: Cells, high: np.ndarray) -> tuple[Taylor, np.ndarray]:
         """Outside the holes, with the groups whose phases vary. An uncertain delay has the range of the cell's top."""
         M, varied = self.flow(cells)
-        if self.model.phases is not None:
-            M = M.scaled(self.model.phases.row_gains(high * (1 + ROUNDING))[:, self.model.rows])
-        return (M if self.model.column_gains is None else M.scaled(self.column_gains)), varied
+        factors = self.model.factors
+        if factors.delays is not None:
+            M = M.scaled(factors.of_rows(high * (1 + ROUNDING)))
+        return (M if factors.column_gains is None else M.scaled(self.column_gains)), varied
 
     def __call__(self, cells: Cells, low: np.ndarray, high: np.ndarray) -> Taylor:
         M, _ = self.on_cells(cells, high)

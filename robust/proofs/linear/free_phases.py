@@ -34,7 +34,7 @@ class FreePhases:
         self.bases, self.turns = self.enclosing.flow.phases.bases, FIRST_TURNS
         self.can_be_cut = len(self.bases) <= MAX_GROUPS
         # Across a narrow resonance a phase hardly turns, so it is far from free.
-        roots, longest = self.enclosing.model.system.roots, self.enclosing.flow.phases.longest_multiples
+        roots, longest = self.enclosing.model.system._roots, self.enclosing.flow.phases.longest_multiples
         narrow = roots.imag[np.abs(roots.real) < LIGHT_DAMPING * roots.imag]
         ripples = np.outer(self.bases * longest, narrow) / (2 * np.pi)
         passed = np.where(ripples <= RIPPLES_TO_RESONANCE, PAST_RESONANCE * narrow, 0).max(axis=1, initial=0)
@@ -55,7 +55,7 @@ class FreePhases:
         moves[:, FREQUENCY], sizes = np.inf, np.ones(regions.size)
         if len(known := np.flatnonzero(M.finite)):
             M = M.chosen(known)
-            bounds = scalings_for(M, self.boxes.structure, self.boxes.aim.slack)
+            bounds = scalings_for(M, self.boxes.structure, self.boxes.target.slack)
             bound[known] = bounds.value
             moves[known, FREQUENCY] = effects(bounds, np.abs(M.coefficients[1]) + M.remainder)
             moves[known[:, None], 1 + varied] = effects(bounds, np.abs(M.coefficients[2:])).T / PROBE_WIDTH

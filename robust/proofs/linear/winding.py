@@ -13,6 +13,7 @@ import numpy as np
 
 from robust.models.diagram import Diagram
 from robust.models.response.enclosure import ROUNDING
+from robust.models.response.grid import Scales
 from robust.models.stability.loop import Loop
 from robust.proofs.cells import Cells, cuts
 from robust.proofs.linear.taylor import Feedback
@@ -117,13 +118,10 @@ class _Contour:
         return float(radii[k][0]), -float(last.turn_to(self._at(1j * radii[k]))[0])
 
 
-def enclosed_poles(loop: Loop, holes: Sequence[Hole], corners: tuple[float, float]) -> int:
-    """How many poles the loop has in the closed right half-plane and in the holes, which rise in frequency.
-
-    `corners` are the lowest and the highest frequency of its dynamics, roughly.
-    """
-    slowest, fastest = corners
-    poles = np.concatenate([part.poles for outer in loop.parts for part in opened(outer).parts])
+def enclosed_poles(loop: Loop, holes: Sequence[Hole], scales: Scales) -> int:
+    """How many poles the loop has in the closed right half-plane and in the holes, which rise in frequency."""
+    slowest, fastest, _ = scales
+    poles = np.concatenate([part._poles for outer in loop.parts for part in opened(outer).parts])
     inside = poles.real > 0
     for hole in holes:
         inside |= np.abs(poles.real + 1j * (np.abs(poles.imag) - hole.omega)) < hole.radius

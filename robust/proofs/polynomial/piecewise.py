@@ -10,18 +10,19 @@ About an integrator the parts have no such model, although the response may be a
 the edge of a hole, and by the maximum principle it is as close inside as it is on that edge.
 """
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import dropwhile
 from typing import NamedTuple
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from robust._support.kept import kept
 from robust.models.exact.terms import Term
-from robust.models.network import Network, diagram_of, parts_of
+from robust.models.network import Network
 from robust.models.parts.part import Part
 from robust.models.response.enclosure import ROUNDING, Enclosure
 from robust.models.system import System
@@ -30,6 +31,8 @@ from robust.proofs.linear.taylor_flow import phases_of
 from robust.proofs.plain_form import NoProof, opened, plain_form
 from robust.proofs.polynomial.elimination import laid_out
 from robust.proofs.polynomial.plan import INVERT, LENGTH, Plan, TermRows
+
+_log = logging.getLogger(__name__)
 
 FIRST_SHARE = 0.15  # of the distance to the nearest pole: the first piece's radius
 RATIO, LOOSE_RATIO = 1.7, 2.5  # of a piece's ends
@@ -133,7 +136,7 @@ def _hole_model(arcs: Models) -> Models:
 
 
 @dataclass(frozen=True, eq=False)
-class Atlas:
+class PiecewisePolynomial:
     """Piece k runs from edges[k] to edges[k + 1], which begin at 0 and end at infinity."""
 
     expansion: _Expansion
@@ -175,26 +178,28 @@ class Atlas:
         self.expansion.check_count(count)
         return low + (high - low) * np.arange(1, count) / count
 
-    def cut(self, pieces: np.ndarray) -> "Atlas":
+    def cut(self, pieces: np.ndarray) -> "PiecewisePolynomial":
         edges = np.unique(np.concatenate([self.edges, *map(self._inner_edges, pieces.tolist())]))
         parent = np.searchsorted(self.edges, edges[:-1], side="right") - 1
         self.expansion.check_count(len(parent))
         if len(edges) < len(self.edges) + len(pieces):
             raise NoProof("its pieces are as narrow as floats allow")
         is_new = np.isin(parent, pieces)
-        atlas = replace(
+        piecewise = replace(
             self, edges=edges, loose=self.loose[parent] & ~is_new, models=self.models.chosen(parent)
         )
-        atlas = replace(atlas, shrinkings_left=self.shrinkings_left - int(is_new[0]))
+        piecewise = replace(piecewise, shrinkings_left=self.shrinkings_left - int(is_new[0]))
         new = np.flatnonzero(is_new)
         for stack, found in zip(
-            atlas.models, self.expansion.on_axis(edges[new], edges[new + 1], atlas.loose[new]), strict=True
+            piecewise.models,
+            self.expansion.on_axis(edges[new], edges[new + 1], piecewise.loose[new]),
+            strict=True,
         ):
             stack[new] = found
-        return atlas.with_hole() if is_new[0] and self.arcs is not None else atlas
+        return piecewise.with_hole() if is_new[0] and self.arcs is not None else piecewise
 
-    def with_hole(self) -> "Atlas":
-        """Overwrites its first piece."""
+    def with_hole(self) -> "PiecewisePolynomial":
+        """Return it with a polynomial fitted about the origin, which overwrites the model of its first piece."""
         arcs = self.expansion.on_arcs(self.edges[1])
         for stack, found in zip(self.models, _hole_model(arcs), strict=True):
             stack[:1] = found
@@ -227,7 +232,7 @@ class Atlas:
 
 
 def _first_edges(radius: float, widest: float, top: float) -> tuple[np.ndarray, int]:
-    """Also how many of the pieces follow the phases."""
+    """Return the edges of the first pieces, and how many of those follow the delays' phases."""
 
     def ladder(low: float, high: float, ratio: float) -> np.ndarray:
         return low * ratio ** np.arange(1 + max(math.ceil(math.log(high / low, ratio)), 0))
@@ -240,11 +245,11 @@ def _first_edges(radius: float, widest: float, top: float) -> tuple[np.ndarray, 
 
 
 def _rates(parts: Sequence[Part]) -> np.ndarray:
-    """Of the poles and delays. The one pole on the axis that an atlas can pass is an exact integrator."""
+    """Return the sizes of the poles, and one over the delay. Raises for a pole on the axis but an exact integrator."""
     for part in parts:
-        if part.dt or part.blur or not part.settled or min(part.delays, default=0) < 0:
+        if part.dt or part._integrator_error or not part._poles_placed or min(part.delays, default=0) < 0:
             raise NoProof("a part is sampled, is not causal, or has poles that rounding has moved")
-    poles = np.concatenate([part.poles for part in parts])
+    poles = np.concatenate([part._poles for part in parts])
     if ((poles.real == 0) & (poles.imag != 0)).any():
         raise NoProof("a part has an undamped pole")
     delay = sum(part.delay for part in parts)
@@ -253,18 +258,18 @@ def _rates(parts: Sequence[Part]) -> np.ndarray:
 
 
 def _has_zero_within(term: Term, radius: float) -> bool:
-    """Roughly, and apart from those at the origin: whether a higher power outweighs the lowest there."""
+    """Return whether a zero lies roughly that near the origin, but not on it: a higher power outweighs the lowest."""
     rising = list(dropwhile(lambda value: value == 0, reversed(term.num)))
     return any(
         abs(value) * radius**power > abs(rising[0]) for power, value in enumerate(rising[: SLOW_ZEROS + 1])
     )
 
 
-def _first_atlas(system: System) -> Atlas:
-    parts = parts_of(system)
+def _first_pieces(system: System) -> PiecewisePolynomial:
+    parts = system._parts
     rates = _rates(parts)
     radius, fastest = FIRST_SHARE * rates.min(), float(rates.max())
-    plain = plain_form(diagram_of(system), fastest)
+    plain = plain_form(system._diagram, fastest)
     expansion = _Expansion(*laid_out(plain, radius))
     longest = expansion.terms.delays.max(initial=0)
     widest = WIDEST_TURN / longest if longest else np.inf
@@ -272,51 +277,43 @@ def _first_atlas(system: System) -> Atlas:
     expansion.check_count(len(edges))
     loose = np.arange(len(edges) - 1) >= followed
     models = expansion.on_axis(edges[:-1], edges[1:], loose)
-    atlas = Atlas(expansion, phases_of(plain.parts), widest, edges, loose, models, None)
+    piecewise = PiecewisePolynomial(expansion, phases_of(plain.parts), widest, edges, loose, models, None)
     # A loop that is part of a larger one may integrate too, although no part does.
-    needs_hole = not models.chosen(slice(1)).regular[0] or any((part.poles == 0).any() for part in parts)
+    needs_hole = not models.chosen(slice(1)).regular[0] or any((part._poles == 0).any() for part in parts)
     if needs_hole and any(
         _has_zero_within(term, DEEP * radius) for part in plain.parts for _, _, term in part.terms
     ):
         raise NoProof("a zero all but cancels an integrator, which the hole's edge would not show")
-    return atlas.with_hole() if needs_hole else atlas
+    return piecewise.with_hole() if needs_hole else piecewise
 
 
-def _stable_atlas(system: System) -> Atlas:
-    stages = system.stages if isinstance(system, Network) else []
+def _stable_pieces(system: System) -> PiecewisePolynomial:
+    stages = system._stages if isinstance(system, Network) else []
     in_loops = [
         part for stage in stages if stage.loop for outer in stage.parts for part in opened(outer).parts
     ]
-    atlas = _first_atlas(system)
-    poles = np.concatenate([np.zeros(0), *(part.poles for part in in_loops)])
+    piecewise = _first_pieces(system)
+    poles = np.concatenate([np.zeros(0), *(part._poles for part in in_loops)])
     for _ in range(MAX_ROUNDS):
-        failed = atlas.irregular
+        failed = piecewise.irregular
         if len(failed) == 0:
-            hole = 0.0 if atlas.arcs is None else atlas.edges[1]
-            count = np.count_nonzero((poles.real > 0) | (np.abs(poles) < hole)) - atlas.half_turns
+            hole = 0.0 if piecewise.arcs is None else piecewise.edges[1]
+            count = np.count_nonzero((poles.real > 0) | (np.abs(poles) < hole)) - piecewise.half_turns
             if abs(count) < COUNT_TOLERANCE:
-                return atlas
-            if atlas.arcs is None:
+                return piecewise
+            if piecewise.arcs is None:
                 break
             failed = np.zeros(1, int)  # a loop's slow pole may lie in the hole
-        atlas = atlas.cut(failed)
+        piecewise = piecewise.cut(failed)
     raise NoProof("its loops are not shown to be stable")
 
 
-_known: WeakKeyDictionary[System, Atlas | None] = WeakKeyDictionary()
-
-
-def atlas_of(system: System) -> Atlas | None:
-    """For a system that has been judged stable. It proves that its loops are; None proves nothing."""
-    if system not in _known:
-        try:
-            with np.errstate(all="ignore"):  # what overflows, or lies on a pole, is not finite and so fails
-                _known[system] = _stable_atlas(system)
-        except NoProof:
-            _known[system] = None
-    return _known[system]
-
-
-def keep(system: System, atlas: Atlas) -> None:
-    """One that a proof has cut further, for the next."""
-    _known[system] = atlas
+@kept
+def piecewise_polynomial(system: System) -> PiecewisePolynomial | None:
+    """Return the system's response in pieces, which proves that its loops are stable. None proves nothing."""
+    try:
+        with np.errstate(all="ignore"):  # what overflows, or lies on a pole, is not finite and so fails
+            return _stable_pieces(system)
+    except NoProof as why:
+        _log.debug("No piecewise polynomial, because %s", why)
+        return None

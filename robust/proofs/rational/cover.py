@@ -13,13 +13,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from robust.models.response.enclosure import ROUNDING, Enclosure
-from robust.peaks.response import Model
-from robust.proofs.rational.inequality import Inequality, Interval, excess
+from robust.models.response.grid import distinct
+from robust.peaks.response import ScaledResponse
+from robust.peaks.search import Samples, refine
+from robust.proofs.certificate import Certificate, Interval
+from robust.proofs.driver import Covering
+from robust.proofs.rational.inequality import Inequality, excess
 from robust.proofs.rational.pieces import NODES, SUP_FACTOR, Axis, Pieces
+from robust.proofs.target import Claim, TargetLevel
 from robust.ssv.blocks import Structure
 from robust.ssv.scalings import Scalings
 from robust.ssv.upper import upper_bounds
 
+TIGHT_SLACK = 1e-5  # a level this close to the peak may fail on rounding alone, so the next is far above
 MAX_STEPS = 800  # insertions of a frequency, and tests of an interval
 MAX_POINTS = 60_000  # at which M is evaluated in one attempt
 POINTS_PER_POLE = 600  # and so many more for each pole
@@ -56,7 +62,7 @@ class _Stuck(Exception):
 class _Checker:
     """Tests scalings on whole intervals. One that ends at infinity is cut in the variable 1/ω."""
 
-    def __init__(self, model: Model, poles: np.ndarray) -> None:
+    def __init__(self, model: ScaledResponse, poles: np.ndarray) -> None:
         self.model, self.points_left = model, MAX_POINTS + POINTS_PER_POLE * len(poles)
         poles = poles if len(poles) else np.array([-1.0 + 0j])
         self.finite, self.far = Axis(poles), Axis(1 / poles)
@@ -120,8 +126,10 @@ class _Checker:
         return float(pieces.centres[0] if axis is self.finite else 1 / pieces.centres[0])
 
 
-class _Covering:
-    def __init__(self, model: Model, poles: np.ndarray, structure: Structure, level: float) -> None:
+class _Joining:
+    """Joins neighbouring frequencies' scalings into intervals, each as long as it can be."""
+
+    def __init__(self, model: ScaledResponse, poles: np.ndarray, structure: Structure, level: float) -> None:
         self.model, self.structure, self.level = model, structure, level
         self.checker = _Checker(model, poles)
         self.nodes: list[_Node] = []
@@ -186,7 +194,12 @@ class _Covering:
 
     def _halve(self, i: int) -> None:
         low, high = self.nodes[i].omega, self.nodes[i + 1].omega
-        middle = 10 * low or 1.0 if np.isinf(high) else (low + high) / 2 if low else high / 10
+        if np.isinf(high):
+            middle = 10 * low if low > 0 else 1.0
+        elif low == 0:
+            middle = high / 10
+        else:
+            middle = (low + high) / 2
         if not (1 / MAX_FREQUENCY < middle < MAX_FREQUENCY and low < middle < high):
             raise _Stuck(low)
         self.insert(np.array([middle]))
@@ -212,17 +225,51 @@ class _Covering:
         raise _Stuck(self.nodes[i].omega)
 
 
-def cover(model: Model, structure: Structure, level: float, omega: np.ndarray) -> Cover:
+def cover_at(model: ScaledResponse, structure: Structure, level: float, omega: np.ndarray) -> Cover:
     """Try to prove μ < `level` everywhere, starting from the sorted `omega`, which runs from 0 to ∞."""
     poles = model.poles
     if poles is None:
         return Cover()
     try:
         with np.errstate(all="ignore"):  # scalings tried far from their frequency may overflow, and then fail
-            covering = _Covering(model, poles, structure, level)
+            covering = _Joining(model, poles, structure, level)
             covering.insert(omega)
             return Cover(covering.run())
     except _Stuck as stuck:
         return Cover(exceeded=stuck.omega)
     except np.linalg.LinAlgError:
         return Cover()
+
+
+class RationalCovering(Covering[None]):
+    """Its one cell is the whole axis, which each round covers anew from the search's frequencies."""
+
+    max_rounds = 12
+    outcome: Cover
+    level: float  # that was last tried
+
+    def __init__(self, claim: Claim, samples: Samples, rtol: float, target: TargetLevel) -> None:
+        self.claim, self.samples, self.rtol, self.target = claim, samples, rtol, target
+
+    def first_cells(self) -> None:
+        return None
+
+    def test(self, cells: None) -> np.ndarray:
+        self.level = self.target.level
+        model, bound = self.claim.at(self.level)
+        self.outcome = cover_at(model, self.claim.structure, bound, distinct(self.samples.omega))
+        if self.outcome.intervals:
+            return np.zeros(0)
+        return np.array([0.0 if self.outcome.exceeded is None else 1.0])
+
+    def frequencies_in(self, suspects: np.ndarray) -> np.ndarray:
+        return np.array([self.outcome.exceeded])
+
+    def failed_cells(self, cut: bool) -> None:
+        refine(self.samples, self.rtol)  # where it stuck may be only the foot of a peak
+        if self.samples.peak < self.level:
+            factor = 100 if self.target.slack < TIGHT_SLACK else 10
+            self.target.give_way(factor, f"no level within {self.target.loosest:.0%} of it could be proved")
+
+    def certificate(self) -> Certificate:
+        return self.outcome.intervals

@@ -1,25 +1,15 @@
 """The inequality that scalings must satisfy on an interval, with a bound on the rounding in forming it."""
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from robust.models.response.enclosure import ROUNDING, Enclosure
+from robust.proofs.certificate import Interval
 from robust.proofs.rational.pieces import LEBESGUE, TO_BERNSTEIN, Remainder
-from robust.ssv.scalings import Scalings, adjoint
+from robust.ssv.scalings import adjoint
 
 BERNSTEIN_ROUNDING = ROUNDING * len(TO_BERNSTEIN) * np.abs(TO_BERNSTEIN).sum(axis=1).max()
-
-
-@dataclass(frozen=True, eq=False)
-class Interval:
-    """From `low` to `high`, DᴴD and DᴴgD move linearly from `start` to `end` and prove the level."""
-
-    low: float
-    high: float
-    start: Scalings
-    end: Scalings
 
 
 class _End(NamedTuple):

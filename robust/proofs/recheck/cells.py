@@ -5,14 +5,14 @@ at random, on responses that are computed in the ordinary way and not from Taylo
 """
 
 import itertools
-from typing import Any
 
 import numpy as np
 import scipy
 
-from robust.models.network import diagram_of
-from robust.peaks.response import Model
+from robust.peaks.response import ScaledResponse
+from robust.proofs.certificate import CellCover
 from robust.ssv.blocks import REAL, Structure
+from robust.ssv.scalings import Scalings
 
 RANDOM_POINTS = 4
 PATH_PROBES = 4  # frequencies at which an entry must be exactly 0 to count as no path
@@ -50,58 +50,67 @@ def _leave_no_gap(low: np.ndarray, high: np.ndarray, first: np.ndarray, last: np
     return not waiting
 
 
-def _with_phases(model: Model, cover: Any, omega: np.ndarray, phases: np.ndarray) -> np.ndarray:
+def _with_phases(
+    model: ScaledResponse, cover: CellCover, omega: np.ndarray, phases: np.ndarray
+) -> np.ndarray:
     """M, with each group of delays at the phase given."""
-    diagram = diagram_of(model.system)
+    diagram = model.system._diagram
     P = np.zeros((len(omega), *diagram.A.shape[::-1]), complex)
     row = col = 0
     for part in diagram.parts:
-        value = part.up_to(0.0).response(omega)
+        value = part._without_delays_over(0.0)._response(omega)
         for delay in part.delays:
             group = cover.groups.get(delay)  # None for one on no path through M
             angle = omega * delay if group is None else phases[:, group] * round(delay / cover.bases[group])
-            value = value + part.behind(delay).response(omega) * np.exp(-1j * angle)[:, None, None]
+            value = (
+                value
+                + part._coefficient_of_delay(delay)._response(omega) * np.exp(-1j * angle)[:, None, None]
+            )
         P[:, row : row + part.shape[0], col : col + part.shape[1]] = value
         row, col = row + part.shape[0], col + part.shape[1]
     loop, drive = np.eye(row) - P @ diagram.A, P @ diagram.B
     y = np.linalg.solve(loop, drive)
     y += np.linalg.solve(loop, drive - loop @ y)
-    return (diagram.C @ y + diagram.D)[:, model.rows, model.cols] * model.factors(omega)
+    return (diagram.C @ y + diagram.D)[:, model.factors.rows, model.factors.cols] * model.factors.of_entries(
+        omega
+    )
 
 
-def _connected(model: Model) -> np.ndarray:
+def _connected(model: ScaledResponse) -> np.ndarray:
     """The entries of M that have a path. A solve leaves rounding in the others, which scalings are free to magnify."""
-    diagram = diagram_of(model.system)
+    diagram = model.system._diagram
     passes = [
-        (part.response(part.grid[:: 1 + len(part.grid) // PATH_PROBES]) != 0).any(axis=0)
+        (part._response(part._grid[:: 1 + len(part._grid) // PATH_PROBES]) != 0).any(axis=0)
         for part in diagram.parts
     ]
     P = scipy.linalg.block_diag(*passes).astype(bool)
     reached, step = P @ (diagram.B != 0), P @ (diagram.A != 0)
     for _ in range(len(P)):
         reached |= step @ reached
-    return ((diagram.C != 0) @ reached | (diagram.D != 0))[model.rows, model.cols]
+    return ((diagram.C != 0) @ reached | (diagram.D != 0))[model.factors.rows, model.factors.cols]
 
 
-def _shares(model: Model, omega: np.ndarray, top: np.ndarray, widened: np.ndarray) -> np.ndarray:
+def _shares(model: ScaledResponse, omega: np.ndarray, top: np.ndarray, widened: np.ndarray) -> np.ndarray:
     """For each row of M: its true size over the one that it has in a cell whose uncertain delays are widened."""
     shares = np.ones((len(omega), model.shape[0]))
-    if model.phases is not None:
-        true, given = (np.abs(model.phases.row_gains(at[widened])[:, model.rows, 0]) for at in (omega, top))
+    if model.factors.delays is not None:
+        true, given = (np.abs(model.factors.of_rows(at[widened])[:, :, 0]) for at in (omega, top))
         shares[widened] = true / given
     return shares
 
 
-def _responses(model: Model, cover: Any, which: slice, shares: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _responses(
+    model: ScaledResponse, cover: CellCover, which: slice, shares: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """At one point of each cell, so far along its sides."""
-    groups, regions = len(cover.bases), cover.regions
-    low, high, free = regions.low[which, : 1 + groups], regions.high[which, : 1 + groups], regions.free[which]
+    groups = len(cover.bases)
+    low, high, free = cover.low[which, : 1 + groups], cover.high[which, : 1 + groups], cover.free[which]
     with np.errstate(invalid="ignore"):
         point = np.clip(low + shares * (high - low), low, high)
     last = np.isinf(high[:, 0])
     omega = point[:, 0]
     omega[last] = low[last, 0] / np.maximum(1 - shares[last, 0], 1 / FAR)
-    if model.phases is not None:  # a row that vanishes at 0 could not be scaled up
+    if model.factors.delays is not None:  # a row that vanishes at 0 could not be scaled up
         omega[(omega == 0) & cover.widened[which]] = high[(omega == 0) & cover.widened[which], 0] / FAR
     M, some = np.empty((len(omega), *model.shape), complex), free.any(axis=1)
     if not some.all():
@@ -112,7 +121,7 @@ def _responses(model: Model, cover: Any, which: slice, shares: np.ndarray) -> tu
     return omega, M / _shares(model, omega, high[:, 0], cover.widened[which])[:, :, None]
 
 
-def _holds(M: np.ndarray, scalings: Any) -> np.ndarray:
+def _holds(M: np.ndarray, scalings: Scalings) -> np.ndarray:
     left, right, g = scalings
     A = left @ M @ np.linalg.inv(right)
     mixed = 1j * g @ A
@@ -123,21 +132,23 @@ def _holds(M: np.ndarray, scalings: Any) -> np.ndarray:
     return finite & (np.linalg.eigvalsh(room / unit[:, :, None] / unit[:, None])[:, 0] > -RTOL)
 
 
-def check_cells(model: Model, structure: Structure, scales: np.ndarray, cover: Any) -> list[str]:
+def check_cells(
+    model: ScaledResponse, structure: Structure, scales: np.ndarray, cover: CellCover
+) -> list[str]:
     """The cells show that μ < 1 at every frequency, for the model with its columns times `scales`."""
-    regions, groups = cover.regions, len(cover.bases)
-    reals = [place for place in structure if place.kind == REAL][: regions.low.shape[1] - 1 - groups]
+    groups = len(cover.bases)
+    reals = [place for place in structure if place.kind == REAL][: cover.low.shape[1] - 1 - groups]
     sizes = scales[[place.cols.start for place in reals]]
     first, last = np.r_[0, np.zeros(groups), -sizes], np.r_[np.inf, np.ones(groups), sizes]
-    if not _leave_no_gap(regions.low, regions.high, first, last):
+    if not _leave_no_gap(cover.low, cover.high, first, last):
         return ["the cells do not cover every frequency, phase and parameter"]
     needed, middle = (
-        np.tile(scales, (len(regions.low), 1)),
-        np.zeros((len(regions.low), *structure.shape[::-1])),
+        np.tile(scales, (len(cover.low), 1)),
+        np.zeros((len(cover.low), *structure.shape[::-1])),
     )
-    least_shares = _shares(model, regions.low[:, 0], regions.high[:, 0], cover.widened)
+    least_shares = _shares(model, cover.low[:, 0], cover.high[:, 0], cover.widened)
     for k, place in enumerate(reals):
-        ends = np.stack([regions.low[:, 1 + groups + k], regions.high[:, 1 + groups + k]])
+        ends = np.stack([cover.low[:, 1 + groups + k], cover.high[:, 1 + groups + k]])
         ends = np.concatenate([ends, ends * least_shares[:, place.rows.start]])
         needed[:, place.cols] = np.abs(ends - cover.middles[:, k]).max(axis=0)[:, None]
         middle[:, np.r_[place.cols], np.r_[place.rows]] = cover.middles[:, k, None]
@@ -146,7 +157,7 @@ def check_cells(model: Model, structure: Structure, scales: np.ndarray, cover: A
     rng, connected = np.random.default_rng(0), _connected(model)
     corners = list(itertools.islice(itertools.product((0.0, 1.0), repeat=1 + groups), MAX_CORNERS))
     corners = [corner[::-1] for corner in corners]  # so that the frequency's two ends are among them
-    for start in range(0, len(regions.low), CHUNK):
+    for start in range(0, len(cover.low), CHUNK):
         which = slice(start, start + CHUNK)
         scalings, shape = cover.scalings[which].scalings(), (len(middle[which]), 1 + groups)
         for shares in [*np.array(corners), np.array(0.5), *rng.random((RANDOM_POINTS, *shape))]:
@@ -155,5 +166,5 @@ def check_cells(model: Model, structure: Structure, scales: np.ndarray, cover: A
             closed = np.linalg.solve(np.eye(M.shape[1]) - M @ middle[which], M) if reals else M
             failed = ~_holds(closed * cover.widths[which, None], scalings)
             if failed.any():
-                return [f"the scalings of a cell fail at ω = {model.to_user(omega[failed][0]):.6g}"]
+                return [f"the scalings of a cell fail at ω = {model.timebase.to_user(omega[failed][0]):.6g}"]
     return []

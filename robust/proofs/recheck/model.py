@@ -1,7 +1,6 @@
 """Recheck a result against the user's own model, apart from the code that found it."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import scipy
@@ -9,23 +8,27 @@ from flint import acb, fmpq_poly
 
 from robust.models.exact.rationals import on_w_plane, to_full_accuracy
 from robust.models.exact.roots import is_hurwitz
-from robust.models.network import Network, parts_of
+from robust.models.network import Network
 from robust.models.parts.part import Part
 from robust.models.parts.state_space import QUICK_EXACT_STATES, StateSpace
-from robust.peaks.response import Model
+from robust.models.stability.count import confirms_stable
+from robust.models.system import System
+from robust.peaks.response import ScaledResponse
+from robust.proofs.certificate import Interval
+from robust.ssv.scalings import Scalings
 
 POINTS = 9  # per interval, beside the model's own grid
 COVER_RTOL = 1e-8
 RESPONSE_RTOL = 1e-6  # of the scaled matrix, or of the peak
-BLURRED_RTOL = 1e-2  # the same, beside blurred integrators
-CLEAR_OF_BLUR = 10.0  # times the slowest root, from where that is asked for
+INEXACT_RTOL = 1e-2  # the same, beside integrators that rounding has moved
+CLEAR_OF_INTEGRATOR = 10.0  # times the slowest root, from where that is asked for
 EXACT_POINTS = 12  # frequencies recomputed in ball arithmetic, for a model of up to EXACT_STATES
 EXACT_STATES = 60
 NEAR_ORIGIN = (1e-40, 1e-50)  # times the slowest frequency
 LARGEST_PHASE = 1e7  # ωθ, beyond which the last digit of a delay shows in the response
 
 
-def check_cover(model: Model, level: float, intervals: Sequence[Any]) -> list[str]:
+def check_cover(model: ScaledResponse, level: float, intervals: Sequence[Interval]) -> list[str]:
     """The intervals run from 0 to ∞ without a gap, and each one's scalings hold at points along it."""
     ends = [0.0, *(interval.high for interval in intervals)]
     if ends[-1] != np.inf or ends[:-1] != [interval.low for interval in intervals]:
@@ -46,39 +49,39 @@ def check_cover(model: Model, level: float, intervals: Sequence[Any]) -> list[st
             try:
                 np.linalg.cholesky(slack)
             except np.linalg.LinAlgError:
-                return [f"the scalings of an interval fail at ω = {model.to_user(at):.6g}"]
+                return [f"the scalings of an interval fail at ω = {model.timebase.to_user(at):.6g}"]
     return []
 
 
 def check_responses(
-    model: Model, omega: np.ndarray, M: np.ndarray, scalings: Any, important: list[int]
+    model: ScaledResponse, omega: np.ndarray, M: np.ndarray, scalings: Scalings, important: list[int]
 ) -> list[str]:
     """The matrices that were bounded are the model's, recomputed from its own numbers in ball arithmetic."""
-    if model.stability is None:
+    if model.has_data:
         return []
     given = model.given
-    parts = parts_of(given)
+    parts = given._parts
     states = max((len(part.matrices.A) for part in parts if isinstance(part, StateSpace)), default=0)
     usable = (omega > 0) & (omega < (LARGEST_PHASE / model.delay if model.delay else np.inf))
-    usable &= np.isfinite(M).all(axis=(1, 2)) & ~np.isin(omega, given.axis_poles)
+    usable &= np.isfinite(M).all(axis=(1, 2)) & ~np.isin(omega, given._axis_poles)
     rtol = RESPONSE_RTOL
-    if any(part.integrators for part in parts):
+    if any(part._integrators for part in parts):
         # Close to an integrator that cancels only to within rounding, the result is for the one that was meant.
-        usable &= omega >= model.system.grid[0]
-        if model.system is not given or any(part.blur for part in parts):
-            usable &= omega >= CLEAR_OF_BLUR * model.system.room_around(0.0)
-            rtol = BLURRED_RTOL
+        usable &= omega >= model.system._grid[0]
+        if model.system is not given or any(part._integrator_error for part in parts):
+            usable &= omega >= CLEAR_OF_INTEGRATOR * model.system._distance_to_nearest_root(0.0)
+            rtol = INEXACT_RTOL
     spread = np.flatnonzero(usable & (states <= EXACT_STATES))
     spread = spread[:: 1 + len(spread) // EXACT_POINTS]
     for k in {*spread, *(k for k in important if usable[k])}:
-        true = to_full_accuracy(lambda k=k: given.as_given(acb(0, float(omega[k]))))  # type: ignore[misc]
+        true = to_full_accuracy(lambda k=k: given._as_given(acb(0, float(omega[k]))))  # type: ignore[misc]
         if true is None:  # exactly on a pole of one part
             continue
-        true = true[model.rows, model.cols] * model.factors(omega[[k]])[0]
+        true = true[model.factors.rows, model.factors.cols] * model.factors.of_entries(omega[[k]])[0]
         unexplained = np.maximum(np.abs(true - M[k]) - model.enclose(omega[[k]]).error[0], 0)
         left, right = np.abs(scalings.left[k]), np.abs(np.linalg.inv(scalings.right[k]))
         if np.linalg.norm(left @ unexplained @ right) > rtol * np.linalg.norm(left @ np.abs(M[k]) @ right):
-            return [f"the response at ω = {model.to_user(omega[k]):.6g} is not the model's"]
+            return [f"the response at ω = {model.timebase.to_user(omega[k]):.6g} is not the model's"]
     return []
 
 
@@ -101,19 +104,19 @@ def _has_lyapunov_function(A: np.ndarray, discrete: bool) -> bool:
 
 def _is_finite_at_origin(part: Part) -> bool:
     def at(share: float) -> np.ndarray | None:
-        return to_full_accuracy(lambda: part.as_given(acb(0, share * part.grid[0])))
+        return to_full_accuracy(lambda: part._as_given(acb(0, share * part._grid[0])))
 
     near, nearer = map(at, NEAR_ORIGIN)
     return near is not None and nearer is not None and bool((np.abs(nearer) <= 2 * np.abs(near)).all())
 
 
-def _confirms_stable(part: Part) -> bool:
+def _part_is_stable(part: Part) -> bool:
     discrete = part.dt is not None
     if isinstance(part, StateSpace):
         A = part.realization.A
         if len(A) > QUICK_EXACT_STATES and _has_lyapunov_function(A, discrete):
             return True
-        denominators = [part.modes]
+        denominators = [part._modes]
     else:
         denominators = [term.reduced.den for _, _, term in part.terms]
         if part.delays and _is_finite_at_origin(part):  # as (1 − exp(−s))/s is
@@ -125,13 +128,11 @@ def _confirms_stable(part: Part) -> bool:
     return part.proper
 
 
-def check_stability(model: Model | None, claimed: bool | None) -> list[str]:
-    """A claim of nominal stability holds by a second route too."""
-    if not claimed:
-        return []
-    if model is None or not model.stability:
-        return ["nominal stability is claimed, but was not shown"]
-    system = model.system
-    assert isinstance(system, Network | Part)
-    confirmed = system.confirms_stable() if isinstance(system, Network) else _confirms_stable(system)
+def check_stability(system: System) -> list[str]:
+    """Return a failure unless a second route, too, finds this system stable."""
+    if isinstance(system, Network):
+        confirmed = all(confirms_stable(loop) for loop in system._loops)
+    else:
+        assert isinstance(system, Part)
+        confirmed = _part_is_stable(system)
     return [] if confirmed else ["a second route does not find the nominal system stable"]

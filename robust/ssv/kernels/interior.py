@@ -175,6 +175,34 @@ def _subtract_product(A: Array, B: Array, W: Array, first: Array, second: Array,
             out[i, j] -= times(0.5, second[i, j] + second[j, i].conjugate())
 
 
+@inner
+def _hold_trace(trace: Array, gauge: Array, dx: Array) -> None:
+    """Take from a step the multiple of `gauge` that leaves tr X as it is."""
+    drift = stiffness = 0.0
+    for a in range(len(trace)):
+        drift += trace[a] * dx[a]
+        stiffness += trace[a] * gauge[a]
+    for a in range(len(dx)):
+        dx[a] -= drift / stiffness * gauge[a]
+
+
+@inner
+def _hold_level(H: Array, trace: Array, gauge: Array, lever: Array, dx: Array) -> None:
+    """Turn a step that would raise λ into the best one that keeps it.
+
+    While a real block's X falls towards 0 the gap grows, and centring on that would undo the fall, over and over.
+    """
+    last = len(dx) - 1
+    for a in range(last):
+        lever[a] = 0.0
+    lever[last] = 1.0
+    solve_factored(H, lever)
+    _hold_trace(trace, gauge, lever)
+    share = dx[last] / lever[last]
+    for a in range(last + 1):
+        dx[a] -= share * lever[a]
+
+
 @merged
 def interior_point(
     A: Array, lam: float, terms: Terms, tol: float, enough: float, x: Array, dual: Array
@@ -192,6 +220,7 @@ def interior_point(
     lifted_z, lifted_w = matrices(variable(2), tall, tall)
     H = np.zeros((count + 1, count + 1), np.float64)
     dx, gauge = reals(count + 1), reals(count + 1)  # λ comes last
+    lever = reals(count + 1)
     moved = reals(count)  # the next x, until it proves feasible
     # The same for the side conditions that are not in S.
     scalars, sides = terms.scalars, 2 * len(terms.scalars)
@@ -283,12 +312,9 @@ def interior_point(
                     dx[a] = 0.0
             dx[count] -= 1.0
             solve_factored(H, dx)
-            drift = stiffness = 0.0
-            for a in range(count):
-                drift += trace[a] * dx[a]
-                stiffness += trace[a] * gauge[a]
-            for a in range(count + 1):
-                dx[a] -= drift / stiffness * gauge[a]
+            _hold_trace(trace, gauge, dx)
+            if dx[count] > 0.0:
+                _hold_level(H, trace, gauge, lever, dx)
             _assemble(terms, dx, lam, T, Th, rows, dS)
             _add_right(terms, x, dx[count], dS)
             _advance(R, Z, -1.0, dZ)

@@ -7,64 +7,67 @@ from typing import Any
 import numpy as np
 
 from robust._support.errors import RobustError
-from robust.analysis.closed_loop import ClosedLoop, peak_gain
+from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.loop_margins import loop_margins
-from robust.analysis.mu_result import MuResult, peak_result
-from robust.analysis.sweep import QUICK_EFFORT, Effort
+from robust.analysis.peak import QUICK_EFFORT, Effort, Peak, find_peak
 from robust.controllers.family import Parameters
 from robust.models.diagram import Feed
-from robust.models.network import connect
-from robust.models.operands import Operand
+from robust.models.operands import Operand, wired
 from robust.models.system import System
-from robust.models.verdict import Stability
-from robust.peaks.response import Model, model_of
+from robust.models.verdict import Rigor, Stability, unstable
 from robust.ssv.blocks import Full, structure_of
 from robust.study.controller import Controller
 from robust.study.goals import load_loop, manual_loop, noise_loop, sensitivity_loop
-from robust.tuning.problem import steady_gain
+from robust.tuning.problem import ClosedLoops, steady_gain
 
 
 @dataclass(frozen=True, eq=False)
-class PlantTerms:
-    """Of the nominal plant, unless they say otherwise."""
+class Operability:
+    """Figures of the nominal plant, unless they say otherwise."""
 
     family: Controller
-    parameters: Parameters
-    controller: System  # the family's, for those
+    loops: ClosedLoops  # under its controller
+
+    @property
+    def parameters(self) -> Parameters:
+        return self.loops.parameters
 
     @cached_property
+    def _sensitivity(self) -> ClosedLoop:
+        return self.loops.close(
+            sensitivity_loop(self.family.sensors, self.family.measured(), with_inner=True)
+        )
+
+    @property
     def sensitivity(self) -> System:
-        """At the outputs, in their scales, and then at any inner sensors."""
-        loop = sensitivity_loop(self.family.sensors, self.family.measured(), with_inner=True)
-        return loop.closed(self.controller).nominal
+        """S at the outputs, in their scales, and then at any inner sensors."""
+        return self._sensitivity.N
 
     @cached_property
-    def _sensitivity_model(self) -> Model:
-        return model_of(self.sensitivity).remembering()
-
-    @cached_property
-    def sensitivity_peak(self) -> MuResult:
+    def sensitivity_peak(self) -> Peak:
         count = len(self.family.sensors.study.outputs)
-        at_outputs = self._sensitivity_model.part(slice(count), slice(count))
-        return peak_result(at_outputs, structure_of([Full(count)]), Effort(lower=False, prove=False))
+        at_outputs = self._sensitivity.model.with_factors(rows=slice(count), cols=slice(count))
+        return find_peak(at_outputs, structure_of([Full(count)]), Effort(lower=False, rigor=Rigor.SAMPLED))
 
     @property
     def ms(self) -> float:
-        return self.sensitivity_peak.peak
+        return self.sensitivity_peak.upper
 
     @cached_property
     def noise_gain(self) -> float:
-        loop = noise_loop(self.family.sensors, self.family.measured())
-        return peak_gain(loop.closed(self.controller).nominal).peak
+        return (
+            self.loops.close(noise_loop(self.family.sensors, self.family.measured()))
+            .robust_performance()
+            .upper
+        )
 
     @cached_property
     def integral_error(self) -> float:
-        loop = load_loop(self.family.sensors, self.family.measured())
-        return steady_gain(loop.closed(self.controller).nominal)
+        return steady_gain(self.loops.close(load_loop(self.family.sensors, self.family.measured())).N)
 
     @cached_property
     def margins(self) -> list[dict[str, Any]]:
-        pairs = zip(self.family.sensors.study.fed_back, loop_margins(self._sensitivity_model), strict=True)
+        pairs = zip(self.family.sensors.study.fed_back, loop_margins(self._sensitivity.model), strict=True)
         return [{"loop": name, **margins._asdict()} for name, margins in pairs]
 
     @cached_property
@@ -77,18 +80,18 @@ class PlantTerms:
         if not stands_alone:
             return False
         loop = manual_loop(sensors, self.family.measured())
-        return ClosedLoop(loop.closed(self._in_manual), QUICK_EFFORT).mu_rs >= 1
+        return ClosedLoop(loop.closed(self._in_manual), QUICK_EFFORT).mu_rs() >= 1
 
     @property
     def _in_manual(self) -> Operand:
         """The controller, less feedback that then sees nothing. Its idle integrators are slow to judge."""
         if self.family.sensors.study.inner_sensors:
-            return self.controller
-        inputs, seen = self.controller.shape
+            return self.loops.controller
+        inputs, seen = self.loops.controller.shape
         return self.family.shaping(self.parameters) * np.eye(inputs, seen, seen - inputs)
 
     def _stability(self, held: str | None = None, failed: str | None = None) -> Stability:
-        """With one input held, or one sensor's reading frozen."""
+        """Return the verdict with one input held, or one sensor's reading frozen."""
         sensors, inputs = self.family.sensors, self.family.sensors.study.inputs
         working = [k for k, name in enumerate(inputs) if name != held]
         moved = np.diag(np.isin(range(len(inputs)), working).astype(float))
@@ -100,12 +103,12 @@ class PlantTerms:
             parts["G"][1]["K"] = moved
         elif working:
             measured = self.family.measured(failed)[:, : sensors.plant.shape[0]]
-            parts["K"] = self.controller[working, :], {"G": measured}
+            parts["K"] = self.loops.controller[working, :], {"G": measured}
             parts["G"][1]["K"] = moved[:, working]
         try:
-            return connect(parts, {"load": inputs}, [(sensors.plant.outputs, {"G": 1.0})]).stability()
+            return wired(parts, {"load": inputs}, [(sensors.plant.outputs, {"G": 1.0})]).stability()
         except RobustError as error:  # ill-posed
-            return Stability(False, str(error))
+            return unstable(str(error))
 
     @cached_property
     def integrity(self) -> list[str]:

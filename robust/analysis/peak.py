@@ -1,0 +1,291 @@
+"""The one door to "how high is the peak?": of μ, of a gain, or of a worst-case gain."""
+
+import copy
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from robust.analysis.sweep import Sweep, attained, bound_above, with_lower
+from robust.models.network import Network
+from robust.models.system import System
+from robust.models.verdict import Rigor
+from robust.peaks.pole_migration import migrated
+from robust.peaks.real_crossovers import real_spikes
+from robust.peaks.response import ScaledResponse, scaled_response
+from robust.peaks.search import FLOOR, Samples, above_floor, refine, search_peak
+from robust.peaks.skewed import skewed_upper
+from robust.proofs.gap import Gap, branched
+from robust.proofs.polynomial.cover import ranked_search
+from robust.proofs.prove import NO_PROOF, Proof, prove_peak
+from robust.proofs.stability import stability_of
+from robust.proofs.target import Claim
+from robust.ssv.blocks import Full, Structure, structure_of
+from robust.ssv.lower import lower_bounds
+from robust.ssv.scalings import UpperBounds, block_sizes
+
+SLACK = 2e-5  # above a sampled peak, for a later proof on cells: below the four digits that are printed
+ZERO_PEAK = 1e-9  # of M's size: a peak that counts as 0
+ZERO_FLOOR = 1e-3  # of M's size: what such a peak's tolerance is relative to
+LEAST_LEVEL = 1e-100
+MIGRATION_STARTS = 8  # of the upper bound's maxima, and of the crossovers
+SHORTER_TAIL = 15  # times fewer of the endless ripples, where a proof or a later search covers the rest
+MET = 1e-4  # the relative gap under which no better lower bound is sought
+FAR_BELOW_PEAK = 0.5  # of the peak: one whose convergence does not matter to the peak
+RESOLVED_FLOOR, RESOLVED_RTOL = (
+    0.85,
+    1e-4,
+)  # for a worst-case gain on a grid that other searches have resolved
+
+
+@dataclass(frozen=True)
+class Effort:
+    """What a search is asked for, and by which solver."""
+
+    method: str = "fast"
+    rtol: float = 1e-6
+    lower: bool = True
+    peak_only: bool = False  # bounds far below the peak may then be loose, which a plot would show
+    rigor: Rigor = Rigor.CERTIFIED
+    gap: Gap | None = None
+
+
+FULL_EFFORT = Effort()
+QUICK_EFFORT = Effort(lower=False, peak_only=True, rigor=Rigor.SAMPLED)
+
+
+@dataclass(frozen=True, eq=False)
+class Peak:
+    """An upper bound over all frequencies, where it lies, and how it is known.
+
+    `omega` is on the package's own axis. Beyond a ranking, the peak keeps its search: a `sweep` for μ, and
+    `samples` for a worst-case gain.
+    """
+
+    upper: float
+    omega: float
+    effort: Effort
+    claim: Claim | None = None
+    sweep: Sweep | None = None
+    samples: Samples | None = None
+    proof: Proof = NO_PROOF
+    settled: bool = True  # whether the search over frequency met its tolerance
+    endless: bool = False  # whether several delays ripple on for ever
+
+    @property
+    def lower(self) -> float:
+        """0 unless a lower bound on μ was asked for."""
+        return 0.0 if self.sweep is None else float(self.sweep.lower.max())
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search, and the solver wherever that could move the peak, met their tolerances."""
+        if self.sweep is None:
+            return self.settled
+        upper, gap = self.sweep.upper, self.effort.gap
+        if gap is not None and upper.structure.has_real:
+            vanished = self.lower == 0 and self.upper <= 2 * gap.rtol * upper.value.max()
+            return bool(gap.is_met(self.lower, self.upper) or vanished)
+        tight = max(self.lower, upper.value.max(where=upper.converged, initial=0))
+        negligible = max(FAR_BELOW_PEAK * upper.value.max(), (1 + FULL_EFFORT.rtol) * tight)
+        return bool(self.settled and (upper.converged | (upper.value < negligible)).all())
+
+    def certified(self, slack: float = SLACK) -> "Peak":
+        """Return it proved at every frequency, if that can be done. With delays, the level starts `slack` above it."""
+        assert self.claim is not None
+        claim, effort = self.claim, replace(self.effort, rigor=Rigor.CERTIFIED)
+        if claim.model.stability:
+            verdict = stability_of(claim.model.system, Rigor.CERTIFIED)
+            claim = claim._replace(model=replace(claim.model, stability=verdict))
+        if self.sweep is None:
+            assert self.samples is not None
+            samples = copy.copy(self.samples)
+            proof = prove_peak(claim, samples, effort.rtol, slack)
+            return Peak(
+                proof.level or samples.peak,
+                samples.peak_omega,
+                effort,
+                claim,
+                None,
+                samples,
+                proof,
+                self.settled,
+            )
+        search = _Search(claim, effort)
+        search.pieces.append((self.sweep.omega, self.sweep.M, self.sweep.upper))
+        search.samples = Samples.known(search.bound, self.sweep.omega, self.sweep.upper.value)
+        return search.finish(
+            self.settled, search.prove(slack if claim.model.delay else effort.rtol / 2), self.endless
+        )
+
+
+def _loop_gain(M: np.ndarray, structure: Structure) -> float:
+    """Return a size of M that no choice of units changes: the spectral radius of its blocks' sizes."""
+    sizes = block_sizes(M, structure)
+    return float(np.abs(np.linalg.eigvals(np.nan_to_num(sizes, posinf=0))).max())
+
+
+class _Search:
+    """Keeps every matrix and bound that the search for a peak, its proof and its lower bound ask for."""
+
+    samples: Samples
+
+    def __init__(self, claim: Claim, effort: Effort) -> None:
+        self.claim, self.effort = claim, effort
+        self.model, self.structure, _ = claim
+        self.pieces: list[tuple[np.ndarray, np.ndarray, UpperBounds]] = []
+        self.known: dict[float, np.ndarray] = {}  # destabilizing Δ, by frequency
+        self.unconverged: set[float] = set()
+
+    def bound(self, omega: np.ndarray, enough: float = 0.0) -> np.ndarray:
+        M, effort = self.model.response(omega), self.effort
+        bounds = bound_above(M, self.structure, effort.method, effort.rtol, effort.lower, enough)
+        self.pieces.append((omega, M, bounds))
+        if self.structure.has_real:
+            self.unconverged.update(omega[~bounds.converged])
+        for k in np.flatnonzero(np.isin(omega, list(self.known))) if self.known else []:
+            bounds.value[k] = max(bounds.value[k], attained(self.known[omega[k]]))
+        return bounds.value.copy()
+
+    def sweep(self) -> Sweep:
+        count, structure = len(self.samples.omega), self.structure
+        M, upper = (
+            np.empty((count, *structure.shape), complex),
+            UpperBounds.blank(structure, count, self.effort.lower),
+        )
+        for omega, responses, bounds in self.pieces:
+            at = np.searchsorted(self.samples.omega, omega)
+            M[at], upper[at] = responses, bounds
+        return Sweep(self.samples.omega, M, upper, np.zeros(count), None)
+
+    def finish(self, settled: bool, proof: Proof, endless: bool) -> Peak:
+        sweep = self.sweep()
+        del self.samples  # they refer back to this search, which would keep its arrays until a collection
+        if self.effort.lower:
+            sweep = with_lower(sweep, self.effort.rtol, self.known)
+        # Branch and bound proves a level below the D,G bounds, whose own peak then says little.
+        highest = sweep.lower if proof.branched else sweep.upper.value
+        upper, omega = max(highest.max(), proof.level or 0), sweep.omega[highest.argmax()]
+        return Peak(float(upper), float(omega), self.effort, self.claim, sweep, None, proof, settled, endless)
+
+    @property
+    def lower(self) -> float:
+        return max(map(attained, self.known.values()), default=0.0)
+
+    def offer(self, found: dict[float, np.ndarray]) -> None:
+        """Keep the Δ that are smaller than any so far."""
+        least = self.lower
+        found = {omega: delta for omega, delta in found.items() if attained(delta) > least}
+        self.known |= found
+        before = self.samples.peak
+        if found and self.samples.add(np.array(list(found))) and self.samples.peak > before:
+            refine(self.samples, self.effort.rtol)
+
+    def migrate(self) -> None:
+        """Seek a smaller Δ from the highest crossovers, and from the Δ at the upper bound's highest maxima."""
+        sweep, values = self.sweep(), np.pad(self.samples.values, 1)
+        tops = np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] > values[2:]))
+        tops = tops[np.argsort(-self.samples.values[tops], kind="stable")[:MIGRATION_STARTS]]
+        sizes, deltas = lower_bounds(sweep.M[tops], sweep.upper[tops], self.effort.rtol)
+        if max(self.lower, sizes.max(initial=0)) >= (1 - MET) * self.samples.peak:
+            return
+        crossovers = sorted(self.known, key=lambda omega: -attained(self.known[omega]))[:MIGRATION_STARTS]
+        starts = np.concatenate([deltas, *(self.known[omega][None] for omega in crossovers)])
+        self.offer(migrated(self.model, self.structure, np.append(sweep.omega[tops], crossovers), starts))
+
+    def prove(self, slack: float) -> Proof:
+        # Where real blocks make μ zero throughout, the level has to be set by the size of M instead.
+        real = self.structure.has_real
+        size = max(_loop_gain(M, self.structure) for _, M, _ in self.pieces) if real else 0.0
+        floor = LEAST_LEVEL if self.samples.peak > ZERO_PEAK * size else ZERO_FLOOR * size + LEAST_LEVEL
+        return prove_peak(self.claim, self.samples, self.effort.rtol, slack, floor)
+
+    def _look(self, omega: np.ndarray, deltas: np.ndarray | None) -> None:
+        assert deltas is not None
+        self.offer(migrated(self.model, self.structure, omega, deltas, flips=0))
+
+    def close(self, gap: Gap) -> Proof:
+        """Return branch and bound's proof, which has no level if that is not needed, or gains nothing."""
+        sweep = with_lower(self.sweep(), self.effort.rtol, self.known)
+        assert sweep.deltas is not None
+        k = sweep.lower.argmax()
+        if gap.is_met(sweep.lower[k], self.samples.peak * (1 + MET)) or not 0 < self.samples.peak < np.inf:
+            return NO_PROOF
+        if sweep.lower[k] > 0:
+            self.known[float(sweep.omega[k])] = sweep.deltas[k]
+        return branched(
+            self.claim, gap, lambda: self.lower, self._look, self.samples.peak, float(sweep.omega[k])
+        )
+
+
+def _search_mu(claim: Claim, effort: Effort, tail: np.ndarray) -> Peak:
+    model, has_real = claim.model, claim.structure.has_real
+    search = _Search(claim, effort)
+    if has_real:
+        search.known = real_spikes(model, claim.structure)
+    grid = np.union1d(model.grid, [*search.known, *tail, *model.last_ripple])
+    measure = above_floor(search.bound, FLOOR if effort.peak_only and not model.sharp_ripple else 0.0)
+    search.samples, settled = search_peak(
+        measure, grid, model.delay, effort.rtol, search.unconverged, costly=effort.peak_only and has_real
+    )
+    if effort.lower and has_real and np.isfinite(search.samples.peak):
+        search.migrate()
+    proof = search.close(effort.gap) if effort.gap and has_real else NO_PROOF
+    if effort.rigor == Rigor.CERTIFIED and proof.level is None:
+        proof = search.prove(effort.rtol / 2)
+    return search.finish(settled, proof, endless=len(tail) > 0)
+
+
+def find_peak(model: ScaledResponse, structure: Structure, effort: Effort = FULL_EFFORT) -> Peak:
+    """Return the peak of μ over all frequencies."""
+    claim = Claim(model.for_blocks(structure), structure)
+    tail = claim.model.endless_ripple
+    if effort.peak_only and structure.has_real:  # each point then takes some hundred times as long
+        tail = tail[: len(tail) // SHORTER_TAIL]
+    if not (effort.rigor == Rigor.CERTIFIED and model.stability and len(tail)):
+        return _search_mu(claim, effort, tail)
+    # A proof covers an endless ripple by itself, so all of that is sampled only where there is none.
+    peak = _search_mu(claim, effort, tail[: len(tail) // SHORTER_TAIL])
+    if peak.proof.level is not None:
+        return peak
+    sampled = _search_mu(claim, replace(effort, rigor=Rigor.SAMPLED, gap=None), tail)
+    return replace(sampled, effort=effort, proof=peak.proof)
+
+
+def find_gain_peak(
+    model: ScaledResponse,
+    structure: Structure,
+    grid: np.ndarray,
+    method: str = "fast",
+    resolved: bool = False,
+) -> Peak:
+    """Return the sampled peak of the last block's worst-case gain. A `resolved` grid already follows the ripple."""
+    model = model.for_blocks(structure)
+    fraction, rtol = (RESOLVED_FLOOR, RESOLVED_RTOL) if resolved else (FLOOR, FULL_EFFORT.rtol)
+
+    def bound(omega: np.ndarray, enough: float) -> np.ndarray:
+        # The iteration converges quadratically, so its last step overstates the error left.
+        return skewed_upper(model.response(omega), structure, 10 * rtol, enough, method, enough / fraction)[0]
+
+    measure = above_floor(bound, 0.0 if model.sharp_ripple and not resolved else fraction)
+    samples, settled = search_peak(measure, grid, 0 if resolved else model.delay, rtol)
+    effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol))
+    claim = Claim(model, structure, skewed=True)
+    return Peak(samples.peak, samples.peak_omega, effort, claim, samples=samples, settled=settled)
+
+
+def ranked_peak(system: System, structure: Structure, suspects: np.ndarray) -> Peak | None:
+    """Return the peak of μ by the quick route that suffices for a ranking, or None where that does not apply."""
+    samples = ranked_search(system, structure, suspects) if isinstance(system, Network) else None
+    if samples is None:
+        return None
+    return Peak(samples.peak, samples.peak_omega, replace(QUICK_EFFORT, rigor=Rigor.RANKED))
+
+
+def response_of(system: System, rigor: Rigor = Rigor.SAMPLED) -> ScaledResponse:
+    """Return the system's response, with the verdict on its stability, ready to be searched."""
+    return scaled_response(system, stability_of(system, rigor))
+
+
+def peak_gain(system: System) -> Peak:
+    """Return the sampled peak of the largest singular value."""
+    return find_peak(response_of(system), structure_of([Full(*system.shape[::-1])]), QUICK_EFFORT)

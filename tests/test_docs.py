@@ -50,8 +50,9 @@ def test_page(page, run_code):
 
 @pytest.mark.parametrize("program", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_released_program_still_prints_the_same(program, run_code):
-    # Peaks with delays were only sampled then.
-    run_code(program.read_text(encoding="utf-8").replace("(sampled)", "(certified)"))
+    text = program.read_text(encoding="utf-8")
+    only_sampled_with_delays = program.parent.name == "programs-cd863eb"
+    run_code(text.replace("(sampled)", "(certified)") if only_sampled_with_delays else text)
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""python -m benchmarks.soundness COUNT [FIRST_SEED] [--ready-made]"""
+"""python -m benchmarks.soundness COUNT [FIRST_SEED] [--ready-made | --margins]"""
 
 import argparse
 import sys
@@ -8,7 +8,7 @@ from collections import Counter, defaultdict
 from joblib import Parallel, delayed
 
 import robust
-from benchmarks.soundness import loops, ready_made
+from benchmarks.soundness import loops, margins, ready_made
 from benchmarks.soundness.trial import FALSELY_SAFE, NO_ANSWER, WRONG, trial
 
 COLUMNS = ["Kind", "Loops", "Clearly stable", "Certified", "Falsely safe", "Falsely unstable", "Tracebacks"]
@@ -44,7 +44,7 @@ def main(count, first, rotation):
         cells = [tally[key] for key in ("loops", "clear", "certified")]
         cells += [
             unsafe,
-            tally["called unstable"],
+            tally["called unstable"] + tally["false worst case"],
             tally["traceback"],
             tally["unanswered"],
             round(tally["seconds"]),
@@ -59,6 +59,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser()
     parser.add_argument("count", type=int)
     parser.add_argument("first_seed", type=int, nargs="?", default=0)
-    parser.add_argument("--ready-made", action="store_true", help="ready-made systems, in place of loops")
+    for flag, family in (("--ready-made", ready_made), ("--margins", margins)):
+        parser.add_argument(flag, dest="family", action="store_const", const=family, default=loops)
     given = parser.parse_args()
-    sys.exit(main(given.count, given.first_seed, (ready_made if given.ready_made else loops).ROTATION))
+    sys.exit(main(given.count, given.first_seed, given.family.ROTATION))

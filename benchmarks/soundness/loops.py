@@ -27,6 +27,7 @@ class Case:
     stable: bool | None
     ask: Callable[[], Answer]
     beaten: Callable[[float], bool]  # whether the oracle finds μ above this
+    confirms: Callable[[object], bool] = lambda result: True  # whether it agrees with the result's worst case
 
 
 def spread(rng, low, high, size=None):

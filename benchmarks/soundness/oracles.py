@@ -159,3 +159,39 @@ def unstable_within(A, B, C, size, rng):
     grid = np.array(list(itertools.product(np.linspace(-1, 1, 7), repeat=count)))
     points = size * np.vstack([grid, rng.uniform(-1, 1, (200, count))])
     return bool(np.linalg.eigvals(A + (B * points[:, None, :]) @ C).real.max() > 0)
+
+
+def _zeros(function, omega):
+    values = function(omega)
+    changes = np.flatnonzero(values[:-1] * values[1:] < 0)
+    low, high, rising = omega[changes], omega[changes + 1], values[changes] < 0
+    for _ in range(30):
+        middle = (low + high) / 2
+        before = (function(middle) < 0) == rising
+        low, high = np.where(before, middle, low), np.where(before, high, middle)
+    return low
+
+
+def classical_margins(L, omega):
+    """The gain margins up and down, and the phase and delay margins, from every crossing that the grid shows."""
+    real = L(_zeros(lambda w: L(w).imag, omega)).real
+    gains = -1 / real[real < 0]
+    crossovers = _zeros(lambda w: np.abs(L(w)) - 1, omega)
+    lags = np.angle(-L(crossovers)) % (2 * np.pi)
+    return (
+        gains[gains > 1].min(initial=np.inf),
+        gains[gains < 1].max(initial=0),
+        np.degrees(np.minimum(lags, 2 * np.pi - lags).min(initial=np.inf)),
+        (lags / crossovers).min(initial=np.inf),
+    )
+
+
+def by_winding(L, omega):
+    """Nyquist's criterion, for a stable plant that rolls off and an integrator in every loop."""
+    gain, s = L(omega), 1j * omega
+    count = gain.shape[1]
+    curve = np.linalg.det(np.eye(count) + gain) * (s / (s + 1)) ** count
+    angles = np.unwrap(np.angle(curve))
+    if np.abs(np.diff(angles)).max() > 0.5:
+        return None
+    return bool(abs(angles[0]) < 1 and abs(angles[-1]) < 1)

@@ -8,7 +8,7 @@ from benchmarks.soundness.loops import ROTATION, case_for
 VERIFY_EVERY = 7  # shares no factor with the rotation of kinds
 
 FALSELY_SAFE = ("called stable", "bound too low")
-WRONG = (*FALSELY_SAFE, "called unstable", "traceback", "fails verify")
+WRONG = (*FALSELY_SAFE, "called unstable", "false worst case", "traceback", "fails verify")
 NO_ANSWER = ("refused", "undecided")
 
 
@@ -37,4 +37,7 @@ def _outcome(case, answer, verify):
         return "called stable"
     if case.stable and case.beaten(answer.peak):
         return "bound too low"
+    if case.stable and not case.confirms(answer.result):
+        return "false worst case"
+    verify = verify and hasattr(answer.result, "verify")  # a study's candidate has none
     return "fails verify" if verify and not answer.result.verify() else "right"

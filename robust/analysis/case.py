@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from robust._support.errors import RobustError
 from robust.analysis.perturbation import delta_system
 from robust.ssv.blocks import Full, structure_of
 from robust.uncertain.delays import beta
@@ -38,6 +39,15 @@ class Case:
         """The least level of the uncertainty that holds it."""
         levels = [self._range(name).level_of(value) for name, value in self.reals.items()]
         return float(max(levels + [np.linalg.norm(value, 2) for value in self.dynamics.values()]))
+
+    @property
+    def is_ill_posed(self) -> bool:
+        """Whether the user's system does not exist there: a formula divides by 0, or a loop has no solution."""
+        try:
+            self.system.at(**self.values).stability()
+        except RobustError:
+            return True
+        return False
 
     def scaled(self, factor: float) -> "Case":
         """So many times as far from the nominal system."""

@@ -231,8 +231,11 @@ class StabilityMargin(Named):
         if self.nominally_stable is None and self.lower > 1:
             verdict += " if nominally stable"
         text = f"{verdict} ({self.guarantee}): the loop tolerates {self.lower:.5g} times the modelled uncertainty"
+        failure = self._bracket.failure
         if np.isinf(self.upper):
             text += ", and no destabilizing Δ was found."
+        elif failure and failure.case and failure.case.is_ill_posed:
+            text += f", and {self.upper:.5g} times makes it ill-posed."
         else:
             text += f", and {self.upper:.5g} times destabilizes it{at_frequency(self.omega)}."
         if not self.lower <= 1 < self.upper:

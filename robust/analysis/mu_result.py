@@ -123,6 +123,9 @@ class Evidence(NamedTuple):
             "converged": bool(sweep.upper.converged[0]) if self.gap_met is None else self.gap_met,
             "nominally_stable": None,
             "blocks": sweep.upper.structure.blocks,
+            "notes": (),
+            "worst": None,
+            "sensitivity": None,
         }
 
     def result(self) -> "MuResult":
@@ -191,21 +194,18 @@ class MuResult(Named):
         return Scalings(*(np.moveaxis(x[: len(self.omega)], 0, -1) for x in (left, right, g)))
 
     def _check_bounds(self, scalings: Scalings) -> list[str]:
-        sweep, boxes, branched = (
-            self._evidence.sweep,
-            self._evidence.boxes or {},
-            self._evidence.proof.branched,
-        )
+        sweep, boxes = self._evidence.sweep, self._evidence.boxes or {}
+        blocks, branched = sweep.upper.structure.blocks, self._evidence.proof.branched
         upper, lower, failures = np.atleast_1d(self.upper), np.atleast_1d(self.lower), []
         top = int((lower if branched else upper).argmax())
         for k, (above, below) in enumerate(zip(upper, lower, strict=True)):
             M, own = sweep.M[k], [stack[k] for stack in scalings]
             delta = self.delta if k == top or sweep.deltas is None else sweep.deltas[k]
-            found = check_lower(M, self.blocks, below, delta, own)
+            found = check_lower(M, blocks, below, delta, own)
             if k in boxes:
-                found += check_boxes(M, self.blocks, above, boxes[k])
+                found += check_boxes(M, blocks, above, boxes[k])
             elif not (branched and above == self.peak):  # that is the cells' to show
-                found += check_upper(M, self.blocks, above, own)
+                found += check_upper(M, blocks, above, own)
             if below > above:
                 found.append("the lower bound is above the upper")
             failures += [text + at_frequency(None if self.omega is None else self.omega[k]) for text in found]

@@ -2,7 +2,7 @@
 
 import pytest
 
-from benchmarks.soundness import ready_made
+from benchmarks.soundness import margins, ready_made
 from benchmarks.soundness.loops import ROTATION
 from benchmarks.soundness.trial import NO_ANSWER, WRONG, trial
 
@@ -20,6 +20,13 @@ def test_no_loop_gets_a_wrong_answer(seed):
 @pytest.mark.parametrize("seed", range(ROUNDS * len(ready_made.ROTATION)))
 def test_no_ready_made_system_gets_a_wrong_answer(seed):
     _, clearly_stable, outcome, _ = trial(seed, ready_made.ROTATION)
+    assert outcome not in WRONG
+    assert not (clearly_stable and outcome in NO_ANSWER)
+
+
+@pytest.mark.parametrize("seed", range(3 * len(margins.ROTATION)))
+def test_no_margin_is_wrong(seed):
+    _, clearly_stable, outcome, _ = trial(seed, margins.ROTATION)
     assert outcome not in WRONG
     assert not (clearly_stable and outcome in NO_ANSWER)
 

@@ -126,3 +126,13 @@ def test_other_commands_leave_a_screens_results(cli, tmp_path):
     assert all(path.read_bytes() == content for path, content in before.items())
     assert strict_json((tmp_path / "simulation.json").read_text())["runs"]
     assert all((tmp_path / name).exists() for name in ("simulation.html", "comparison.html"))
+
+
+def test_without_the_compiler_it_says_that_it_cannot_run():
+    command = [sys.executable, "-m", "robust", "tune", str(EXAMPLE)]
+    done = subprocess.run(
+        command, env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, capture_output=True, text=True
+    )
+    assert done.returncode == 2
+    assert "NUMBA_DISABLE_JIT" in done.stderr
+    assert "Traceback" not in done.stderr

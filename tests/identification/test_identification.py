@@ -335,3 +335,8 @@ def test_identify_writes_a_study_that_screen_accepts(cli, tmp_path):
     ] == ["ok", "ok"]
     assert "exists already" in cli(*command, "--out", tmp_path)[2]
     assert cli(*command)[1] == (tmp_path / "study.toml").read_text(encoding="utf-8")
+
+
+def test_no_weight_covers_a_model_with_other_unstable_poles():
+    with pytest.raises(RobustError, match="unstable"):
+        fit_weight("1/((10s+1)(0.01s^2+0.1s+1))", ["1/((10s+1)(0.01s^2-0.1s+1))"], order=2)

@@ -185,3 +185,13 @@ def test_saved_results_of_these_methods_are_reused(tmp_path):
         robust.tune(result.study, result[0].measurements, certify=False).mu_rp, rel=1e-5
     )
     assert result[0].guarantee == "certified"  # saved as sampled, and proved since
+
+
+def test_saved_results_with_ranges_from_methods_2_are_computed_again_and_stay(tmp_path):
+    shutil.copytree(ROOT / "tests" / "saved" / "format-1-ranges", tmp_path, dirs_exist_ok=True)
+    journal = next(tmp_path.glob("*.jsonl"))
+    before = journal.read_text()
+    result = screen(load_study(tmp_path / "study.toml"), exclude=["T1", "T2", "T3"], out=tmp_path)
+    assert (result.reused, result.recomputed) == (0, 1)
+    assert result[0].score == pytest.approx(json.loads(before.splitlines()[1])["score"], rel=1e-3)
+    assert journal.read_text().startswith(before)

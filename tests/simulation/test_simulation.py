@@ -254,3 +254,24 @@ def test_command_compares_candidates(cli, tmp_path):
         "worst of 2 sampled plants"
         in cli("simulate", path, "--top", 1, "--plant", "sampled", "--samples", 2)[1]
     )
+
+
+def test_an_unstable_pole_behind_two_delays_is_simulated_once(study_file):
+    # By Euler steps of its one state: 5m' = m + v(t − 0.2) + d, 0.3v' = u − v, y = m(t − 0.3).
+    step, m, v, outer, inner, iae = 0.002, [0.0] * 151, [0.0] * 101, 0.0, 0.0, 0.0
+    for k in range(150_000):
+        y = m[-151]
+        error = outer - 0.3 * y - m[-1]
+        m.append(m[-1] + step * (m[-1] + v[-101] + (k * step >= 1)) / 5)
+        v.append(v[-1] + step * (5 * error + inner - v[-1]) / 0.3)
+        outer, inner, iae = outer - step * 0.3 * y / 4, inner + step * 5 * error / 6, iae + step * abs(y)
+    model = [
+        ["exp(-0.5s) / ((5s-1)(0.3s+1))", "exp(-0.3s) / (5s-1)"],
+        ["exp(-0.2s) / ((5s-1)(0.3s+1))", "1 / (5s-1)"],
+    ]
+    text = study_text(model, ["u"], ["y"], ["d"], ["m"], '[controller]\ntype = "pi"\ncascade = { u = "m" }')
+    candidate = analyze(
+        load_study(study_file(text=text)), kc=0.3, ti=4, inner_kc=5, inner_ti=6, certify=False
+    )
+    run = simulate(candidate, Scenario(300, disturbances={"d": [(1, 1.0)]}))
+    assert run.iae["y"] == pytest.approx(iae, rel=2e-2)

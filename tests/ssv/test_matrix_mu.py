@@ -253,3 +253,12 @@ def test_a_nearly_nilpotent_matrix_is_bounded_above_its_spectral_radius(seed):
     c = -a * a / b * (1 + 1e-15)
     radius = float(abs(Fraction(a) ** 2 + Fraction(b) * Fraction(c))) ** 0.5
     assert mu([[a, b], [c, -a]], [ComplexScalar(2)], lower=False).upper >= radius
+
+
+@pytest.mark.parametrize("size", [3, 6, 8])
+def test_a_nilpotent_matrix_has_no_lower_bound_from_rounding(size):
+    lower_ones = np.tril(np.ones((size, size)))
+    basis = lower_ones @ lower_ones.T
+    M = np.round(basis @ np.eye(size, k=1) @ np.linalg.inv(basis))
+    assert not np.linalg.matrix_power(M, size).any()
+    assert mu(M, [[size, 0]]).lower < 1e-6

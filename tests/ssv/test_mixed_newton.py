@@ -45,3 +45,26 @@ def test_it_agrees_with_the_interior_point_method_from_any_start(seed):
 def test_rounding_in_an_imaginary_part_hides_no_real_mu(noise):
     stack = np.array([[[2 + 1j * part, 0.1], [0.1, 0.1]] for part in (0.1, 1e-3, 1e-6, noise)])
     assert upper_bounds(stack, structure_of([RealScalar(1), Full(1)])).value[-1] >= 1.999
+
+
+def test_the_bound_converges_where_two_real_blocks_see_nearly_the_same_signal():
+    # From a tuned loop near steady state, where the third column is nearly twice the first.
+    real = [
+        [3.517493e-08, -1.104253e-05, 7.034986e-08, 7.399714e-08],
+        [3.110903e-03, -9.949791e-01, 6.221806e-03, 6.550993e-03],
+        [3.417553e-03, -1.489280e00, 6.835106e-03, 7.339484e-03],
+        [1.000018e00, -5.521264e-03, 2.000035e00, 3.699857e-05],
+    ]
+    imag = [
+        [6.835106e-09, -2.978560e-06, 1.367021e-08, 1.467897e-08],
+        [-2.005815e-04, -7.115809e-03, -4.011630e-04, -3.967127e-04],
+        [-1.000018e03, 5.521264e00, -1.000035e03, -3.699857e-02],
+        [3.417553e-06, -1.489280e-03, 6.835106e-06, 7.339484e-06],
+    ]
+    nudged = (real + 1j * np.array(imag))[..., None] * (
+        1 + 1e-7 * np.random.default_rng(0).normal(size=(4, 4, 50))
+    )
+    result = mu(nudged, [[-1, 0]] * 3 + [[1, 1]], np.arange(50.0), lower=False)
+    assert result.converged
+    assert result.upper == pytest.approx(result.upper.min(), rel=1e-3)
+    assert result.verify()

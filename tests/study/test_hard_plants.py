@@ -136,3 +136,17 @@ def test_imc_is_built_in_any_units(power, study_file):
         return candidate.status
 
     assert status(power) == status(0) == "ok"
+
+
+def test_slow_imc_on_a_fast_plant_with_wide_ranges_is_robustly_stable(study_file):
+    rest = (
+        "[parameters]\nk = [0.7984, 0.8016]\ntheta = { nominal = 0, low = 0, high = 1 }\n"
+        "tau = { nominal = 0.05, low = 0.0025, high = 1 }\n"
+        '[uncertainty]\nG = "(0.4s^2 + 1.08s + 0.1) / (0.19s^2 + 0.72s + 1)"\n'
+        '[performance]\nweight = "0.5 (5s + 1) / (5s)"\n'
+    )
+    s = 1j * np.geomspace(1e-4, 1e4, 2000)
+    L = 1.002 * (0.05 * s + 1) / (20 * s) * np.exp(-s) / (s + 1)
+    at_a_corner = np.abs((0.4 * s**2 + 1.08 * s + 0.1) / (0.19 * s**2 + 0.72 * s + 1) * L / (1 + L)).max()
+    text = study_text([["k exp(-theta s) / (tau s + 1)"]], ["u"], ["y"], rest=rest)
+    assert at_a_corner <= robust.analyze(robust.load_study(study_file(text=text)), eps=[20]).mu_rs < 1

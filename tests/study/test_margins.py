@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import robust
+from benchmarks.soundness.oracles import classical_margins
 from tests.conftest import study_text
 
 
@@ -42,3 +43,19 @@ def test_a_last_crossover_is_found_however_briefly_the_gain_passes_1(study_file)
     for eps in np.random.default_rng(0).uniform(0.3, 3, 20):
         (margins,) = robust.analyze(study, eps=eps, certify=False).margins
         assert margins["delay"] == pytest.approx(delay_margin(10, eps), rel=1e-4)
+
+
+def test_the_gain_margin_counts_every_phase_crossover_of_a_faint_ripple(study_file):
+    def L(omega):
+        s = 1j * omega
+        return (
+            (np.exp(-0.9487 * s) + 0.5 * np.exp(-87.43 * s)) / (6.467 * s + 1) * 0.0162 * (1 + 1 / (1.3 * s))
+        )
+
+    text = study_text([["(exp(-0.9487s) + 0.5 exp(-87.43s)) / (6.467s + 1)"]], ["u"], ["y"])
+    (margins,) = robust.analyze(
+        robust.load_study(study_file(text=text)), kc=0.0162, ti=1.3, certify=False
+    ).margins
+    right = classical_margins(L, np.arange(1e-4, 20, 1e-4))
+    assert right[0] == pytest.approx(68.46, rel=1e-3)
+    assert [margins[key] for key in ("gain", "gain_down", "phase", "delay")] == pytest.approx(right, rel=1e-4)

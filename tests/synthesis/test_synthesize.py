@@ -248,3 +248,15 @@ def test_a_long_dead_time_is_no_worse_than_under_a_plain_controller(G, by_hand):
     plant, K, Wp = (robust.system(text)(s)[0, 0] for text in (G, by_hand, weight))
     gain = (np.hypot(np.abs(Wp), np.abs(0.1 * K)) / np.abs(1 + plant * K)).max()
     assert robust.synthesize(loop(G, weight), 1, 1).mu.peak < gain
+
+
+def test_an_uncertain_unstable_pole_with_dead_time_is_stabilized():
+    # The same plant as a state-space model times a delay gives 0.367.
+    parts = [
+        robust.system("exp(-0.1s) / (s - a)", [robust.Parameter("a", 1, 0.8, 1.2)], inputs="u", outputs="g"),
+        robust.system([[-1, -1]], inputs=["g", "d"], outputs="y"),
+        robust.system("0.3 + 0.05/s", inputs="y", outputs="e"),
+        robust.system(0.01, inputs="u", outputs="move"),
+    ]
+    P = robust.connect(parts, ["d", "u"], ["e", "move", "y"])
+    assert robust.synthesize(P, 1, 1, progress=False).mu.peak < 0.5

@@ -80,26 +80,33 @@ class LoopAnalysis:
             "",
         )
 
+    def _rows(self) -> tuple[list[list[str]], list[str]]:
+        """Return each property with whether it holds, and the notes."""
+        if self.stability is not None and not self.stability:
+            answer = "no" if self.stability.decided else "undecided"
+            return [["Nominal stability", f"{answer}. The loop {self.stability.reason}."]], []
+        rows = [["Nominal stability", "yes" if self.stability else f"assumed. {UNCHECKED}"]]
+        notes: list[str] = []
+        for name in ("nominal_performance", "robust_stability", "robust_performance"):
+            if (result := getattr(self, name)) is not None:
+                label, holds = name.replace("_", " ").capitalize(), _holds(result)
+                rows.append([label, f"{holds}, peak μ {result.peak:.5g} ({result.guarantee})"])
+                if holds == "undecided" and result.lower.max() < 1 <= result.peak:
+                    notes.append(f"{label}: μ is at least {result.lower.max():.5g}. {STRADDLES}")
+                notes += result.notes
+        if (last := self.robust_performance or self.robust_stability) is not None:
+            notes += last.named_sentences()
+        return rows, list(dict.fromkeys(notes))
+
     def _repr_html_(self) -> str:
-        rows = [line.split(":", 1) for line in repr(self).splitlines()]
+        verdicts, notes = self._rows()
+        rows = verdicts + [["Note", note] for note in notes]
         return notebook_html([Table("", ["Property", "Holds"], rows, (0, 1))])
 
     def __repr__(self) -> str:
-        if self.stability is not None and not self.stability:
-            answer = "no" if self.stability.decided else "undecided"
-            return f"Nominal stability: {answer}. The loop {self.stability.reason}."
-        lines = ["Nominal stability:   " + ("yes" if self.stability else f"assumed. {UNCHECKED}")]
-        notes: dict[str, None] = {}
-        for name in ("nominal_performance", "robust_stability", "robust_performance"):
-            if (result := getattr(self, name)) is not None:
-                label = name.replace("_", " ").capitalize() + ":"
-                holds = _holds(result)
-                lines.append(f"{label:21}{holds}, peak μ {result.peak:.5g} ({result.guarantee})")
-                if holds == "undecided" and result.lower.max() < 1 <= result.peak:
-                    notes[f"{label} μ is at least {result.lower.max():.5g}. {STRADDLES}"] = None
-                notes.update(dict.fromkeys(result.notes))
-        if (last := self.robust_performance or self.robust_stability) is not None:
-            notes.update(dict.fromkeys(last.named_sentences()))
+        verdicts, notes = self._rows()
+        width = len("Nominal performance:") if len(verdicts) > 1 else 0
+        lines = [f"{label + ':':{width}} {text}" for label, text in verdicts]
         return "\n".join(lines + [f"Note: {note}" for note in notes])
 
 

@@ -50,7 +50,7 @@ class Case:
         return False
 
     def scaled(self, factor: float) -> "Case":
-        """So many times as far from the nominal system."""
+        """Return the case that is so many times as far from the nominal system."""
         reals = {}
         for name, value in self.reals.items():
             nominal = self._range(name).nominal

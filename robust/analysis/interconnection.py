@@ -67,7 +67,7 @@ class Interconnection:
 
     @classmethod
     def of_system(cls, system: Operand) -> "Interconnection":
-        """With all its signals as the performance."""
+        """Return the interconnection in which all of this system's signals are the performance."""
         return cls(system, (Full(*system.shape[::-1]),), True, 0)
 
     @property
@@ -217,7 +217,7 @@ def open_loop(
 
 
 def perturbed_plant(plant: System, sites: Sequence[Site], disturbed: Performance, delta: System) -> System:
-    """From the inputs, and then any disturbances, to the outputs, with this Δ in the sites and no controller."""
+    """Return the plant with this Δ in its sites, from the inputs and then any disturbances to the outputs."""
     outputs, inputs = plant.shape[0], plant.shape[1] - disturbed.own_inputs
     disturbances = plant.inputs[inputs:] if disturbed.disturbances is None else disturbed.disturbances.inputs
     P = open_loop(plant, sites, disturbed._replace(weight=TransferMatrix(np.eye(outputs)))).system

@@ -3,6 +3,7 @@
 That is so for a range that is off centre, for an uncertain delay, and wherever some blocks keep their size.
 """
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -16,6 +17,8 @@ from robust.analysis.closed_loop import ClosedLoop, MuProblem
 from robust.analysis.margin import CLOSE_ENOUGH, Bracket, Failure, bracket_of
 from robust.analysis.peak import QUICK_EFFORT, find_peak
 from robust.proofs.gap import Gap
+
+_log = logging.getLogger(__name__)
 
 ProblemAt = Callable[[float], MuProblem]  # from a level to the problem whose μ is below 1 if that level holds
 # From a level, and the bounds for its problem divided by it, to a failure of the user's own system.
@@ -101,6 +104,9 @@ def largest_level(
 ) -> Bracket:
     """Return the largest level whose problem has μ below 1, and the lowest at which a case is known to fail."""
     low, high = _log_levels(problem)
+    _log.debug(
+        "Searched over the level of the uncertainty: μ passes 1 between %g and %g", *np.exp([low, high])
+    )
     bracket, failing = replace(_proved_level(problem, low), loop=loop), float(np.exp(high))
     if bracket.level:
         bracket = _with_least(bracket, failure_from(bracket.level, bracket))

@@ -1,6 +1,7 @@
 """The one door to "how high is the peak?": of μ, of a gain, or of a worst-case gain."""
 
 import copy
+import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -22,6 +23,8 @@ from robust.proofs.target import Claim
 from robust.ssv.blocks import Full, Structure, structure_of
 from robust.ssv.lower import lower_bounds
 from robust.ssv.scalings import UpperBounds, block_sizes
+
+_log = logging.getLogger(__name__)
 
 SLACK = 2e-5  # above a sampled peak, for a later proof on cells: below the four digits that are printed
 ZERO_PEAK = 1e-9  # of M's size: a peak that counts as 0
@@ -247,6 +250,7 @@ def find_peak(model: ScaledResponse, structure: Structure, effort: Effort = FULL
     peak = _search_mu(claim, effort, tail[: len(tail) // SHORTER_TAIL])
     if peak.proof.level is not None:
         return peak
+    _log.debug("Without a proof, searching %d frequencies of the delays' endless ripple", len(tail))
     sampled = _search_mu(claim, replace(effort, rigor=Rigor.SAMPLED, gap=None), tail)
     return replace(sampled, effort=effort, proof=peak.proof)
 
@@ -276,6 +280,7 @@ def find_gain_peak(
 def ranked_peak(system: System, structure: Structure, suspects: np.ndarray) -> Peak | None:
     """Return the peak of μ by the quick route that suffices for a ranking, or None where that does not apply."""
     samples = ranked_search(system, structure, suspects) if isinstance(system, Network) else None
+    _log.debug("The ranking's quick search %s", "does not apply" if samples is None else "found the peak")
     if samples is None:
         return None
     return Peak(samples.peak, samples.peak_omega, replace(QUICK_EFFORT, rigor=Rigor.RANKED))

@@ -80,12 +80,12 @@ def _filter(order: int, lag: float, zeros: np.ndarray) -> Realization:
 
 
 def without_delays(G: TransferMatrix) -> StateSpace:
-    """Of a stable G. One given as state space may have lasting states that only its disturbances reach."""
+    """Return a stable G without its delays, and without non-decaying states that only its disturbances reach."""
     return StateSpace(split(G.realization.approximated(0), lambda poles: poles.real >= 0)[1])
 
 
 def stable_inverse(G: TransferMatrix, lag: float) -> Inverse:
-    """Of a stable, square G."""
+    """Return the inverse that an IMC needs, for a stable, square G."""
     G0, steady = without_delays(G), G(0).real
     matrices = G0.matrices
     if rank_deficient(G0(0).real):

@@ -19,7 +19,7 @@ ROUNDED_ZERO = (
 )
 CHECKED_POINTS = np.array([0.0371, 0.53, 7.9]) * np.exp(1.3j)  # in units of A's size over E's
 RESPONSE_RTOL = 1e-6
-_BLURRED = "its E is singular only to within rounding, and so are the equations that go with it"
+_NEARLY_SINGULAR = "its E is singular only to within rounding, and so are the equations that go with it"
 
 
 def _exact(matrix: np.ndarray) -> fmpq_mat:
@@ -58,7 +58,7 @@ def _without_rounding(E: np.ndarray, model: Realization) -> tuple[np.ndarray, Re
     left, right = U.T * rows.T, cols[:, None] * Vt.T
     A = left @ model.A @ right
     if np.linalg.svd(A[np.ix_(null, null)], compute_uv=False)[-1] * WELL_CONDITIONED < np.abs(A).max():
-        raise RobustError(_BLURRED)
+        raise RobustError(_NEARLY_SINGULAR)
     return np.diag(sizes * ~null), Realization(A, left @ model.B, model.C @ right, model.D)
 
 
@@ -70,7 +70,7 @@ def _check(E: np.ndarray, given: Realization, found: Realization) -> None:
     true = np.array([response(E, given, s) for s in points])
     ours = np.array([response(np.eye(len(found.A)), found, s) for s in points])
     if not np.abs(true - ours).max() <= RESPONSE_RTOL * np.abs(true).max():
-        raise RobustError(_BLURRED)
+        raise RobustError(_NEARLY_SINGULAR)
 
 
 def explicit(E: np.ndarray, model: Realization) -> Realization:

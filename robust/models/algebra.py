@@ -4,6 +4,7 @@ Transfer functions are multiplied out where that loses no pole that could matter
 Otherwise the operands stay apart as the parts of a network, where no cancellation can hide anything.
 """
 
+import logging
 from collections.abc import Callable, Sequence
 from numbers import Real
 from typing import Any
@@ -30,6 +31,8 @@ from robust.models.operators import Operators
 from robust.models.parts.state_space import StateSpace
 from robust.models.parts.transfer_matrix import TransferMatrix, diagonal_of, is_control
 from robust.models.system import signal_names
+
+_log = logging.getLogger(__name__)
 
 
 def _static(formulas: Formulas) -> bool:
@@ -166,6 +169,7 @@ def inverse(system: Operand) -> Any:
     if (formula := _scalar_formula(system)) is not None:
         return result_of([[formula.reciprocal()]], (system.outputs, system.inputs), [system])
     if (exact := improper_inverse(system)) is not None:
+        _log.debug("The inverse is improper, so it is multiplied out")
         return exact
     # x = x + u − system·x holds only where system·x = u.
     identity = TransferMatrix(np.eye(system.shape[0]))

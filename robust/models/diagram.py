@@ -33,7 +33,7 @@ class Diagram(NamedTuple):
         return Diagram(self.parts, self.A, self.B[:, cols], self.C[rows], self.D[np.ix_(rows, cols)], *names)
 
     def flattened(self) -> "Diagram":
-        """Of a diagram of diagrams. They are opened up, so that loops are always judged on plain parts."""
+        """Return this diagram of diagrams as one of plain parts, on which loops are always judged."""
         a, b, c, d = (block_diag(*(getattr(inner, name) for inner in self.parts)) for name in "ABCD")
         inner_inputs = solve_algebraic_loop(self.A @ d, np.hstack([self.A @ c, self.B]))
         from_parts, from_outside = np.split(inner_inputs, [c.shape[1]], axis=1)
@@ -78,7 +78,7 @@ def drawn(
 
 
 def _expanded(wanted: str | Sequence[str], known: Sequence[str], kind: str) -> Names:
-    """As in python-control, "u" stands for u[0], u[1] and so on."""
+    """Return the signals that these names mean. As in python-control, "u" stands for u[0], u[1] and so on."""
     wanted = [wanted] if isinstance(wanted, str) else wanted
     if (
         not isinstance(wanted, list | tuple)

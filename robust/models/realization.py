@@ -14,7 +14,7 @@ LONGEST_CHAIN = 4
 
 
 def block_diag(*blocks: np.ndarray) -> np.ndarray:
-    """As SciPy's, which takes twenty times as long on matrices this small."""
+    """Return the block-diagonal matrix. SciPy's takes twenty times as long on matrices this small."""
     out = np.zeros((sum(block.shape[0] for block in blocks), sum(block.shape[1] for block in blocks)))
     row = col = 0
     for block in blocks:

@@ -108,7 +108,7 @@ def _climbed(
 def migrated(
     model: ScaledResponse, structure: Structure, omega: np.ndarray, deltas: np.ndarray, flips: int = MAX_FLIPS
 ) -> dict[float, np.ndarray]:
-    """From Δ that destabilize at these frequencies, or nearly do: the least that is found, by its frequency."""
+    """Return the least destabilizing Δ found, by frequency, starting from these that do or nearly do."""
     sizes = np.linalg.norm(deltas, 2, axis=(1, 2))
     usable = (omega > 0) & np.isfinite(omega) & (sizes > 0)
     omega, Q, guess = omega[usable], deltas[usable] / sizes[usable, None, None], 1 / sizes[usable]

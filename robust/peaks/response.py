@@ -1,5 +1,6 @@
 """M as the searches and proofs see it: a response that can be evaluated anywhere, and what is known of it."""
 
+import logging
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -20,6 +21,8 @@ from robust.peaks.balance import Balance, finite_when_closed
 from robust.peaks.factors import Factors
 from robust.ssv.blocks import Structure
 from robust.uncertain.delays import UncertainDelayLft
+
+_log = logging.getLogger(__name__)
 
 CANCELLED = "Poles on the stability boundary that cancel, such as a weight's integrator, were ignored."
 INTERPOLATED = "Between its frequencies the data was interpolated; beyond them nothing is known."
@@ -273,6 +276,7 @@ def scaled_response(given: System, stability: Stability) -> ScaledResponse:
             arcs = arcs[(arcs > inner.grid[0]) & (arcs < inner.grid[-1])]
         return replace(inner, grid=np.union1d(inner.grid, arcs)).with_factors(delays=given)
     if given._has_data:
+        _log.debug("Searching only within the frequency data")
         return _of_data(given, stability)
     system, notes = given, tuple[str, ...]()
     if isinstance(given, Part):

@@ -12,7 +12,7 @@ LONGEST_PATH = 4
 HEADROOM = 1e-10  # below μ = 1, for the rounding of the Schur complement
 DEFINITE = 1e-13  # the least eigenvalue, on a unit diagonal, that Cholesky's method is sure to pass
 ROUGH_RTOL = 1e-3  # for ruling out frequencies far below the peak
-TINY = 1e-150  # stands in for 0, and can still be squared
+TINY_NORM = 1e-150  # stands in for 0, and can still be squared
 
 
 def column_gains(structure: Structure, gain: np.ndarray | float) -> np.ndarray:
@@ -28,7 +28,7 @@ def _gain_proved(N: np.ndarray, bounds: UpperBounds) -> np.ndarray:
     try:
         factor = np.linalg.cholesky(slack)
     except np.linalg.LinAlgError:  # NumPy does not say which of the stack failed
-        unit = np.sqrt(np.abs(np.einsum("kii->ki", slack)))[:, :, None] + TINY
+        unit = np.sqrt(np.abs(np.einsum("kii->ki", slack)))[:, :, None] + TINY_NORM
         usable = np.linalg.eigvalsh(slack / unit / unit.swapaxes(1, 2))[:, 0] > DEFINITE
         factor = np.linalg.cholesky(np.where(usable[:, None, None], slack, np.eye(k)))
     coupling = np.linalg.solve(factor, H[:, :k, k:])
@@ -62,7 +62,7 @@ def skewed_upper(
     N = np.where(finite[:, None, None], N, 0)
     best, proof = np.full(len(N), np.inf), UpperBounds.blank(structure, len(N))
     size = _path_gains(N, structure)
-    gain = np.full(len(N), guess) if guess else 2 * size + TINY
+    gain = np.full(len(N), guess) if guess else 2 * size + TINY_NORM
     active = np.flatnonzero(finite)
     if enough:
         bounds = upper_bounds(

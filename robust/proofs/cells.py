@@ -35,7 +35,7 @@ class Phases:
 
     @property
     def longest_multiples(self) -> np.ndarray:
-        """For each group: how many ripples its longest delay makes in one turn of its phase."""
+        """Return, for each group, how many ripples its longest delay makes in one turn of its phase."""
         return np.array(list({k: self.place(delay)[1] for delay, k in self._groups.items()}.values()))
 
     def place(self, delay: fmpq) -> tuple[int, int]:

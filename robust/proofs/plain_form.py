@@ -67,7 +67,7 @@ def _links(wiring: np.ndarray) -> np.ndarray:
 
 
 def _signal_powers(diagram: Diagram) -> tuple[np.ndarray, np.ndarray]:
-    """With which power of s the parts' inputs and outputs can grow: longest paths, after Bellman and Ford."""
+    """Return the powers of s with which the parts' inputs and outputs can grow, by Bellman and Ford's method."""
     growths = np.full(diagram.A.shape[::-1], -np.inf)
     row = col = 0
     for part in diagram.parts:

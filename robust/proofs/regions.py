@@ -23,7 +23,7 @@ class Regions(NamedTuple):
 
     @classmethod
     def along_axis(cls, edges: np.ndarray, free_from: np.ndarray, reals: np.ndarray) -> "Regions":
-        """With every phase, and each real δ within ± its entry in `reals`."""
+        """Return regions between these frequencies, with every phase, and each real δ within ± its `reals`."""
         lows, highs = np.append(np.zeros(len(free_from)), -reals), np.append(np.ones(len(free_from)), reals)
         low, high = (
             np.column_stack([ends, np.tile(others, (len(ends), 1))])

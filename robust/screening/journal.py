@@ -18,21 +18,12 @@ FORMAT = 1
 METHODS = 3
 # The oldest that are still right for a study without ranges. Those with ranges could have too high a μ RS then.
 OLDEST_WITHOUT_RANGES = 2
-_OLD_OBSTACLE = "The peak is not certified, because"  # which was all that showed a tried proof in those lines
 
 
 def _migrated(record: dict) -> dict:
-    """Return a line of any release with the keys of this one."""
-    if "rigor" in record:
-        return record
-    tried = record["guarantee"] == "certified" or any(
-        str(note).startswith(_OLD_OBSTACLE) for note in record["notes"]
-    )
-    return (
-        {"score": record["mu_rp"], "worst": None, "name": None}
-        | record
-        | {"rigor": "CERTIFIED" if tried else "SAMPLED"}
-    )
+    """Return a line of any release with the keys of this one. A proof that failed then is tried once more."""
+    rigor = "CERTIFIED" if record["guarantee"] == "certified" else "SAMPLED"
+    return {"score": record["mu_rp"], "worst": None, "name": None, "rigor": rigor} | record
 
 
 class Journal:

@@ -53,7 +53,7 @@ def _idle(terms: Operability) -> list[str]:
 
 
 def _offset(terms: Operability) -> list[str]:
-    """A tuner lets the integral fade if the study's disturbances leave no lasting error without it."""
+    """A tuner lets the integral fade if the study's disturbances leave no steady-state error without it."""
     study, times = terms.family.sensors.study, terms.parameters.get("ti", np.zeros(0))
     slowest = study.scales.longest + study.scales.longest_delay
     faded = (times > (FADED_INTEGRATING if study.integrates else FADED) * slowest) & np.isfinite(times)

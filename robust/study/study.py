@@ -149,7 +149,7 @@ class Study:
 
     @cached_property
     def intended_model(self) -> Part:
-        """With exact integrators where rounding has blurred them. It guides the design; no verdict rests on it."""
+        """With exact integrators where rounding has moved them. It guides the design; no verdict rests on it."""
         return self.model._with_exact_integrators(visible_too=True)
 
     @cached_property

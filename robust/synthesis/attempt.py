@@ -88,7 +88,7 @@ class Attempt:
     @cached_property
     def gentler(self) -> list[Controller]:
         """With more regularization. A singular problem's best has so high a gain that no truncation may be stable."""
-        designs = (self.design.lasting_and_rest(K) for K in self.search.gentler(self._best_iterate))
+        designs = (self.design.nondecaying_and_rest(K) for K in self.search.gentler(self._best_iterate))
         controllers = (Controller.tried(self.design, *parts) for parts in designs)
         return [one for one in controllers if np.isfinite(one.mu)]
 
@@ -96,7 +96,7 @@ class Attempt:
         """The best design with all its states, and the best once its fast poles are gone."""
         designs, best = [], None
         for K in self._designs(iterates):
-            controller = Controller.tried(self.design, *self.design.lasting_and_rest(K))
+            controller = Controller.tried(self.design, *self.design.nondecaying_and_rest(K))
             designs.append(controller)
             if np.isfinite(controller.mu):
                 controller = without_fast_poles(self.design, controller)

@@ -72,7 +72,7 @@ def _simple(attempt: Attempt) -> Iterator[Judged]:
     """Of low orders. Tuned on the exact delays, they win back much of what a gentler design gave up."""
     for extra in LOW_ORDERS:
         with suppress(RobustError):
-            yield _tuned_at(attempt, len(attempt.best.controller.lasting.A) + extra)
+            yield _tuned_at(attempt, len(attempt.best.controller.nondecaying.A) + extra)
 
 
 def _of_default_order(attempt: Attempt) -> Choice:

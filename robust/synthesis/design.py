@@ -66,7 +66,7 @@ def _blocks(loop: ClosedLoop) -> Structure:
 
 
 class Curves(NamedTuple):
-    """Of a stable loop."""
+    """The response of a stable loop over frequency, with its bounds on μ."""
 
     omega: np.ndarray
     N: np.ndarray
@@ -140,12 +140,12 @@ class Design:
             return None
         return Curves(omega, N, upper_bounds(N, self.structure, rtol=MU_RTOL).value)
 
-    def lasting_and_rest(self, K: Realization) -> tuple[Realization, Realization]:
+    def nondecaying_and_rest(self, K: Realization) -> tuple[Realization, Realization]:
         """K as a sum, in which the first part has the poles that the weights need on the axis."""
-        lasting, rest = self.shift.undone(K)
-        if len(lasting.A):
-            lasting = without_strays(lasting, self.plant, self.frequencies.span[0])
-        return lasting, rest
+        nondecaying, rest = self.shift.undone(K)
+        if len(nondecaying.A):
+            nondecaying = without_strays(nondecaying, self.plant, self.frequencies.span[0])
+        return nondecaying, rest
 
     def for_user(self, K: Realization) -> Realization:
         return K if self.dt is None else mobius(K, 1, -1, 1, 1)

@@ -60,7 +60,7 @@ def without_fast_poles(design: Design, controller: Controller) -> Controller:
     for _ in range(MOST_SLOWINGS):
         if (size := fastest(best)) <= design.frequencies.fastest:
             break
-        trials = (Controller.tried(design, best.lasting, rest) for rest in options(best.rest, size))
+        trials = (Controller.tried(design, best.nondecaying, rest) for rest in options(best.rest, size))
         if (slower := next((x for x in trials if x.mu <= FAST_POLE_PRICE * controller.mu), None)) is None:
             break
         best = slower
@@ -75,9 +75,9 @@ def _improved(design: Design, controller: Controller) -> Controller:
 
 def refined(design: Design, best: Controller) -> Controller:
     """D-K iteration stalls where μ is flat. A descent goes on from the least truncation that is as good."""
-    balanced, first = balanced_in_loop(design, best), len(best.lasting.A)
+    balanced, first = balanced_in_loop(design, best), len(best.nondecaying.A)
     for order in range(first, min(first + len(balanced.A), MOST_POLISHED) + 1):
-        found = truncated(design, best.lasting, balanced, order)
+        found = truncated(design, best.nondecaying, balanced, order)
         if found.mu <= CLOSE * best.mu:
             return _improved(design, found)
     return best
@@ -92,7 +92,7 @@ def _larger(design: Design, best: Controller, balanced: Realization, order: int)
     for _ in range(MOST_TRIES):
         order += 1 + order // 2
         if order < best.order:
-            yield truncated(design, best.lasting, balanced, order)
+            yield truncated(design, best.nondecaying, balanced, order)
 
 
 def reductions(design: Design, best: Controller) -> Reductions:
@@ -100,13 +100,13 @@ def reductions(design: Design, best: Controller) -> Reductions:
 
     That is sought up to about twice the least order that is `WITHIN` it; failing that, it is the best so far.
     """
-    balanced, first = balanced_in_loop(design, best), len(best.lasting.A)
+    balanced, first = balanced_in_loop(design, best), len(best.nondecaying.A)
     tuned: list[Controller] = []
     least_order = None
     for order in range(first, first + len(balanced.A) + 1):
         aim = WITHIN if least_order is None else CLOSE
         worth_tuning = PROMISING if len(tuned) < MOST_TRIES else aim
-        found = truncated(design, best.lasting, balanced, order)
+        found = truncated(design, best.nondecaying, balanced, order)
         if found.mu <= worth_tuning * best.mu:
             found = _improved(design, found)
             tuned.append(found)
@@ -122,9 +122,9 @@ def reductions(design: Design, best: Controller) -> Reductions:
 def _one_fewer(design: Design, controller: Controller) -> Controller:
     """By balancing, or without its fastest pole."""
     order, m = controller.order - 1, controller.rest
-    options = [truncated(design, controller.lasting, balanced_in_loop(design, controller), order)]
+    options = [truncated(design, controller.nondecaying, balanced_in_loop(design, controller), order)]
     slower = _without_poles_beyond(m, APART * np.abs(np.linalg.eigvals(m.A)).max())
-    options.append(Controller.tried(design, controller.lasting, slower))
+    options.append(Controller.tried(design, controller.nondecaying, slower))
     return min(options, key=lambda one: one.mu)
 
 
@@ -134,14 +134,16 @@ def _turned_down(design: Design, controller: Controller) -> Controller:
     def scaled(m: Realization, share: float) -> Realization:
         return replace(m, C=share * m.C, D=share * m.D)
 
-    lasting, rest, _ = controller
-    trials = (Controller.tried(design, scaled(lasting, share), scaled(rest, share)) for share in GAIN_SHARES)
+    nondecaying, rest, _ = controller
+    trials = (
+        Controller.tried(design, scaled(nondecaying, share), scaled(rest, share)) for share in GAIN_SHARES
+    )
     return min(trials, key=lambda one: one.mu)
 
 
 def of_order(design: Design, best: Controller, order: int) -> list[Controller]:
     """With at most so many states, the best first."""
-    least = len(best.lasting.A)
+    least = len(best.nondecaying.A)
     if order < least:
         raise RobustError(
             f"No controller of order {order} was found. Ask for at least {least}: the design has so many poles on the "
@@ -150,7 +152,9 @@ def of_order(design: Design, best: Controller, order: int) -> list[Controller]:
     if order >= best.order:
         return [_improved(design, best), best]
     balanced = balanced_in_loop(design, best)
-    ladder = [truncated(design, best.lasting, balanced, n) for n in range(least, least + len(balanced.A) + 1)]
+    ladder = [
+        truncated(design, best.nondecaying, balanced, n) for n in range(least, least + len(balanced.A) + 1)
+    ]
     low_enough = [x for x in ladder[: order - least + 1] if np.isfinite(x.mu)]
     starts = low_enough[-LOWER_STARTS:]
     starts += [_turned_down(design, x) for x in ladder[: order - least + 1][-LOWER_STARTS:] if np.isinf(x.mu)]

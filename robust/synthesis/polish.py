@@ -40,24 +40,24 @@ def _unpacked(matrix: np.ndarray, states: slice, order: int) -> Realization:
     )
 
 
-def _sizes(K: Realization, lasting: int, response: np.ndarray) -> np.ndarray:
+def _sizes(K: Realization, nondecaying: int, response: np.ndarray) -> np.ndarray:
     """By how much each packed number may be expected to change; 0 for those that are fixed."""
     gains = np.median(np.abs(response), axis=0)
     by_output, by_input = (np.sqrt(x / (x.max() or 1.0)) for x in (gains.max(axis=1), gains.max(axis=0)))
     A = np.abs(K.A)
-    A[:lasting] = 0
+    A[:nondecaying] = 0
     B = np.abs(K.B / np.where(by_input > 0, by_input, 1)).max(axis=1, initial=0)[:, None] * by_input
     C = by_output[:, None] * np.abs(K.C.T / np.where(by_output > 0, by_output, 1)).max(axis=1, initial=0)
-    B[:lasting] *= K.B[:lasting].any(axis=0)
-    C[:, :lasting] *= K.C[:, :lasting].any(axis=1, keepdims=True)
+    B[:nondecaying] *= K.B[:nondecaying].any(axis=0)
+    C[:, :nondecaying] *= K.C[:, :nondecaying].any(axis=1, keepdims=True)
     return FIRST_STEP * np.block([[A, B], [C, np.abs(response[-1])]])
 
 
 class _Objective:
-    def __init__(self, design: Design, K: Realization, lasting: int, sharpness: float) -> None:
+    def __init__(self, design: Design, K: Realization, nondecaying: int, sharpness: float) -> None:
         self.design, self.sharpness, self.order = design, sharpness, len(K.A)
         self.omega, self.P = open_responses(design, K)
-        self.start, self.sizes = _packed(K), _sizes(K, lasting, Modal(K)(self.omega))
+        self.start, self.sizes = _packed(K), _sizes(K, nondecaying, Modal(K)(self.omega))
         self.free = self.sizes > 0
         self.scalings: UpperBounds | None = None
 
@@ -97,20 +97,20 @@ def _descended(objective: _Objective, count: int) -> np.ndarray:
 
 
 def polished(design: Design, controller: Controller) -> Controller:
-    """Of a stable loop. Never worse than it was."""
-    best, lasting = controller, len(controller.lasting.A)
+    """Return a stabilizing controller after a descent on μ itself, and never worse than it was."""
+    best, nondecaying = controller, len(controller.nondecaying.A)
     for sharpness in SHARPNESSES:
         if (rest := _modal(best.rest)) is None:
             break
-        K = summed(best.lasting, rest)
+        K = summed(best.nondecaying, rest)
         if design.plant.stable_loop(K) is None:
             break
-        objective = _Objective(design, K, lasting, sharpness)
+        objective = _Objective(design, K, nondecaying, sharpness)
         if (count := int(objective.free.sum())) == 0:
             break
         matrix, order = objective.matrix(_descended(objective, count)), len(K.A)
-        slow = _unpacked(matrix, slice(lasting), order)
+        slow = _unpacked(matrix, slice(nondecaying), order)
         slow = Realization(slow.A, slow.B, slow.C, 0 * slow.D)
-        trial = Controller.tried(design, slow, _unpacked(matrix, slice(lasting, order), order))
+        trial = Controller.tried(design, slow, _unpacked(matrix, slice(nondecaying, order), order))
         best = min(best, trial, key=lambda one: one.mu)
     return best

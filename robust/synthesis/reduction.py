@@ -21,26 +21,26 @@ NOISE = 1e-11  # of the largest Hankel singular value: a state under this is rou
 class Controller(NamedTuple):
     """The sum of two parts, of which the first has its poles on the axis."""
 
-    lasting: Realization
+    nondecaying: Realization
     rest: Realization
     mu: float  # on a grid, with exact delays; infinite if the stand-in's loop is not stable
 
     @classmethod
-    def tried(cls, design: Design, lasting: Realization, rest: Realization) -> "Controller":
-        K = summed(lasting, rest)
+    def tried(cls, design: Design, nondecaying: Realization, rest: Realization) -> "Controller":
+        K = summed(nondecaying, rest)
         if not design.is_moderate(K) or (loop := design.plant.stable_loop(K)) is None:
-            return cls(lasting, rest, np.inf)
+            return cls(nondecaying, rest, np.inf)
         omega = design.frequencies.with_ripple(loop)
         N = Stacks.of(design.responses(omega), design.structure).N(Modal(K)(omega)[None])[0]
-        return cls(lasting, rest, float(upper_bounds(N, design.structure, rtol=MU_RTOL).value.max()))
+        return cls(nondecaying, rest, float(upper_bounds(N, design.structure, rtol=MU_RTOL).value.max()))
 
     @property
     def K(self) -> Realization:
-        return summed(self.lasting, self.rest)
+        return summed(self.nondecaying, self.rest)
 
     @property
     def order(self) -> int:
-        return len(self.lasting.A) + len(self.rest.A)
+        return len(self.nondecaying.A) + len(self.rest.A)
 
 
 def open_responses(design: Design, K: Realization) -> tuple[np.ndarray, Stacks]:
@@ -83,9 +83,9 @@ def balanced_in_loop(design: Design, controller: Controller) -> Realization:
     return Realization(to_new.T @ m.A @ to_old, to_new.T @ m.B, m.C @ to_old, m.D)
 
 
-def truncated(design: Design, lasting: Realization, m: Realization, order: int) -> Controller:
+def truncated(design: Design, nondecaying: Realization, m: Realization, order: int) -> Controller:
     """From a balanced `m`, with its last states dropped or else held at their steady values, whichever is better."""
-    n = min(order - len(lasting.A), len(m.A))
+    n = min(order - len(nondecaying.A), len(m.A))
     dropped = Realization(m.A[:n, :n], m.B[:n], m.C[:, :n], m.D)
     options = [dropped]
     if n < len(m.A):
@@ -98,4 +98,4 @@ def truncated(design: Design, lasting: Realization, m: Realization, order: int) 
             m.D - out[:, n:],
         )
         options.insert(0, replace(dropped, A=A, B=B, C=C, D=D))  # of two unstable ones, it has the right gain
-    return min((Controller.tried(design, lasting, rest) for rest in options), key=lambda found: found.mu)
+    return min((Controller.tried(design, nondecaying, rest) for rest in options), key=lambda found: found.mu)

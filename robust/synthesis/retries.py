@@ -1,5 +1,7 @@
 """Design again on another stand-in, where the first one shows a sign of having misled the search."""
 
+import logging
+
 import numpy as np
 
 from robust._support.errors import RobustError
@@ -10,6 +12,8 @@ from robust.synthesis.plant import Plant
 from robust.synthesis.scalings import Scalings
 from robust.synthesis.search import Report
 
+_log = logging.getLogger(__name__)
+
 SECOND_PADE_ORDER = 7
 OTHER_SHIFTS = (1.0, 10.0, 100.0)  # times the first: a wider one leaves the Riccati equations more digits
 MOST_BANDWIDTHS = 4
@@ -17,7 +21,8 @@ MOST_RESTORED = 4
 
 
 def _better(first: Attempt, choices: Choices, report: Report, known: Scalings | None) -> Attempt:
-    """Of that one, and one with these choices."""
+    """Return the better of that attempt and one with these choices."""
+    _log.debug("Designing again, with %s", choices)
     try:
         second = Attempt(first.open_loop, choices, report, known)
     except RobustError:  # those choices do not apply, or give too many states or too few digits

@@ -127,7 +127,7 @@ def leaking(plant: Plant, size: float, restored: int) -> tuple[Plant, Shift]:
     return plant._replace(system=system), Shift(size, frequencies, restored)
 
 
-def without_strays(lasting: Realization, plant: Plant, low_frequency: float) -> Realization:
+def without_strays(nondecaying: Realization, plant: Plant, low_frequency: float) -> Realization:
     """An integrator removes an error only if it reads nothing else, and the shift lets other signals leak in.
 
     Each entry is weighed by its path from the disturbances to the errors, which the controller's units do not change.
@@ -135,7 +135,7 @@ def without_strays(lasting: Realization, plant: Plant, low_frequency: float) -> 
     (p, q), s = plant.ports, np.array([1j * low_frequency])
     gains = np.abs(plant.system.at(s)[0])
     from_controls, to_measurements = gains[:p, q:].max(axis=0), gains[p:, :q].max(axis=1)
-    paths = from_controls[:, None] * np.abs(lasting.at(s)[0]) * to_measurements
+    paths = from_controls[:, None] * np.abs(nondecaying.at(s)[0]) * to_measurements
     matters = paths > STRAY * paths.max()
     reads, drives = matters.any(axis=0), matters.any(axis=1)
-    return replace(lasting, B=lasting.B * reads, C=lasting.C * drives[:, None])
+    return replace(nondecaying, B=nondecaying.B * reads, C=nondecaying.C * drives[:, None])

@@ -1,5 +1,6 @@
 """Lower an objective's peak over a grid, by SQP on the few frequencies that are active, within a trust region."""
 
+import logging
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -11,6 +12,8 @@ from robust.tuning.landscape import FLOOR, MET, VIOLATED, Landscape, Point
 from robust.tuning.measures import RTOL, TINY, Measure
 from robust.tuning.minimax import least_peak
 from robust.tuning.space import SNAP
+
+_log = logging.getLogger(__name__)
 
 RESTORED = 0.9  # of the allowances: a step that lowers the excess aims no lower than this
 NEGLIGIBLE_EXCESS = math.log(
@@ -177,7 +180,9 @@ def descend(
     if land.is_unlimited(point.peak) and (
         found := least_peak(land, point, radius, tol, _bound_rtol(land, tol), is_known)
     ):
+        _log.debug("Descended by the minimax method, since no limit is near")
         return found
+    _log.debug("Descending by SLSQP")
     point = land.again(point)
     active, stuck = _active(point), False
     for _ in range(MAX_ROUNDS):

@@ -55,7 +55,7 @@ def _check_delay(fixed: Fraction, multiples: dict[str, Fraction], unknowns: Unkn
 
 
 def delay_uses(expressions: Iterable[Expression], unknowns: Unknowns) -> dict[str, DelayUse]:
-    """For each parameter that is a dead time. Refuses a range in which any dead time is negative."""
+    """Return how each parameter that is a dead time is used. Refuses a range in which one is negative."""
     multiples: dict[str, set[Fraction]] = {}
     least: dict[str, float] = {}
     for expression in expressions:
@@ -115,7 +115,7 @@ class UncertainDelayLft(System):
         return gains
 
     def scaled_at_origin(self, inner: Asymptote) -> Asymptote:
-        """From the asymptote of `inner` at s = 0, where −jβ is −sh/2."""
+        """Return the asymptote at s = 0 from that of `inner`. There −jβ is −sh/2."""
         delayed = self.half_widths[:, None] > 0
         return Asymptote(
             inner.orders + delayed, inner.leading * np.where(delayed, -self.half_widths[:, None] / 2, 1)

@@ -1,6 +1,7 @@
 """The uncertain parts of a diagram. Each gives a plain system for given values, or one with its unknowns as ports."""
 
 import itertools
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
@@ -23,6 +24,8 @@ from robust.models.realization import Realization
 from robust.models.system import System, signal_names
 from robust.uncertain.pulling import Centre, Pulled, Strategy, pulled
 from robust.uncertain.shared_poles import Rewritten, with_poles_once
+
+_log = logging.getLogger(__name__)
 
 Values = Mapping[str, float | System]
 
@@ -169,6 +172,7 @@ class FormulaLeaf(Leaf):
             for form in forms
         ]
         _, _, found, system, apart, fed_by = min(of_each, key=lambda x: (x.surplus, x.found.uncertain_states))
+        _log.debug("An LFT with %d channels, and %d rows that feed others", len(found.channels), len(fed_by))
         if fed_by:
             system = _fed_back(system, [len(found.channels) + len(found.loops) + row for row in fed_by])
         if apart is not None:

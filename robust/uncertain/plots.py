@@ -38,7 +38,7 @@ def _styled(
 
 
 def _frequencies(systems: Sequence[System]) -> np.ndarray:
-    """In the user's terms, with the points that resolve these systems' resonances."""
+    """Return the user's frequencies for a plot, with the points that resolve these systems' resonances."""
     grid, first = distinct(*(system._grid for system in systems)), systems[0]
     low = min(system._scales.slowest for system in systems) / BEYOND
     high = max(system._scales.fastest for system in systems) * BEYOND
@@ -97,7 +97,7 @@ def bode(
 
 
 def _settling_time(system: System) -> float:
-    """From the lowest frequency at which the response has left its steady state."""
+    """Return a settling time, from the lowest frequency at which the response has left its steady state."""
     response = system._response(system._grid)
     change = np.abs(response - response[0]) > SHOWS * np.abs(response).max(axis=0)
     first = system._grid[change.any(axis=(1, 2)).argmax()] / SHOWS

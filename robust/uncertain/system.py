@@ -155,7 +155,7 @@ class UncertainSystem(Uncertain):
 
     @cached_property
     def nominal(self) -> System:
-        """With every parameter at its nominal value, and all uncertain dynamics at 0."""
+        """The system with every parameter at its nominal value, and all uncertain dynamics at 0."""
         return self.at()
 
     def samples(self, count: int = SAMPLES, seed: int = 0) -> list[System]:

@@ -6,7 +6,7 @@ from benchmarks.soundness import margins, ready_made
 from benchmarks.soundness.loops import ROTATION
 from benchmarks.soundness.trial import NO_ANSWER, WRONG, trial
 
-HARD = [6875, 6632, 8672, 14592, 17593]  # a barely blurred hidden integrator; ripples that rise for ever
+HARD = [6875, 6632, 8672, 14592, 17593]  # a barely inexact hidden integrator; ripples that rise for ever
 ROUNDS = 6
 
 

@@ -1,4 +1,4 @@
-"""An atlas holds the true response on every piece, and exists only for a stable loop."""
+"""A piecewise polynomial holds the true response on every piece, and exists only for a stable loop."""
 
 import numpy as np
 import pytest
@@ -8,17 +8,17 @@ from robust.proofs.polynomial.piecewise import piecewise_polynomial
 from tests.proofs.test_taylor import loop_of
 
 
-def excess_over_remainders(atlas, pieces, omega, true):
-    x = atlas.positions(omega, pieces)
+def excess_over_remainders(piecewise, pieces, omega, true):
+    x = piecewise.positions(omega, pieces)
     assert (np.abs(x) <= 1).all()
-    powers = x[:, None] ** np.arange(atlas.models.coefficients.shape[1])
-    values = np.einsum("ck,ckij->cij", powers, atlas.models.coefficients[pieces])
-    return np.abs(true - values) - atlas.models.remainders[pieces]
+    powers = x[:, None] ** np.arange(piecewise.models.coefficients.shape[1])
+    values = np.einsum("ck,ckij->cij", powers, piecewise.models.coefficients[pieces])
+    return np.abs(true - values) - piecewise.models.remainders[pieces]
 
 
-def points_in(atlas, rng):
+def points_in(piecewise, rng):
     """Both ends of every piece, and points between."""
-    low, high = atlas.edges[:-1], np.minimum(atlas.edges[1:], 1e3 * atlas.edges[-2])
+    low, high = piecewise.edges[:-1], np.minimum(piecewise.edges[1:], 1e3 * piecewise.edges[-2])
     shares = np.concatenate([[0, 1], rng.random(6)])
     omega = np.clip(low + shares[:, None] * (high - low), low, high)
     return np.tile(np.arange(len(low)), len(shares)), omega.ravel()
@@ -28,10 +28,10 @@ def test_the_response_lies_within_every_piece():
     found = 0
     for seed in range(24):
         system, rng = loop_of(seed), np.random.default_rng(seed)
-        if (atlas := piecewise_polynomial(system)) is None:
+        if (piecewise := piecewise_polynomial(system)) is None:
             continue
         found += 1
-        for version in (atlas, atlas.cut(np.array([0, 3]))):
+        for version in (piecewise, piecewise.cut(np.array([0, 3]))):
             pieces, omega = points_in(version, rng)
             value, error = system._on_axis(omega)
             assert (excess_over_remainders(version, pieces, omega, value) <= error).all()
@@ -42,21 +42,21 @@ def test_the_response_lies_within_every_piece():
 def test_a_cancelled_integrator_against_the_closed_form(unit):
     """S/s of a delayed integrator is 1 / (s + k exp(−θs)), which the parts cannot show at s = 0."""
     k, theta = 0.3 / unit, 2 * unit
-    atlas = piecewise_polynomial(robust.system("1/s") * robust.feedback(1, f"{k!r} exp(-{theta!r}s)/s"))
-    pieces, omega = points_in(atlas, np.random.default_rng(0))
+    piecewise = piecewise_polynomial(robust.system("1/s") * robust.feedback(1, f"{k!r} exp(-{theta!r}s)/s"))
+    pieces, omega = points_in(piecewise, np.random.default_rng(0))
     true = 1 / (1j * omega + k * np.exp(-1j * omega * theta))
-    assert (excess_over_remainders(atlas, pieces, omega, true[:, None, None]) <= 0).all()
-    assert atlas.models.remainders[0, 0, 0] < 1e-5 / k
+    assert (excess_over_remainders(piecewise, pieces, omega, true[:, None, None]) <= 0).all()
+    assert piecewise.models.remainders[0, 0, 0] < 1e-5 / k
 
 
 def test_a_loose_piece_holds_for_every_phase():
-    atlas = piecewise_polynomial(robust.feedback("0.5 exp(-3s)/(s + 1)", 1))
-    pieces, omega = points_in(atlas, np.random.default_rng(0))
-    pieces, omega = pieces[atlas.loose[pieces]], omega[atlas.loose[pieces]]
+    piecewise = piecewise_polynomial(robust.feedback("0.5 exp(-3s)/(s + 1)", 1))
+    pieces, omega = points_in(piecewise, np.random.default_rng(0))
+    pieces, omega = pieces[piecewise.loose[pieces]], omega[piecewise.loose[pieces]]
     assert len(omega)
     for phase in np.linspace(0, 2 * np.pi, 9):
         L = 0.5 * np.exp(1j * phase) / (1j * omega + 1)
-        assert (excess_over_remainders(atlas, pieces, omega, (L / (1 + L))[:, None, None]) <= 0).all()
+        assert (excess_over_remainders(piecewise, pieces, omega, (L / (1 + L))[:, None, None]) <= 0).all()
 
 
 @pytest.mark.parametrize(

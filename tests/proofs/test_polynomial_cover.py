@@ -77,10 +77,12 @@ def test_an_integrator_that_is_left_gets_no_cover():
 
 
 def test_a_cell_that_leaves_its_piece_proves_nothing():
-    atlas = piecewise_polynomial(robust.system("exp(-2s) / (s + 1)"))
+    piecewise = piecewise_polynomial(robust.system("exp(-2s) / (s + 1)"))
     aim = TargetLevel(structure_of([[1, 1]]), False, lambda: 1e9, lambda *_: None, 1e-3, 1e-3)
     with pytest.raises(NoProof, match="beyond its piece"):
-        PolynomialCovering(atlas, (slice(None), slice(None)), aim).test((atlas.edges[[1]], atlas.edges[[3]]))
+        PolynomialCovering(piecewise, (slice(None), slice(None)), aim).test(
+            (piecewise.edges[[1]], piecewise.edges[[3]])
+        )
 
 
 def test_the_example_needs_no_other_route_and_agrees_with_it(column, monkeypatch):

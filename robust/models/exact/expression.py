@@ -78,7 +78,7 @@ class Expression:
 
     @property
     def value(self) -> float:
-        """Of one without symbols."""
+        """Return the number that an expression without symbols is."""
         return float((self.numerator.number or 0) / (product(self.below).number or fmpq(1)))
 
     def __neg__(self) -> "Expression":
@@ -110,7 +110,7 @@ class Expression:
         )
 
     def replaced(self, value_of: Callable[[Symbol, Power], Polynomial | None]) -> "Expression":
-        """As `Polynomial.replaced`. Nothing is cancelled or factored afterwards, so this is a last step."""
+        """Return it with values put in, as `Polynomial.replaced` does. Nothing is cancelled afterwards."""
         above, below = (
             tuple(factor.replaced(value_of) for factor in side) for side in (self.above, self.below)
         )
@@ -119,7 +119,7 @@ class Expression:
         return Expression(above, below)
 
     def nondecaying_factors(self) -> Counter[Polynomial]:
-        """The factors below the line that have, or may have, a root that does not decay."""
+        """Return the denominator's factors that have, or may have, a root that does not decay."""
         return Counter(factor for factor in self.below if _may_last(factor))
 
 

@@ -1,4 +1,4 @@
-"""Tell integrators that rounding has blurred from poles that are merely slow.
+"""Tell integrators that rounding has moved from poles that are merely slow.
 
 Sampling a model or changing its basis moves an integrator off the boundary, to ±1e-17, or to ±1e-8 if it is
 double. Nothing here removes such a pole from a loop. It serves to withhold a verdict that would rest on the
@@ -14,16 +14,16 @@ from flint import fmpq, fmpq_poly
 from robust.models.exact.rationals import EPS, is_typed, log_size, rational, rounded, shifted
 
 NOISE = 64 * EPS  # relative to the numbers that it came from, what a few conversions leave in place of 0
-SEPARATION = 1e-3  # blurred integrators lie this much closer to the origin than any other pole
+SEPARATION = 1e-3  # inexact integrators lie this much closer to the origin than any other pole
 
 
 def about_origin(p: fmpq_poly, discrete: bool) -> fmpq_poly:
-    """In powers of s, or of z − 1."""
+    """Return p in powers of s, or of z − 1."""
     return shifted(p, 1) if discrete else p
 
 
 def noise_of_sum(p: fmpq_poly) -> list[fmpq]:
-    """For p in z: how far rounding in its coefficients can move those in z − 1."""
+    """Return how far rounding in the coefficients of p(z) can move those of its powers of z − 1."""
     sizes = shifted(fmpq_poly([abs(value) for value in p.coeffs()]), 1)
     return (sizes * rational(NOISE / 4)).coeffs()
 
@@ -47,8 +47,8 @@ def count_beside(p: fmpq_poly, fastest: float) -> int:
     return 0
 
 
-def blurred_count(p: fmpq_poly, roots: np.ndarray, most: int) -> int:
-    """How many of the `most` slowest roots are integrators, exact or blurred. `p` is about the origin."""
+def integrator_count(p: fmpq_poly, roots: np.ndarray, most: int) -> int:
+    """Return how many of the `most` slowest roots are integrators, exact or not. `p` is about the origin."""
     sizes = np.append(np.sort(np.abs(roots)), np.inf)
     exact = int(np.sum(sizes == 0))
     for count in range(min(most, len(roots)), exact, -1):
@@ -63,6 +63,6 @@ def slowest(roots: np.ndarray, count: int) -> np.ndarray:
 
 
 def sharpened(p: fmpq_poly, count: int, discrete: bool) -> fmpq_poly:
-    """With `count` roots exactly at s = 0, or z = 1."""
+    """Return p with its `count` slowest roots put exactly at s = 0, or z = 1."""
     kept = about_origin(p, discrete).right_shift(count).left_shift(count)
     return shifted(kept, -1) if discrete else kept

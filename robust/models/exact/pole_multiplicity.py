@@ -73,7 +73,7 @@ def most_states(orders: np.ndarray) -> int:
 
 
 def states_needed(factor: fmpz_poly, holders: Sequence[Holder], shape: tuple[int, int]) -> int:
-    """For each root of this irreducible factor of the holders' denominators."""
+    """Return how many states the holders need for each root of this irreducible factor of their denominators."""
     rows, cols = {i for i, _, _, _ in holders}, {j for _, j, _, _ in holders}
     if len(rows) == len(cols) == len(holders):
         return sum(order for _, _, _, order in holders)

@@ -116,12 +116,12 @@ class Polynomial:
         return None if self.symbols else self.terms.get((), fmpq(0))
 
     def reciprocal(self) -> "Polynomial":
-        """Of a single term."""
+        """Return 1 over a polynomial that has a single term."""
         ((powers, value),) = self.terms.items()
         return Polynomial({tuple((symbol, -power) for symbol, power in powers): 1 / value})
 
     def replaced(self, value_of: Callable[[Symbol, Power], "Polynomial | None"]) -> "Polynomial":
-        """With each power of a symbol replaced by what `value_of` gives for it, unless that is None."""
+        """Return it with each power of a symbol replaced by what `value_of` gives for it, unless that is None."""
         summands = []
         for powers, value in self.terms.items():
             values = [value_of(symbol, power) for symbol, power in powers]
@@ -136,7 +136,7 @@ class Polynomial:
         return Polynomial(free), Polynomial(rest) * Polynomial.of(symbol, -1)
 
     def by_delay(self) -> dict[Power, fmpq_poly]:
-        """For one in s and fixed delays alone: the polynomial in s behind each delay."""
+        """Return the polynomial in s that multiplies each delay. It must hold no other symbols."""
         found: dict[Power, fmpq_poly] = {}
         for powers, value in self.terms.items():
             delay, degree = dict(powers).get(DELAY, 0), int(dict(powers).get(S, 0))

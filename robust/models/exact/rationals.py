@@ -38,7 +38,7 @@ def rational(value: float) -> fmpq:
 
 
 def polynomial(coefficients: Iterable[float]) -> fmpq_poly:
-    """From the highest power down."""
+    """Return the exact polynomial with these coefficients, from the highest power down."""
     return fmpq_poly([rational(float(value)) for value in coefficients][::-1])
 
 

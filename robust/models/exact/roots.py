@@ -14,7 +14,7 @@ REAL_PART_BITS = 20
 
 
 def _off_axis(p: fmpz_poly) -> list[complex]:
-    """For a polynomial without repeated roots or roots on the axis."""
+    """Return the roots of a polynomial that has no repeated ones, and none on the axis."""
     if p.degree() == 1:
         return [complex(rounded(fmpq(-p[0], p[1])))]
     for bits in PRECISIONS:
@@ -26,7 +26,7 @@ def _off_axis(p: fmpz_poly) -> list[complex]:
 
 
 def _mirrored(p: fmpz_poly) -> list[complex]:
-    """For a polynomial in s². Its roots are on the axis exactly where s² is real and negative."""
+    """Return the roots of a polynomial in s². They are on the axis exactly where s² is real and negative."""
     with precision(PRECISIONS[0]):
         squares = [root for root, _ in fmpz_poly(p.coeffs()[::2]).complex_roots()]
     halves = [cmath.sqrt(complex(square)) for square in squares]
@@ -44,7 +44,7 @@ def _roots(coefficients: tuple[fmpz, ...]) -> np.ndarray:
 
 
 def roots_of(p: fmpq_poly, discrete: bool = False) -> np.ndarray:
-    """With multiplicity. A real part is 0 only for a root on the axis, and otherwise has the right sign.
+    """Return the roots, with multiplicity. A real part has the right sign, and is 0 only on the axis.
 
     The roots of a polynomial in z are given in the w-plane, where z = −1 is j∞.
     """

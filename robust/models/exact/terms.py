@@ -30,7 +30,7 @@ class Exact(NamedTuple):
     delay: fmpq
 
     def reduced(self) -> "Exact":
-        """Without the factors that stand both above and below the line."""
+        """Return it without the factors that its numerator and denominator share."""
         common = self.num.gcd(self.den)
         return Exact(self.num // common, self.den // common, self.delay)
 
@@ -58,7 +58,7 @@ class Term:
 
     @cached_property
     def pole_factors(self) -> list[tuple[tuple[int, ...], int]]:
-        """Of the reduced denominator: each irreducible factor's coefficients, rising, and its multiplicity."""
+        """Return each irreducible factor of the reduced denominator: its coefficients, rising, and multiplicity."""
         found = factors_of(self.reduced.den) if len(self.den) > 1 else []
         return [(tuple(map(int, factor.coeffs())), order) for factor, order in found]
 
@@ -71,7 +71,7 @@ Element = tuple[Term, ...]  # one term for each distinct delay, by rising delay;
 
 
 def from_exact(num: fmpq_poly, den: fmpq_poly, delay: fmpq | int = 0) -> Element:
-    """Without the limits of `single`: a coefficient that no float can hold is NaN among the floats."""
+    """Return the entry, without the limits of `single`: a coefficient beyond floats is NaN among the floats."""
     if num.is_zero():
         return ()
     if den.degree() == 0:
@@ -128,7 +128,7 @@ def _both(in_floats: Element, num: fmpq_poly, den: fmpq_poly, delay: fmpq) -> El
 
 
 def _sum(first: Term, second: Term) -> Element:
-    """Of two terms with the same delay."""
+    """Return the sum of two terms with the same delay."""
     a, b = first.exact, second.exact
     if first.den == second.den and a.den == b.den:
         in_floats = single(np.polyadd(first.num, second.num), first.den, first.delay)

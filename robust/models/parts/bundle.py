@@ -26,7 +26,7 @@ class Bundle:
         self._all_by_terms = all(part._evaluated_by_terms for part in parts)
 
     def entries(self, parts: Sequence[Part], outputs: Sequence[int]) -> list[tuple[int, int, int]]:
-        """Of these parts side by side, each entry that may not be zero: its output, its input and its position."""
+        """Return the output, input and position of each entry that may not be zero, for these parts side by side."""
         found, first_row, first_col = [], 0, 0
         for part in parts:
             (rows, cols), start = part.shape, self._spans[id(part)].start

@@ -107,6 +107,10 @@ class FrequencyData(Part):
         raise RobustError("Frequency data has no state-space form. Fit a model to it first.")
 
     @property
+    def poles(self) -> np.ndarray:
+        raise RobustError("The poles of frequency data are not known. Fit a model to it first.")
+
+    @property
     def _roots(self) -> np.ndarray:
         return np.zeros(0, complex)
 

@@ -45,7 +45,7 @@ def _most_on_a_path(by_entry: np.ndarray) -> float:
 
 
 def discrete_fraction(num: fmpq_poly, den: fmpq_poly) -> Element:
-    """With the whole samples of dead time taken out as a delay."""
+    """Return num/den in z, with the whole samples of dead time taken out as a delay."""
     if num.is_zero():
         return ()
     above, below = (integrators.count_within(p, [fmpq(0)] * p.length()) for p in (num, den))
@@ -143,7 +143,7 @@ class RationalMatrix(Part):
             most = integrators.count_beside(p, fastest)
         else:
             most = integrators.count_within(about, integrators.noise_of_sum(p))
-        return integrators.blurred_count(about, self._roots_of(p), most)
+        return integrators.integrator_count(about, self._roots_of(p), most)
 
     def _cluster(self, p: fmpq_poly) -> np.ndarray:
         roots = self._roots_of(p)

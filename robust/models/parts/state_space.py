@@ -157,7 +157,7 @@ class StateSpace(Part):
             rng = np.random.default_rng(0)
             nudged = [rational_matrix(_nudged(block.A, rng)).charpoly() for _ in range(NUDGES)]
             most = max(most, integrators.count_within(about, self._noise(block.polynomial, nudged)))
-        return integrators.blurred_count(about, block.poles, most)
+        return integrators.integrator_count(about, block.poles, most)
 
     @cached_property
     def _origin_counts(self) -> list[int]:

@@ -38,7 +38,7 @@ def _checked(num: ArrayLike, den: ArrayLike = 1.0, delay: float = 0.0) -> Elemen
 
 
 def matrices_of(model: Any) -> Realization:
-    """Of a python-control StateSpace."""
+    """Return the matrices of a python-control StateSpace."""
     matrices = [np.asarray(getattr(model, name)) for name in "ABCD"]
     if not all(np.isrealobj(x) and np.isfinite(x).all() for x in matrices):
         raise RobustError("The model's matrices must be real, without NaN or infinity.")

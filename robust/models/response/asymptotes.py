@@ -22,7 +22,7 @@ HIGHEST_LEADING_POWER = 12  # a series that begins higher is a pole of high orde
 
 
 def asymptote(in_balls: Callable[[acb], acb_mat], rate: float, at_infinity: bool) -> Asymptote:
-    """From two points on the axis far below `rate`, or far above it. No tolerance is involved."""
+    """Return the asymptote through two points on the axis, far below `rate` or far above it."""
     direction = 1 if at_infinity else -1
     for working_bits in ASYMPTOTE_BITS:
         with precision(working_bits):
@@ -87,7 +87,7 @@ class Series:
 
 
 def series(centre: complex, radius: float, on_circle: Enclosure, rounding: np.ndarray, rtol: float) -> Series:
-    """From values at centre + radius·CIRCLE, with no other pole near.
+    """Return the Laurent series from values at centre + radius·CIRCLE, with no other pole near.
 
     A leading coefficient is left out if it is within `rounding`, which is what the last digits of the model's
     numbers can change in each entry, or within `rtol` of its entry's size.

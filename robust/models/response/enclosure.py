@@ -29,6 +29,6 @@ class Asymptote(NamedTuple):
 
 
 def beside(sizes: np.ndarray) -> np.ndarray:
-    """For each entry, the smaller of its row's and its column's largest size."""
+    """Return, for each entry, the smaller of its row's and its column's largest size."""
     by_row, by_column = (sizes.max(axis=axis, keepdims=True, initial=0) for axis in (1, 0))
     return np.minimum(by_row, by_column)

@@ -67,7 +67,7 @@ def sample_ripple(samples: int) -> np.ndarray:
 
 
 def off_poles(omega: np.ndarray, poles: np.ndarray, distance: float) -> np.ndarray:
-    """With each point that is within this relative distance of an undamped pole moved to just above it."""
+    """Return `omega` with each point within this relative distance of an undamped pole moved just above it."""
     for pole in poles:
         omega = np.where(np.abs(omega - pole) < distance * pole, pole * (1 + distance), omega)
     return omega
@@ -84,7 +84,7 @@ def turning_of(poles: np.ndarray) -> float:
 
 
 def following_turns(grid: np.ndarray, poles: np.ndarray, turning: float) -> np.ndarray:
-    """With more points where many poles together turn the phase as a delay does, which no single one shows.
+    """Return the grid with more points where many poles together turn the phase as a delay does.
 
     `turning` is the most that those along one path amount to.
     """

@@ -104,7 +104,7 @@ class Stepper:
 
     @property
     def next_gain(self) -> np.ndarray:
-        """From this step's inputs, through the states, to the next step's outputs."""
+        """Return the gain from this step's inputs, through the states, to the next step's outputs."""
         from_states = self._from_inputs[self._state]
         return self._from_past[self._lines, : len(from_states)] @ from_states
 

@@ -33,7 +33,7 @@ class TermTable:
 
     @cached_property
     def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
-        """As the kernel takes them."""
+        """Return the terms in the arrays that the kernel takes."""
         rows: list[tuple[float, float]] = []
         starts, longest = [0], 1
         for _, _, given in self.terms:

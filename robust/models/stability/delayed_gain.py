@@ -33,7 +33,7 @@ class DelayedGain:
         self.loop, self.kept = loop, loop.without_delays_over(followed)
         self.delays = [delay for delay in loop.delays if delay > followed]
         self._answers: dict[tuple[float, bytes], np.ndarray] = {}
-        self._behind = [
+        self._coefficients = [
             {
                 k: part._coefficient_of_delay(delay)
                 for k, part in enumerate(loop.parts)
@@ -47,8 +47,11 @@ class DelayedGain:
         s, parts, wiring = 1j * omega, self.loop.parts, self.loop.wiring
         nothing = [np.zeros((len(s), *part.shape)) for part in parts]
         each = [
-            [behind[k]._enclose(s, PART_RTOL).value if k in behind else nothing[k] for k in range(len(parts))]
-            for behind in self._behind
+            [
+                of_delay[k]._enclose(s, PART_RTOL).value if k in of_delay else nothing[k]
+                for k in range(len(parts))
+            ]
+            for of_delay in self._coefficients
         ]
         T = self.kept.difference(s).value
         delayed_sizes = [np.abs([stacks[k] for stacks in each]).sum(axis=0) for k in range(len(parts))]
@@ -67,7 +70,7 @@ class DelayedGain:
             return _spectral_radius(self._bound(omega))
 
     def below(self, omega: np.ndarray, level: float) -> np.ndarray:
-        """As `radius(omega) < level`, with eigenvalues only where a linear solve cannot tell."""
+        """Return `radius(omega) < level`, with eigenvalues computed only where a linear solve cannot tell."""
         key = level, omega.tobytes()
         if key not in self._answers:
             self._answers[key] = self._below(omega, level)
@@ -85,7 +88,7 @@ class DelayedGain:
         return quiet
 
     def phase(self, omega: np.ndarray) -> np.ndarray:
-        """Of the second determinant, where the gain is under 1, so that no eigenvalue has circled the origin."""
+        """Return the second determinant's phase where the gain is under 1, so that no eigenvalue has circled 0."""
         with np.errstate(all="ignore"):
             turned = zip(self._terms(omega), self.delays, strict=True)
             gain = sum(term * np.exp(-1j * omega * delay)[:, None, None] for term, delay in turned)

@@ -63,7 +63,7 @@ def diagonal_in_balls(blocks: Sequence[acb_mat]) -> acb_mat:
 
 
 def determinant(rows: list[list[fmpq_poly]]) -> fmpq_poly:
-    """Up to its sign, by Bareiss's elimination, in which every division is exact."""
+    """Return the determinant up to its sign, by Bareiss's elimination, in which every division is exact."""
     previous = fmpq_poly([1])
     for _ in range(len(rows)):
         entries = [
@@ -214,7 +214,7 @@ class Loop:
         return rows, product
 
     def _polynomial_from_states(self) -> fmpq_poly | None:
-        """If the parts are all in state space. With many signals, that is far quicker than from their entries."""
+        """Return the characteristic polynomial if all parts are in state space, which is far quicker."""
         models = [states.matrices for part in self.parts if (states := states_of(part)) is not None]
         if len(models) < len(self.parts):
             return None

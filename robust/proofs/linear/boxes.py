@@ -31,7 +31,7 @@ class Boxes:
 
     @property
     def sizes(self) -> np.ndarray:
-        """Of the real δ that are sides, at the present level."""
+        """Return the sizes, at the present level, of the real δ that are sides of the cells."""
         return self.target.scales[self._first_columns]
 
     def extent(self, regions: Regions) -> Extent:
@@ -65,11 +65,11 @@ class Boxes:
         return self.enclosing.every_phase(regions.frequencies[1])[:, first_rows]
 
     def merits(self, regions: Regions, M: np.ndarray, bounds: UpperBounds) -> np.ndarray:
-        """Of cutting each real δ. One that stands for every phase gains nothing by it."""
+        """Return what cutting each real δ would gain. One that stands for every phase gains nothing."""
         return branching_merits(M, bounds) * ~self.unlimited(regions)[:, self._first_columns]
 
     def worst_within(self, regions: Regions, M: np.ndarray, bounds: UpperBounds) -> np.ndarray:
-        """For each region, a Δ in it that comes close to making the loop singular."""
+        """Return, for each region, a Δ in it that comes close to making the loop singular."""
         middles, widths = self.extent(regions)
         size, delta = lower_bounds(M, bounds, SEARCH_RTOL)
         return self._as_delta(middles) + widths[:, :, None] * delta * np.minimum(size, 1)[:, None, None]

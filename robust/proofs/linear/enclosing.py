@@ -81,7 +81,7 @@ class Enclosing:
         self._largest = [self._largest_on_edge(hole) for hole in self.holes]
 
     def _narrowed(self, hole: Hole) -> Hole:
-        """So that the factors on M's rows and columns have no pole in it either."""
+        """Return the hole, made so small that the factors on M's rows and columns have no pole in it either."""
         limits = [hole.radius]
         if self.model.factors.balance is not None and hole.omega == 0:
             limits.append(self.model.factors.balance.slow / 2)
@@ -135,7 +135,7 @@ class Enclosing:
         return np.count_nonzero(self._inside(low, high), axis=0) == 0
 
     def least_shares(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """For each row of those: its delay's true β, at least, over the one that it is given."""
+        """Return, for each row that is widened, the least ratio of its delay's true β to the one that it is given."""
         shares = np.ones((len(low), len(self.half_widths)))
         cells, rows = np.flatnonzero(self.widened(low, high))[:, None], np.flatnonzero(self.half_widths)
         widths = self.half_widths[rows]
@@ -143,7 +143,7 @@ class Enclosing:
         return shares
 
     def every_phase(self, high: np.ndarray) -> np.ndarray:
-        """For cells that end at these frequencies, the rows whose uncertain delay may have any phase."""
+        """Return the rows whose uncertain delay may have any phase, in cells that end at these frequencies."""
         with np.errstate(invalid="ignore"):
             return high[:, None] * self.half_widths / 2 >= np.arctan(LARGEST_BETA)
 

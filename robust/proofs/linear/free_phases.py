@@ -42,7 +42,7 @@ class FreePhases:
 
     @property
     def starts(self) -> np.ndarray:
-        """For each group, the frequency from which it is free."""
+        """Return the frequency from which each group's phase is free."""
         return np.maximum(self.turns * 2 * np.pi / self.bases, self._earliest)
 
     def probed(self, regions: Regions) -> Probed:

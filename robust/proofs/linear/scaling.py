@@ -43,7 +43,7 @@ class _Scaled:
         return np.abs(self.left) @ entries @ np.abs(self.back)
 
     def holds(self, M: Taylor, unlimited: np.ndarray) -> np.ndarray:
-        """In the columns that are `unlimited`, it must hold for a real δ of any size."""
+        """Return the cells on which the scalings hold: in the `unlimited` columns, for a real δ of any size."""
         rounding = ROUNDING * sum(M.remainder.shape[1:])
         doubt = self.sizes(M.remainder + rounding * np.abs(M.coefficients).sum(axis=0))
         scaled = self.left @ M.coefficients @ self.back

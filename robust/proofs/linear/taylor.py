@@ -53,7 +53,7 @@ class Taylor(NamedTuple):
 
 
 def _second_order(a: np.ndarray, b: np.ndarray, times: np.ufunc = np.matmul) -> np.ndarray:
-    """Of two stacks of slopes. Sizes are taken last, so that what cancels in a product stays cancelled."""
+    """Return a bound on the product of two stacks of slopes. Sizes are taken last, so that terms can cancel."""
     return np.abs(times(a[:, None], b)).sum(axis=(0, 1))
 
 
@@ -87,7 +87,7 @@ def quotient(num: Taylor, den: Taylor) -> Taylor:
 
 
 def neumann_bound(K: np.ndarray) -> np.ndarray:
-    """At least (I − K)⁻¹, for each K ≥ 0 whose spectral radius is shown to be under 1. NaN for the others.
+    """Return a bound on (I − K)⁻¹ for each K ≥ 0, or NaN unless its spectral radius is shown to be under 1.
 
     Only numbers of one sign are added, so the signals' units do not matter.
     """

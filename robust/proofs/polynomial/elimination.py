@@ -146,7 +146,7 @@ def _rows_of(terms: list[Term], slots: np.ndarray) -> TermRows:
 
 
 def laid_out(diagram: Diagram, slowest: float) -> tuple[Plan, TermRows]:
-    """For a diagram of proper fractions. The signals are the parts' inputs, and then their outputs.
+    """Return the plan for a diagram of proper fractions. Its signals are the parts' inputs, then their outputs.
 
     The loops are closed in the order that suits the frequency `slowest`, where their gains are highest.
     """

@@ -116,7 +116,7 @@ def _discs(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @cache
 def _hole_matrices() -> tuple[np.ndarray, np.ndarray]:
-    """From the values at the upper arcs' centres to a polynomial, and from that to its expansions on those arcs."""
+    """Return the maps from values at the upper arcs' centres to a polynomial, and on to its expansions there."""
     fit = _MIRRORED * _UPPER_ARCS ** -_POWERS[:, None] / ARCS
     binomials = np.array([[math.comb(n, k) for n in _POWERS] for k in _POWERS])
     centres = _UPPER_ARCS[:, None, None] ** (_POWERS - _POWERS[:, None])
@@ -124,7 +124,7 @@ def _hole_matrices() -> tuple[np.ndarray, np.ndarray]:
 
 
 def _hole_model(arcs: Models) -> Models:
-    """For s = j · radius · x. It holds for the entries that have no pole in the hole."""
+    """Return the polynomial in x, for s = j · radius · x. It holds for entries that have no pole in the hole."""
     (fit, shift), shape = _hole_matrices(), arcs.remainders.shape[1:]
     on_arcs = arcs.coefficients.reshape(len(_UPPER_ARCS), LENGTH, -1)
     fitted = (fit @ on_arcs[:, 0]).real
@@ -224,7 +224,7 @@ class PiecewisePolynomial:
 
     @property
     def half_turns(self) -> float:
-        """Of det(I − P A), from the real axis at or left of the origin, up the imaginary axis and back to the real."""
+        """Return the half turns of det(I − P A): from the real axis at or left of 0, up the axis and back down."""
         pivots = self.models.pivots
         if self.arcs is not None:
             pivots = np.concatenate([self.arcs.pivots[: ARCS // 4 + 1], pivots[1:]])

@@ -37,7 +37,7 @@ def excess(phi: np.ndarray, error: np.ndarray) -> np.ndarray:
 
 
 def negative_definite(phi: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """As `excess(phi, error) < 0` for a stack, and several times as quick."""
+    """Return `excess(phi, error) < 0` for a stack, several times as quickly."""
     from robust.ssv.kernels.definite import negative_definite as decide
 
     holds = np.empty(len(phi), bool)
@@ -91,7 +91,7 @@ class Inequality:
         return (weight * remainder.share)[:, None, None] * bound
 
     def holds_throughout(self, at_nodes: Enclosure, largest: np.ndarray, remainder: Remainder) -> np.ndarray:
-        """For each piece, from Φ at its nodes, shaped (pieces, nodes, ...)."""
+        """Return the pieces on which Φ ≺ 0, from its values at their nodes, shaped (pieces, nodes, ...)."""
         phi, error = at_nodes
         # Only the variation goes through the ill-conditioned change of basis.
         mean = phi.mean(axis=1, keepdims=True)

@@ -67,7 +67,7 @@ class Axis:
         return np.abs(1j * centres[:, None] - self.poles)
 
     def _radius(self, centres: np.ndarray) -> np.ndarray:
-        """Of a disc that keeps away from every pole, and on which B stays moderate."""
+        """Return the radius of a disc that keeps away from every pole, and on which B stays moderate."""
         radii = []
         for chunk in np.array_split(centres, 1 + len(centres) * len(self.poles) // CHUNK_ENTRIES):
             distances = self._distances(chunk)

@@ -91,7 +91,7 @@ def _connected(model: ScaledResponse) -> np.ndarray:
 
 
 def _shares(model: ScaledResponse, omega: np.ndarray, top: np.ndarray, widened: np.ndarray) -> np.ndarray:
-    """For each row of M: its true size over the one that it has in a cell whose uncertain delays are widened."""
+    """Return each row's true size, over the one that it has in a cell whose uncertain delays are widened."""
     shares = np.ones((len(omega), model.shape[0]))
     if model.factors.delays is not None:
         true, given = (np.abs(model.factors.of_rows(at[widened])[:, :, 0]) for at in (omega, top))
@@ -102,7 +102,7 @@ def _shares(model: ScaledResponse, omega: np.ndarray, top: np.ndarray, widened: 
 def _responses(
     model: ScaledResponse, cover: CellCover, which: slice, shares: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """At one point of each cell, so far along its sides."""
+    """Return the frequency and M at one point of each cell, so far along its sides."""
     groups = len(cover.bases)
     low, high, free = cover.low[which, : 1 + groups], cover.high[which, : 1 + groups], cover.free[which]
     with np.errstate(invalid="ignore"):

@@ -85,7 +85,7 @@ def _set_constant(slots: Slots, slot: int, value: float) -> None:
 
 @inner
 def _size(slots: Slots, slot: int) -> Lanes:
-    """Of the polynomial on the disc, at most."""
+    """Return a bound on the polynomial's size on the disc."""
     total = real(0.0)
     for k in range(slots.lengths[slot]):
         if not slots.measured[slot]:

@@ -115,7 +115,7 @@ class ClosedLoop:
         """Return the verdict on the LFT, which is taken about the middle of the ranges, in the user's terms."""
         nominal = self.nominal_stability(self.effort.rigor)
         if not nominal:
-            return nominal
+            return nominal if nominal.failed else worst_of([nominal, model.stability])
         if not model.stability:
             middle = stability_of(self.system.at(**self.central_case.reals))
             where = " in the middle of its parameters' ranges"

@@ -240,12 +240,9 @@ class StabilityMargin(Named):
             text += f", and {self.upper:.5g} times destabilizes it{at_frequency(self.omega)}."
         if not self.lower <= 1 < self.upper:
             return text
-        peak = self._bounds()._evidence.peak
-        may_branch = (
-            peak is not None
-            and peak.effort.gap is None
-            and any(isinstance(x, RealScalar) for x in self._bounds().blocks)
-        )
+        peak, model = self._bounds()._evidence.peak, self._bounds()._evidence.model
+        has_real = any(isinstance(x, RealScalar) for x in self._bounds().blocks)
+        may_branch = has_real and peak and peak.effort.gap is None and model and not model.has_data
         return f"{text} {STRADDLES} {TRY_GAP}" if may_branch else f"{text} {STRADDLES}"
 
     def _repr_html_(self) -> str:

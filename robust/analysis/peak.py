@@ -1,6 +1,5 @@
 """The one door to "how high is the peak?": of μ, of a gain, or of a worst-case gain."""
 
-import copy
 import logging
 from dataclasses import dataclass, replace
 
@@ -26,6 +25,11 @@ from robust.ssv.scalings import UpperBounds, block_sizes
 
 _log = logging.getLogger(__name__)
 
+BEYOND_DATA = "it may lie beyond the frequency data, where the bound must allow for any phase"
+BELOW_DATA = (
+    "a real block acts at steady state, and the frequency data starts before its response has settled. "
+    "Add the gain at ω = 0, or lower frequencies"
+)
 SLACK = 2e-5  # above a sampled peak, for a later proof on cells: below the four digits that are printed
 ZERO_PEAK = 1e-9  # of M's size: a peak that counts as 0
 ZERO_FLOOR = 1e-3  # of M's size: what such a peak's tolerance is relative to
@@ -96,12 +100,14 @@ class Peak:
         """Return it proved at every frequency, if that can be done. With delays, the level starts `slack` above it."""
         assert self.claim is not None
         claim, effort = self.claim, replace(self.effort, rigor=Rigor.CERTIFIED)
+        if claim.model.has_data:
+            return replace(self, effort=effort)
         if claim.model.stability:
             verdict = stability_of(claim.model.system, Rigor.CERTIFIED)
             claim = claim._replace(model=replace(claim.model, stability=verdict))
         if self.sweep is None:
             assert self.samples is not None
-            samples = copy.copy(self.samples)
+            samples = Samples.known(self.samples.measure, self.samples.omega, self.samples.values)
             proof = prove_peak(claim, samples, effort.rtol, slack)
             return Peak(
                 proof.level or samples.peak,
@@ -220,6 +226,24 @@ class _Search:
         )
 
 
+def _with_unseen(peak: Peak) -> Peak:
+    """Return it raised to what real blocks could do beyond the frequency data, at any phase."""
+    assert peak.claim is not None
+    if peak.claim.model.lacks_steady_state:
+        return replace(peak, upper=np.inf, proof=Proof(obstacle=BELOW_DATA))
+    if (unseen := peak.claim.model.beyond_data(peak.claim.structure)) is None:
+        return peak
+    rtol = peak.effort.rtol
+    bounds = (
+        skewed_upper(*unseen, rtol)[0]
+        if peak.claim.skewed
+        else bound_above(*unseen, "fast", rtol, False).value
+    )
+    if bounds.max() <= peak.upper * (1 + MET):
+        return peak
+    return replace(peak, upper=float(bounds.max()), proof=Proof(obstacle=BEYOND_DATA))
+
+
 def _search_mu(claim: Claim, effort: Effort, tail: np.ndarray) -> Peak:
     model, has_real = claim.model, claim.structure.has_real
     search = _Search(claim, effort)
@@ -235,7 +259,7 @@ def _search_mu(claim: Claim, effort: Effort, tail: np.ndarray) -> Peak:
     proof = search.close(effort.gap) if effort.gap and has_real else NO_PROOF
     if effort.rigor == Rigor.CERTIFIED and proof.level is None:
         proof = search.prove(effort.rtol / 2)
-    return search.finish(settled, proof, endless=len(tail) > 0)
+    return _with_unseen(search.finish(settled, proof, endless=len(tail) > 0))
 
 
 def find_peak(model: ScaledResponse, structure: Structure, effort: Effort = FULL_EFFORT) -> Peak:
@@ -274,7 +298,9 @@ def find_gain_peak(
     samples, settled = search_peak(measure, grid, 0 if resolved else model.delay, rtol)
     effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol))
     claim = Claim(model, structure, skewed=True)
-    return Peak(samples.peak, samples.peak_omega, effort, claim, samples=samples, settled=settled)
+    return _with_unseen(
+        Peak(samples.peak, samples.peak_omega, effort, claim, samples=samples, settled=settled)
+    )
 
 
 def ranked_peak(system: System, structure: Structure, suspects: np.ndarray) -> Peak | None:

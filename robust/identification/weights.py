@@ -17,7 +17,7 @@ from robust.identification.relative import TINY, gain_delay_error, relative_erro
 from robust.models.convert import as_system, sample_time
 from robust.models.parts.transfer_matrix import TransferMatrix, is_control
 from robust.models.response.grid import distinct, log_grid
-from robust.models.system import System, checked_omega
+from robust.models.system import checked_omega
 from robust.peaks.search import search_peak
 
 if TYPE_CHECKING:
@@ -210,14 +210,27 @@ def cover(
     return WeightFit(weight, grid, errors(grid), float((size / envelope).max()), float(typical))
 
 
-def _check_unstable_poles(systems: Sequence[System]) -> None:
-    """Refuse models that no stable error turns the nominal one, which comes first, into."""
-    nominal, *others = (system._unstable_count for system in systems)
-    for number, count in enumerate(others, 1):
-        if count != nominal:
+def _is_data(model: Any) -> bool:
+    return is_control(model, "FrequencyResponseData") or (
+        isinstance(model, np.ndarray) and model.ndim in (1, 3)
+    )
+
+
+def _check_unstable_poles(given: Sequence[Any]) -> None:
+    """Refuse models that no stable error turns the nominal one, which comes first, into. Data shows no poles."""
+    nominal, *others = (None if _is_data(model) else as_system(model) for model in given)
+    for number, model in enumerate(others, 1):
+        if nominal is None or model is None:
+            continue
+        if model._unstable_count != nominal._unstable_count:
             raise RobustError(
-                f"Model {number} has {count} unstable poles and the nominal one has {nominal}. A weight covers only "
-                "models with as many as the nominal one. Give the pole a range with a Parameter instead."
+                f"Model {number} has {model._unstable_count} unstable poles and the nominal one has "
+                f"{nominal._unstable_count}. A weight covers only models with as many as the nominal one. "
+                "Give the pole a range with a Parameter instead."
+            )
+        if model._at_origin.orders.min() < min(nominal._at_origin.orders.min(), 0):
+            raise RobustError(
+                f"Model {number} has an integrator that the nominal one lacks, which no weight covers."
             )
 
 
@@ -231,9 +244,10 @@ def fit_weight(
     """
     given = [nominal, *models]
     stored = [model for model in given if is_control(model, "FrequencyResponseData")]
-    sampled = bool(stored) or any(isinstance(model, np.ndarray) and model.ndim in (1, 3) for model in given)
+    sampled = any(map(_is_data, given))
     if sampled and omega is None and not stored:
         raise RobustError("Frequency responses given as arrays need omega.")
+    _check_unstable_poles(given)
     if sampled:
         grid = stored[0].omega if stored else omega
         delay = ripple = None
@@ -243,7 +257,6 @@ def fit_weight(
                 "Weights are fitted in continuous time. Give a discrete model as frequency data."
             )
         given = [as_system(model) for model in given]
-        _check_unstable_poles(given)
         grid, delay = search_range(given)
         ripple = ripple_limit(given[0], given[1:], at)
     grid = checked_omega(grid if omega is None else omega)

@@ -121,7 +121,7 @@ class Network(System):
     @cached_property
     def realization(self) -> Realization:
         parts, A, B, C, D, _, _ = self._diagram
-        return appended([part.realization for part in parts]).wired(A, B, C, D)
+        return appended([part.realization for part in parts]).wired(A, B, C, D).frozen()
 
     @cached_property
     def delay(self) -> float:

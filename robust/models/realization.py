@@ -8,9 +8,19 @@ import numpy as np
 
 from robust._support.errors import RobustError
 
-ILL_POSED = "The loop is ill-posed: its instantaneous gain around the loop is exactly 1."
+ILL_POSED = (
+    "The loop is ill-posed: its instantaneous gain around the loop is exactly 1. "
+    "If it comes from inverting a system with no direct gain, write out the quotient entry by entry instead."
+)
 UNIT_GAIN = 1e-12  # the distance from 1 within which a loop of wires has that gain
 LONGEST_CHAIN = 4
+
+
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Return a copy that cannot be changed in place."""
+    copy = np.array(array)
+    copy.flags.writeable = False
+    return copy
 
 
 def block_diag(*blocks: np.ndarray) -> np.ndarray:
@@ -36,6 +46,10 @@ class Realization:
     @property
     def shape(self) -> tuple[int, int]:
         return self.D.shape[0] - len(self.delays), self.D.shape[1] - len(self.delays)
+
+    def frozen(self) -> "Realization":
+        """Return a copy that cannot be changed in place, for a system to keep."""
+        return Realization(*map(read_only, (self.A, self.B, self.C, self.D, self.delays)))
 
     def at(self, points: np.ndarray) -> np.ndarray:
         """C (xI − A)⁻¹ B + D in plain floats, with the delays' channels open."""

@@ -61,13 +61,6 @@ def checked_omega(omega: Any) -> np.ndarray:
     return values
 
 
-def read_only(array: np.ndarray) -> np.ndarray:
-    """Return a copy that cannot be changed in place."""
-    copy = np.array(array)
-    copy.flags.writeable = False
-    return copy
-
-
 def _positions(key: Any, names: tuple[str, ...]) -> list[int]:
     if isinstance(key, slice):
         key = range(len(names))[key]

@@ -1,16 +1,13 @@
 """M as the searches and proofs see it: a response that can be evaluated anywhere, and what is known of it."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 
-from robust._support.errors import RobustError
 from robust.models.network import Network
-from robust.models.parts.frequency_data import FrequencyData
 from robust.models.parts.part import Part
 from robust.models.response.enclosure import ROUNDING, ZERO_ORDER, Asymptote, Enclosure
 from robust.models.response.grid import POINTS_PER_RIPPLE, distinct, ripple_grid
@@ -19,19 +16,17 @@ from robust.models.timebase import Timebase
 from robust.models.verdict import Stability
 from robust.peaks.balance import Balance, finite_when_closed
 from robust.peaks.factors import Factors
-from robust.ssv.blocks import Structure
+from robust.peaks.frequency_data import INTERPOLATED, Guess, real_ends, within_data
+from robust.ssv.blocks import ComplexScalar, RealScalar, Structure, structure_of
 from robust.uncertain.delays import UncertainDelayLft
 
 _log = logging.getLogger(__name__)
 
 CANCELLED = "Poles on the stability boundary that cancel, such as a weight's integrator, were ignored."
-INTERPOLATED = "Between its frequencies the data was interpolated; beyond them nothing is known."
-EXTRAPOLATED = "A real block also acts at steady state, so the data was extrapolated to ω = 0."
 BALANCE_ROUNDING = 4 * ROUNDING
 FAR_PROBES, SETTLED = 8, 1e-2  # beyond the grid, the ripple must be under this share of an entry's peak
 MIXED_RIPPLES = 3000
 BEYOND_GRID, LAST_RIPPLE_POINTS = 10.0, 2000
-NEARLY_REAL = 0.3  # |Im| / |value| under which the data's last point is taken to be heading for the real axis
 
 
 class _Memory:
@@ -71,6 +66,8 @@ class ScaledResponse:
     notes: tuple[str, ...] = ()
     factors: Factors = field(default_factory=Factors)
     closes_finitely: bool = False  # shown of an LFT, whose entries may then have poles on the axis
+    unseen: Sequence[Guess] = ()
+    lacks_steady_state: bool = False  # in its data, although a real block acts there
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -125,10 +122,22 @@ class ScaledResponse:
         """Return one that evaluates no frequency twice, for several searches that share most of theirs."""
         return replace(self, evaluate=_Memory(self.evaluate, self.grid))
 
+    def _with_real_ends(self) -> "ScaledResponse":
+        evaluate, grid, notes, unseen, lacks = real_ends(self.system, self.evaluate)
+        all_notes = tuple(dict.fromkeys([*self.notes, *notes]))
+        return replace(
+            self,
+            evaluate=evaluate,
+            grid=np.union1d(self.grid, grid),
+            notes=all_notes,
+            unseen=unseen,
+            lacks_steady_state=lacks,
+        )
+
     def for_blocks(self, structure: Structure) -> "ScaledResponse":
         """Return it with values at both ends of the axis: finite wherever μ is, and real for frequency data."""
         if self.has_data:
-            return _with_real_ends(self) if structure.has_real else self
+            return self._with_real_ends() if structure.has_real else self
         slow, fast = REACH * self.system._scales.slowest, self.system._scales.fastest
         return self.with_factors(
             balance=Balance.of(self._at_origin, self._at_infinity, structure, slow, fast)
@@ -167,6 +176,19 @@ class ScaledResponse:
 
     def response(self, omega: np.ndarray) -> np.ndarray:
         return self.enclose(omega).value
+
+    def beyond_data(self, structure: Structure) -> tuple[np.ndarray, Structure] | None:
+        """Return the values that M may take beyond the data, and blocks of any phase, as a delay's is already."""
+        if not self.unseen:
+            return None
+        delays = self.factors.delays
+        delayed = () if delays is None else structure.row_block[delays.half_widths[self.factors.rows] > 0]
+        blocks = [
+            ComplexScalar(block.n) if isinstance(block, RealScalar) and k not in delayed else block
+            for k, block in enumerate(structure.blocks)
+        ]
+        stacks = [replace(self, evaluate=guess).response(omega) for guess, omega in self.unseen]
+        return np.concatenate(stacks), structure_of(blocks)
 
     def _orders_at(self, omega: float) -> np.ndarray:
         """Return the power with which each entry vanishes there: below 0 for a pole."""
@@ -210,63 +232,6 @@ class ScaledResponse:
         return poles if balance is None else np.concatenate([poles, balance.poles])
 
 
-def _within_data(system: System) -> np.ndarray:
-    """Return the positive frequencies at which all of its frequency data is known."""
-    data = [part._grid for part in system._parts if part._has_data]
-    low, high = max(grid[0] for grid in data), min(grid[-1] for grid in data)
-    if low > high:
-        raise RobustError("The sets of frequency data have no frequencies in common.")
-    grid = distinct(*data, system._grid)
-    return grid[(grid >= low) & (grid <= high)]
-
-
-def _interpolated(system: System, top: float, omega: np.ndarray) -> Enclosure:
-    enclosed = system._enclose(1j * np.minimum(omega, top))
-    enclosed.value.imag[omega == 0] = 0
-    return enclosed
-
-
-def _of_data(system: System, stability: Stability) -> ScaledResponse:
-    grid = _within_data(system)
-    evaluate = partial(_interpolated, system, grid[-1])
-    from_zero = all(part.omega[0] == 0 for part in system._parts if isinstance(part, FrequencyData))
-    if from_zero and np.isfinite(evaluate(np.zeros(1)).value).all():  # another part may integrate
-        grid = np.append(0.0, grid)
-    return ScaledResponse(system, system, evaluate, grid, stability, (INTERPOLATED,))
-
-
-def _with_ends(
-    evaluate: Callable[[np.ndarray], Enclosure], ends: dict[float, np.ndarray], omega: np.ndarray
-) -> Enclosure:
-    known = ~np.isin(omega, list(ends))
-    value = np.zeros((len(omega), *ends[np.inf].shape), complex)
-    error = np.zeros(value.shape)
-    if known.any():
-        value[known], error[known] = evaluate(omega[known])
-    for end, limit in ends.items():
-        value[omega == end] = limit
-    return Enclosure(value, error)
-
-
-def _with_real_ends(model: ScaledResponse) -> ScaledResponse:
-    """Return it with real values at both ends of the axis, where a real block can act although no data is real.
-
-    It is M that is extrapolated, and not the data in it, since M is stable and the data may be an integrator's.
-    """
-    own = _of_data(model.system, model.stability).grid
-    ends, notes = {}, model.notes
-    if own[0] > 0:
-        # The real part is even in ω, so it leaves ω = 0 like a parabola.
-        omega = own[[0, min(np.searchsorted(own, 2 * own[0]), len(own) - 1)]]
-        first, second = model.evaluate(omega).value.real
-        ends[0.0] = first + (first - second) * omega[0] ** 2 / (omega[1] ** 2 - omega[0] ** 2 or np.inf)
-        notes = tuple(dict.fromkeys((*notes, EXTRAPOLATED)))
-    last = model.evaluate(own[-1:]).value[0]
-    ends[np.inf] = np.where(np.abs(last.imag) <= NEARLY_REAL * np.abs(last), last.real, 0)
-    evaluate = partial(_with_ends, model.evaluate, ends)
-    return replace(model, evaluate=evaluate, grid=np.union1d(model.grid, list(ends)), notes=notes)
-
-
 def scaled_response(given: System, stability: Stability) -> ScaledResponse:
     """Return the response of a system that has this verdict, ready to be searched."""
     if isinstance(given, UncertainDelayLft):
@@ -277,7 +242,7 @@ def scaled_response(given: System, stability: Stability) -> ScaledResponse:
         return replace(inner, grid=np.union1d(inner.grid, arcs)).with_factors(delays=given)
     if given._has_data:
         _log.debug("Searching only within the frequency data")
-        return _of_data(given, stability)
+        return ScaledResponse(given, given, *within_data(given), stability, (INTERPOLATED,))
     system, notes = given, tuple[str, ...]()
     if isinstance(given, Part):
         system = given._without_cancelled_integrators or given

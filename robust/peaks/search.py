@@ -39,6 +39,10 @@ class Samples:
         samples.measure = measure
         return samples
 
+    def __getstate__(self) -> dict:
+        """Return the values alone, so that a finished result can be pickled."""
+        return {"omega": self.omega, "values": self.values}
+
     def add(self, omega: np.ndarray) -> bool:
         """Evaluate at those frequencies that are new. False if none is."""
         known = self.omega[np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)] == omega

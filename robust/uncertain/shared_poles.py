@@ -22,7 +22,7 @@ from robust.models.exact.roots import roots_of
 from robust.models.formulas import Formulas
 from robust.uncertain.pulling import Centre
 
-PROBES = 40  # points of the doubled ranges, at which a new divisor must keep its sign
+PROBES = 40  # corners of the ranges, at which a new divisor must keep its sign
 ZERO = Polynomial({})
 
 
@@ -95,22 +95,27 @@ def _ratios(
     return [ratio * correction for ratio in ratios]
 
 
-def _risk(ratios: list[Expression], rows: Formulas, centre: Centre) -> tuple[int, int]:
-    """Return at how many probes a new divisor in the parameters has changed its sign, and how many there are."""
+def _risk(ratios: list[Expression], rows: Formulas, centre: Centre) -> tuple[bool, bool, int]:
+    """Return whether a new divisor changes sign within the ranges, or within twice those, and how many there are."""
     known = {factor for row in rows for entry in row for factor in entry.below}
     new = {
         factor for x in ratios for factor in x.below if S not in factor.symbols and not _has_delay(factor)
     } - known
-    rng, changes = np.random.default_rng(0), 0
-    for divisor in new:
-        middle = _at(divisor, centre.values)
-        for _ in range(PROBES):
-            point = {
-                name: value + rational(rng.uniform(-1, 1) * centre.widths[name])
-                for name, value in centre.values.items()
+
+    def changes_sign(reach: float) -> bool:
+        corners = np.random.default_rng(0).choice([-reach, reach], (PROBES, len(centre.values)))
+        points = [
+            {
+                name: x + rational(step * centre.widths[name])
+                for (name, x), step in zip(centre.values.items(), corner, strict=True)
             }
-            changes += not ((_at(divisor, point) * middle).number or 0) > 0
-    return changes, len(new)
+            for corner in corners.tolist()
+        ]
+        return not all(
+            ((_at(p, point) * _at(p, centre.values)).number or 0) > 0 for p in new for point in points
+        )
+
+    return changes_sign(0.5), changes_sign(1.0), len(new)
 
 
 def _eliminated(found: Rewritten, factor: Polynomial, centre: Centre) -> Rewritten:
@@ -138,10 +143,9 @@ def _eliminated(found: Rewritten, factor: Polynomial, centre: Centre) -> Rewritt
                 )
         if not options:
             return found
-        (changes, _, _), i, by_row = min(options, key=lambda option: option[0])
-        if (
-            changes and not hopeless
-        ):  # a divisor that vanishes nearby would do more harm than a stable hidden pole
+        (within, nearby, _, _), i, by_row = min(options, key=lambda option: option[0])
+        # A divisor that vanishes nearby would do more harm than a stable hidden pole.
+        if within or (nearby and not hopeless):
             return found
         active.remove(i)
         states += orders.max()

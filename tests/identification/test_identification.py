@@ -340,3 +340,8 @@ def test_identify_writes_a_study_that_screen_accepts(cli, tmp_path):
 def test_no_weight_covers_a_model_with_other_unstable_poles():
     with pytest.raises(RobustError, match="unstable"):
         fit_weight("1/((10s+1)(0.01s^2+0.1s+1))", ["1/((10s+1)(0.01s^2-0.1s+1))"], order=2)
+
+    with pytest.raises(RobustError, match="Model 1 has 1 unstable"):
+        fit_weight("1/(s+1)", ["1/(s-1)", control.frd(control.tf(1.1, [1, 1]), np.geomspace(0.01, 100, 50))])
+    with pytest.raises(RobustError, match="integrator"):
+        fit_weight("1/(s+0.1)", ["1/s"])

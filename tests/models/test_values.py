@@ -53,6 +53,8 @@ def test_a_model_keeps_no_array_of_its_callers():
     A[:], gains[:] = 1, 5
     for G in models:
         G.poles[:] = 7
+        with pytest.raises(ValueError, match="read-only"):
+            G.realization.A[:] = 7
         assert (G(0).item(), *G.poles) == pytest.approx((1, -1))
 
 
@@ -61,6 +63,13 @@ def test_a_model_that_has_been_analyzed_can_be_sent(name):
     G = MODELS[name]()
     before = robust.disk_margins(G).lower
     assert robust.disk_margins(pickle.loads(pickle.dumps(G))).lower == pytest.approx(before, rel=1e-4)
+
+
+def test_a_result_can_be_sent():
+    for question in (robust.mu, robust.stability_margin, robust.worst_case_gain):
+        result = question(MODELS["uncertain"]())
+        assert repr(copy := pickle.loads(pickle.dumps(result))) == repr(result)
+        assert copy.verify()
 
 
 def test_a_verdict_says_how_it_is_known():

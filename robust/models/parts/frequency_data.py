@@ -1,8 +1,8 @@
-"""Frequency data as a part of a loop. Nothing is known of its poles, nor of anything beyond its frequencies."""
+"""Frequency data as a part of a loop. Nothing is known of its poles, and beyond its frequencies it is a guess."""
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from flint import acb, acb_mat, fmpq_poly
@@ -10,15 +10,45 @@ from flint import acb, acb_mat, fmpq_poly
 from robust._support.errors import RobustError
 from robust.models.exact.rationals import EPS
 from robust.models.parts.part import Part
-from robust.models.realization import Realization
+from robust.models.realization import Realization, read_only
 from robust.models.response.enclosure import Enclosure
-from robust.models.system import read_only, signal_names
+from robust.models.system import signal_names
 from robust.models.timebase import NYQUIST_RTOL, Timebase
 from robust.models.verdict import ASSUMED, Stability
 
-MIRROR_RTOL = (
-    0.05  # of an entry's largest value: how well straight lines between its points predict a mirror image
-)
+MIRROR_RTOL = 0.05  # of an entry's largest value: how well straight lines predict a mirror image
+NEAR_NYQUIST = 0.99  # of π/dt: sampled data that reaches this leaves nothing out
+# Radians from its asymptote's phase, within which an entry has settled: in any case, and if it is heading there.
+SETTLED_PHASE, SETTLING_PHASE = 0.05, 0.3
+MOST_ORDER = 6  # of an asymptote, whatever noise makes of the slope
+
+
+def _octave_slopes(omega: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return the whole power of ω that each entry follows between these two frequencies."""
+    with np.errstate(all="ignore"):
+        slopes = np.log(np.abs(values[1] / values[0])) / np.log(omega[1] / omega[0])
+    return np.clip(np.round(np.nan_to_num(slopes, posinf=0, neginf=0)), -MOST_ORDER, MOST_ORDER)
+
+
+class _SlowEnd(NamedTuple):
+    """The response below the data: xⁿ (a + b x + c x²) with x = s/ω₀, which meets the first point."""
+
+    orders: np.ndarray
+    coefficients: np.ndarray
+    settled: bool
+
+    @classmethod
+    def through(cls, omega: np.ndarray, values: np.ndarray) -> "_SlowEnd":
+        orders, ratio = _octave_slopes(omega, values), omega[1] / omega[0]
+        first, second = values[0] / 1j**orders, values[1] / (1j * ratio) ** orders
+        c = (first.real - second.real) / (ratio**2 - 1 or np.inf)
+        near, far = (np.arctan2(np.abs(x.imag), np.abs(x.real)) for x in (first, second))
+        settled = (near <= np.clip(far, SETTLED_PHASE, SETTLING_PHASE)).all()
+        return cls(orders, np.array([first.real + c, first.imag, c]), bool(settled))
+
+    def at(self, x: np.ndarray) -> np.ndarray:
+        x, (a, b, c) = x[:, None, None], self.coefficients
+        return x**self.orders * (a + x * (b + x * c))
 
 
 def up_to_nyquist(omega: np.ndarray, values: np.ndarray, dt: float | None) -> np.ndarray:
@@ -86,9 +116,35 @@ class FrequencyData(Part):
 
         return CubicSpline(self._stretched(self.omega), self.values)
 
+    def _between(self, omega: np.ndarray) -> np.ndarray:
+        user = np.clip(self._timebase.to_user(omega), self.omega[0], self.omega[-1])
+        return self._spline(self._stretched(user))
+
+    @cached_property
+    def _slow_end(self) -> _SlowEnd:
+        omega = np.minimum(self._grid[0] * np.array([1, 2]), self._grid[-1])
+        return _SlowEnd.through(omega, self._between(omega))
+
+    @property
+    def _reaches_steady_state(self) -> bool:
+        return bool(self.omega[0] == 0) or self._slow_end.settled
+
+    @property
+    def _reaches_nyquist(self) -> bool:
+        return bool(self.omega[-1] >= NEAR_NYQUIST * self._timebase.nyquist)
+
     def _in_floats(self, s: np.ndarray) -> Enclosure:
-        omega = self._timebase.to_user(np.abs(s))
-        value = self._spline(self._stretched(np.clip(omega, self.omega[0], self.omega[-1])))
+        """Return the spline within the data, its asymptote below, and its last value with its roll-off above."""
+        omega, (low, high) = np.abs(s), self._grid[[0, -1]]
+        value = self._between(omega)
+        if self.omega[0] > 0 and (below := omega < low).any():
+            with np.errstate(all="ignore"):
+                value[below] = self._slow_end.at(s[below] / low)
+        if not self.dt and (above := omega > high).any():
+            last = np.maximum(high * np.array([0.5, 1]), low)
+            value[above] *= (omega[above, None, None] / high) ** _octave_slopes(
+                last, self._between(last)
+            ).clip(max=0)
         return Enclosure(value, EPS * np.abs(value))
 
     def _in_balls(self, s: acb) -> acb_mat:

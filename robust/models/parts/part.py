@@ -48,6 +48,11 @@ class Part(System):
     _has_data = False
     _poles_placed = True  # False if the poles could not be placed on either side of the axis
 
+    def __repr__(self) -> str:
+        kind = "Frequency data" if self._has_data else "System"
+        sampled = f", dt={self.dt}" if self.dt else ""
+        return f"<{kind} from {list(self.inputs)} to {list(self.outputs)}{sampled}>"
+
     @property
     def _diagram(self) -> Diagram:
         return Diagram.of_part(self, self.inputs, self.outputs)

@@ -342,7 +342,7 @@ class RationalMatrix(Part):
         p, q = self.shape
         if not self.terms:
             return Realization(np.zeros((0, 0)), np.zeros((0, q)), np.zeros((p, 0)), np.zeros((p, q)))
-        return min(map(self._realized, self._delays_at_outputs()), key=lambda found: len(found.A))
+        return min(map(self._realized, self._delays_at_outputs()), key=lambda found: len(found.A)).frozen()
 
     def _nondecaying(self, term: Term) -> int:
         return int((self._roots_of(term.reduced.den).real >= 0).sum())

@@ -18,7 +18,7 @@ from robust.models.parts.resolvent import DISC_SHARE, Resolvent, eigenvalue_disc
 from robust.models.realization import Realization
 from robust.models.response.enclosure import Enclosure
 from robust.models.response.table import Placed
-from robust.models.system import read_only, signal_names
+from robust.models.system import signal_names
 from robust.models.verdict import Stability, undecided
 
 FRACTION_STATES = 16  # up to here, the exact entries are the quickest way to evaluate it
@@ -86,7 +86,7 @@ class StateSpace(Part):
         dt: float | None = None,
     ) -> None:
         vars(self).update(
-            matrices=Realization(*(read_only(getattr(matrices, name)) for name in "ABCD")),
+            matrices=matrices.frozen(),
             inputs=signal_names(inputs, matrices.shape[1], "u"),
             outputs=signal_names(outputs, matrices.shape[0], "y"),
             dt=dt,
@@ -103,7 +103,7 @@ class StateSpace(Part):
 
     @cached_property
     def realization(self) -> Realization:
-        return balanced(self.matrices)
+        return balanced(self.matrices).frozen()
 
     @property
     def proper(self) -> bool:

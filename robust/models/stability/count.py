@@ -2,14 +2,17 @@
 
 import logging
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 
 from robust._support.kept import kept
 from robust.models.modes import balanced_matrix
+from robust.models.parts.frequency_data import FrequencyData
 from robust.models.parts.resolvent import DISC_SHARE, eigenvalue_discs
 from robust.models.realization import appended
 from robust.models.response.grid import POINTS_PER_RIPPLE, distinct, ripple_grid
+from robust.models.response.inverse import inverses
 from robust.models.stability.by_phase import Characteristic, count_by_phase
 from robust.models.stability.loop import Loop, PoleCount
 from robust.models.stability.root_search import has_unstable_root
@@ -34,6 +37,22 @@ _CANCELLED = undecided(
 )
 
 
+_SHORT_DATA = undecided("its frequency data ends before the loop gain has fallen below 1")
+
+
+def _data_ends_before_crossover(loop: Loop) -> bool:
+    """Return whether the loop, broken at its frequency data, still has a gain of 1 at the data's last point."""
+    short = [isinstance(part, FrequencyData) and not part._reaches_nyquist for part in loop.parts]
+    if not any(short):
+        return False
+    top = min(part._grid[-1] for part in compress(loop.parts, short))
+    inputs = np.repeat(short, [part.shape[1] for part in loop.parts])
+    with np.errstate(all="ignore"):
+        S = inverses(loop.difference(np.array([1j * top])).value)[0][np.ix_(inputs, inputs)]
+    own = np.linalg.eigvals(np.nan_to_num(S))
+    return bool((np.abs(1 - own) >= np.abs(own)).any())
+
+
 def _has_small_polynomial(loop: Loop) -> bool:
     states = np.concatenate([part._poles for part in loop.parts])
     samples = int(np.sum(states == -1)) if loop.discrete else 0
@@ -52,6 +71,8 @@ def _count_by_roots(loop: Loop) -> PoleCount:
 @kept
 def count_unstable_poles(loop: Loop) -> PoleCount:
     """Return the loop's verdict: from its exact polynomial if that is of moderate degree, and else from its phase."""
+    if _data_ends_before_crossover(loop):
+        return PoleCount(_SHORT_DATA)
     if unplaced := [part for part in loop.parts if not part._poles_placed]:
         return PoleCount(worst_of(part._verdict(excuse_weights=False) for part in unplaced))
     if _has_small_polynomial(loop):

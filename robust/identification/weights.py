@@ -218,9 +218,9 @@ def _is_data(model: Any) -> bool:
 
 def _check_unstable_poles(given: Sequence[Any]) -> None:
     """Refuse models that no stable error turns the nominal one, which comes first, into. Data shows no poles."""
-    nominal, *others = (None if _is_data(model) else as_system(model) for model in given)
+    nominal, *others = given
     for number, model in enumerate(others, 1):
-        if nominal is None or model is None:
+        if _is_data(nominal) or _is_data(model):
             continue
         if model._unstable_count != nominal._unstable_count:
             raise RobustError(
@@ -247,6 +247,7 @@ def fit_weight(
     sampled = any(map(_is_data, given))
     if sampled and omega is None and not stored:
         raise RobustError("Frequency responses given as arrays need omega.")
+    given = [model if _is_data(model) else as_system(model) for model in given]
     _check_unstable_poles(given)
     if sampled:
         grid = stored[0].omega if stored else omega
@@ -256,7 +257,6 @@ def fit_weight(
             raise RobustError(
                 "Weights are fitted in continuous time. Give a discrete model as frequency data."
             )
-        given = [as_system(model) for model in given]
         grid, delay = search_range(given)
         ripple = ripple_limit(given[0], given[1:], at)
     grid = checked_omega(grid if omega is None else omega)

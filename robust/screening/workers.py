@@ -32,9 +32,8 @@ TASK_SHARE = 0.02  # of a worker's sets so far, which is all that the others may
 def tune_one(study: Study, names: Names, rigor: Rigor) -> Candidate:
     """Return the tuned candidate. One bad set must never stop a screen, whatever goes wrong with it."""
     try:
-        if (
-            rigor == Rigor.SAMPLED
-        ):  # tuned as for a ranking, so that saving changes no rank; the copy reads all figures
+        if rigor == Rigor.SAMPLED:
+            # Tuned as for a ranking, so that saving changes no rank. Copying it reads every postponed figure.
             return replace(tune_set(study, names, Rigor.RANKED), rigor=rigor)
         return tune_set(study, names, rigor)
     except RobustError as error:

@@ -34,9 +34,8 @@ def _doubtful(M: np.ndarray, upper: UpperBounds, delta: np.ndarray) -> np.ndarra
     back = np.linalg.inv(right)
     rounding = EPS * np.linalg.norm(np.abs(left) @ np.abs(M) @ np.abs(back) @ np.abs(delta), axis=(1, 2))
     u, _, vh = np.linalg.svd(np.eye(M.shape[1]) - left @ M @ back @ delta)
-    overlap = np.abs(
-        np.einsum("ki,ki->k", vh[:, -1], u[:, :, -1])
-    )  # 1 over the eigenvalue's condition number
+    # This is 1 over the eigenvalue's condition number.
+    overlap = np.abs(np.einsum("ki,ki->k", vh[:, -1], u[:, :, -1]))
     return rounding > TRUSTED * overlap
 
 

@@ -138,3 +138,39 @@ def generated_pi_study(loops, seed=0):
     lines += ["[uncertainty]", 'G = "0.2 (4s + 1) / (0.8s + 1)"']
     lines += ["[performance]", 'weight = "0.4 (30s + 1) / (30s)"', "[controller]", 'type = "pi"']
     return "\n".join(lines)
+
+
+def generated_ranged_study(seed):
+    """The text of a study with up to 4 PI loops and 8 ranges. A range scales the gains, lags or dead times of one
+    entry, a row, a column or the whole plant."""
+    rng = np.random.default_rng([28, seed])
+    loops, count = int(rng.integers(1, 5)), int(rng.integers(1, 9))
+    factors = {kind: np.full((loops, loops), "", object) for kind in ("gain", "lag", "delay")}
+    ranges = []
+    for _ in range(4 * count):
+        number = len(ranges)
+        kind, (i, j) = rng.choice(list(factors)), rng.integers(loops, size=2)
+        entries = [np.s_[i : i + 1, j], np.s_[i : i + 1, j], np.s_[i], np.s_[:, j], np.s_[:]][rng.integers(5)]
+        if number < count and not any(factors[kind][entries].ravel()):
+            factors[kind][entries] = f" p{number}"
+            ranges.append(f"p{number} = {{ nominal = 1, percent = {rng.integers(5, 26)} }}")
+    inputs, outputs = ([f"{letter}{k + 1}" for k in range(loops)] for letter in "uy")
+    lines = ["format = 1", "[signals]", f"inputs = {inputs}", f"outputs = {outputs}", "[parameters]", *ranges]
+    delays = {}  # a dead time's multiples must have a simple ratio
+    for i, output in enumerate(outputs):
+        lines.append(f"[model.{output}]")
+        for j, name in enumerate(inputs):
+            gain = rng.uniform(1, 3) if i == j else rng.choice([-1, 1]) * rng.uniform(0.1, 1.5) / loops
+            lag, delay = rng.uniform(8, 25), round(rng.uniform(1, 5), 1)
+            k, tau, theta = (factors[kind][i, j] for kind in ("gain", "lag", "delay"))
+            delay = delays.setdefault(theta, delay) if theta else delay
+            lines.append(f'{name} = "{gain:.3f}{k} exp(-{delay}{theta} s) / ({lag:.1f}{tau} s + 1)"')
+    if rng.random() < 0.4:
+        lines += ["[uncertainty]", "inputs = { gain_error = 0.05, delay_error = 0.3 }"]
+    objective = rng.choice(["mu", "worst_case_gain", "iae"])
+    lines += ["[performance]", f'objective = "{objective}"']
+    if objective == "iae":
+        lines += ["[constraints]", rng.choice(["ms = 1.7", "worst_ms = 2.2"])]
+    else:
+        lines.append(f'weight = "0.4 + {rng.uniform(0.005, 0.02):.4f} / s"')
+    return "\n".join([*lines, "[controller]", 'type = "pi"'])

@@ -16,9 +16,11 @@ from robust.analysis.sweep import sweep_at
 from robust.models.network import Network
 from robust.models.system import System
 from robust.models.verdict import Rigor, Stability, undecided, worst_of
+from robust.peaks.real_crossovers import Spikes, real_spikes
+from robust.peaks.recurring import affordable
 from robust.peaks.response import ScaledResponse
 from robust.proofs.stability import stability_of
-from robust.ssv.blocks import RealScalar, Structure, structure_of
+from robust.ssv.blocks import REAL, RealScalar, Structure, structure_of
 from robust.uncertain.lft import Channel, Lft
 from robust.uncertain.system import Uncertain, UncertainSystem
 
@@ -26,6 +28,7 @@ MuProblem = tuple[ScaledResponse, Structure]
 
 ILL_POSED_LEVEL = 1 + 1e-9  # the ends of the ranges count, whichever way they are rounded
 CLEARLY_BEFORE = 1 - 1e-4  # of the level at which a system is ill-posed: a margin that has another cause
+CLEARLY_OVER_ONE = 1.01  # a worst-case gain with which μ is over 1 too, and so no bound on it
 SLOWEST_GAIN = 10.0  # times the grid's lowest frequency: below, a worst-case gain no longer changes
 _SURPLUS_STATE = undecided("its LFT has a state that does not decay, which the nominal system lacks")
 _CANCELS_BY_CHANCE = undecided(
@@ -42,6 +45,7 @@ class ClosedLoop:
     level: float = 1.0
     whole_system: bool = False  # a user's own, in which no pole on the axis may show
     seeks_margin: bool = False  # which may end before the ranges reach a system that does not exist
+    as_stable_as: "ClosedLoop | None" = None  # another with the same uncertainty inside the same loop
 
     @classmethod
     def of_system(cls, system: Any, seeks_margin: bool = False) -> "ClosedLoop":
@@ -57,7 +61,9 @@ class ClosedLoop:
     def with_effort(self, effort: Effort) -> "ClosedLoop":
         """Return the same loop with peaks of its own, which shares the responses that this one has computed."""
         other = replace(self, effort=effort)
-        vars(other).update(_lft=self._lft, N=self.N, model=self.model)
+        vars(other).update(_lft=self._lft, N=self.N, model=self.model, affordable=self.affordable)
+        if self.channels:
+            vars(other).update(_spikes=self._spikes)
         return other
 
     def at(self, case: Case) -> "ClosedLoop":
@@ -96,6 +102,15 @@ class ClosedLoop:
     @cached_property
     def structure(self) -> Structure:
         return structure_of([*(channel.block for channel in self.channels), *self.interconnection.blocks])
+
+    @cached_property
+    def affordable(self) -> Structure:
+        """The same, with the parameters marked that recur too often for full scalings."""
+        if not self.channels:
+            return self.structure
+        can_be_proved = not (self.system.nominal._has_data or self.system.nominal._period)
+        may_cut = [can_be_proved and not channel.delay_unit for channel in self.channels]
+        return affordable(self.structure, may_cut, self.effort.peak_only and can_be_proved)
 
     @property
     def in_loop(self) -> int:
@@ -140,7 +155,7 @@ class ClosedLoop:
     def _blocks(self, first: int, stop: int) -> MuProblem:
         low, high = self.structure.places[first], self.structure.places[stop - 1]
         rows, cols = slice(low.rows.start, high.rows.stop), slice(low.cols.start, high.cols.stop)
-        return self.model.with_factors(rows=rows, cols=cols), self.structure.subset(range(first, stop))
+        return self.model.with_factors(rows=rows, cols=cols), self.affordable.subset(range(first, stop))
 
     @property
     def stability_problem(self) -> MuProblem:
@@ -151,11 +166,26 @@ class ClosedLoop:
     def _without_uncertainty(self) -> "ClosedLoop":
         return ClosedLoop(replace(self.interconnection, system=self.system.nominal), self.effort)
 
+    @cached_property
+    def _spikes(self) -> Spikes:
+        """Where the ranges alone destabilize it, which is the same for all its peaks."""
+        model, structure = self.stability_problem
+        return real_spikes(model.for_blocks(structure), structure)
+
+    def _spikes_for(self, structure: Structure) -> Spikes | None:
+        if not self.channels or any(place.kind == REAL for place in structure.places[self.in_loop :]):
+            return None
+        rows, cols = structure.shape
+        return {
+            at: np.pad(x, [(0, cols - x.shape[0]), (0, rows - x.shape[1])]) for at, x in self._spikes.items()
+        }
+
     @kept
     def _peak(self, first: int, stop: int, rigor: Rigor) -> Peak:
         if rigor > self.effort.rigor:
             return self._peak(first, stop, self.effort.rigor).certified()
-        return find_peak(*self._blocks(first, stop), self.effort)
+        model, structure = self._blocks(first, stop)
+        return find_peak(model, structure, self.effort, self._spikes_for(structure) if first == 0 else None)
 
     def robust_performance(self, rigor: Rigor = Rigor.SAMPLED) -> Peak:
         """Return the peak of μ for all the blocks."""
@@ -163,6 +193,8 @@ class ClosedLoop:
 
     def robust_stability(self, rigor: Rigor = Rigor.SAMPLED) -> Peak | None:
         """Return the peak of μ for the blocks inside the loop, or None if there are none."""
+        if self.as_stable_as is not None:
+            return self.as_stable_as.robust_stability(rigor)
         return self._peak(0, self.in_loop, max(rigor, self.effort.rigor)) if self.in_loop else None
 
     def nominal_performance(self, rigor: Rigor = Rigor.SAMPLED) -> Peak:
@@ -178,18 +210,17 @@ class ClosedLoop:
     @cached_property
     def _sampled_gain(self) -> Peak:
         """The worst-case gain's own search, which starts from where the other searches went."""
-        peaks = list(
-            filter(None, (self.robust_performance(), self.robust_stability(), self.nominal_performance()))
-        )
-        if (
-            self.channels
-        ):  # their searches leave swarms of points on a real μ's noise, so this one starts afresh
-            grid = np.union1d(self.model.for_blocks(self.structure).grid, [peak.omega for peak in peaks])
-        else:
+        peaks = list(filter(None, (self.robust_stability(), self.nominal_performance())))
+        # Their searches leave swarms of points on a real μ's noise, so with ranges this one starts afresh.
+        is_resolved = not self.channels and self.as_stable_as is None
+        if is_resolved:
+            peaks.append(self.robust_performance())
             grid = np.unique(np.concatenate([peak.sweep.omega for peak in peaks if peak.sweep]))
+        else:
+            grid = np.union1d(self.model.for_blocks(self.structure).grid, [peak.omega for peak in peaks])
         grid = grid[(grid == 0) | (grid >= SLOWEST_GAIN * self.model.grid[1])]
         return find_gain_peak(
-            self.model, self.structure, grid, self.effort.method, resolved=not self.channels
+            self.model, self.affordable, grid, self.effort.method, is_resolved, self.effort.peak_only
         )
 
     @kept
@@ -199,7 +230,9 @@ class ClosedLoop:
             return self.nominal_performance(rigor)
         if (stability := self.robust_stability(rigor)) and stability.upper >= 1:
             return replace(stability, upper=np.inf)
-        gain, mu = self._sampled_gain, self.robust_performance(rigor)
+        if (gain := self._sampled_gain).upper > CLEARLY_OVER_ONE:
+            return gain.certified() if rigor == Rigor.CERTIFIED else gain
+        mu = self.robust_performance(rigor)
         # A μ below 1 bounds the worst-case gain too. If it is as tight, no second proof is needed.
         bounded_by_mu = mu.upper < 1 and (mu.upper <= gain.upper * (1 + SLACK) or gain.upper == 0)
         if rigor == Rigor.CERTIFIED and not bounded_by_mu:
@@ -211,7 +244,9 @@ class ClosedLoop:
     @cached_property
     def destabilizing(self) -> Peak:
         """The peak of μ for robust stability with its lower bound, whatever the effort."""
-        return find_peak(*self.stability_problem, Effort(rigor=Rigor.SAMPLED))
+        return find_peak(
+            *self.stability_problem, Effort(rigor=Rigor.SAMPLED), self._spikes if self.channels else None
+        )
 
     @kept
     def worst(self, rigor: Rigor) -> tuple[np.ndarray, float] | None:
@@ -221,7 +256,7 @@ class ClosedLoop:
             assert gain.samples is not None
             assert gain.claim is not None
             index, _, delta = worst_delta(
-                gain.samples, gain.claim.model.response(gain.samples.omega), self.structure
+                gain.samples, gain.claim.model.response(gain.samples.omega), self.affordable, gain.effort.rtol
             )
             return None if delta is None else (delta, float(gain.samples.omega[index]))
         sweep, last = self.destabilizing.sweep, self.structure.places[-1]

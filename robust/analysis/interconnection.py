@@ -65,6 +65,8 @@ class Interconnection:
     blocks: tuple[Block, ...]
     performance: bool  # whether the last block is the performance
     in_loop: int  # how many of the first blocks can destabilize the loop
+    # Another open loop that has all the uncertainty that lies inside this one's, and so settles its robust stability.
+    as_stable_as: "Interconnection | None" = None
 
     @classmethod
     def of_system(cls, system: Operand) -> "Interconnection":

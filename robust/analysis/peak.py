@@ -5,28 +5,30 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from robust.analysis.sweep import Sweep, attained, bound_above, with_lower
+from robust.analysis.sweep import Sweep, attained, bound_above, sweep_at, with_lower
 from robust.models.network import Network
 from robust.models.system import System
 from robust.models.verdict import Rigor
 from robust.peaks.pole_migration import migrated
-from robust.peaks.real_crossovers import real_spikes
+from robust.peaks.real_crossovers import Spikes, real_spikes
+from robust.peaks.recurring import WorstPoint
 from robust.peaks.response import ScaledResponse, scaled_response
-from robust.peaks.search import FLOOR, Samples, above_floor, refine, search_peak
+from robust.peaks.search import FLOOR, PILOT_SPACING, Samples, above_floor, refine, search_peak
 from robust.peaks.skewed import skewed_upper
 from robust.peaks.unseen import unseen_peak
 from robust.proofs.gap import Gap, branched
 from robust.proofs.polynomial.cover import ranked_search
-from robust.proofs.prove import NO_PROOF, Proof, prove_peak
+from robust.proofs.prove import NO_PROOF, Proof, prove_by_cutting, prove_peak
 from robust.proofs.stability import stability_of
 from robust.proofs.target import Claim
-from robust.ssv.blocks import Full, Structure, structure_of
+from robust.ssv.blocks import FULL, Full, Structure, structure_of
 from robust.ssv.lower import lower_bounds
 from robust.ssv.scalings import UpperBounds, block_sizes
 
 _log = logging.getLogger(__name__)
 
 SLACK = 2e-5  # above a sampled peak, for a later proof on cells: below the four digits that are printed
+MIXED_SLACK = 8e-5  # the same with real blocks, whose cells are dear
 ZERO_PEAK = 1e-9  # of M's size: a peak that counts as 0
 ZERO_FLOOR = 1e-3  # of M's size: what such a peak's tolerance is relative to
 LEAST_LEVEL = 1e-100
@@ -34,6 +36,11 @@ MIGRATION_STARTS = 8  # of the upper bound's maxima, and of the crossovers
 SHORTER_TAIL = 15  # times fewer of the endless ripples, where a proof or a later search covers the rest
 MET = 1e-4  # the relative gap under which no better lower bound is sought
 FAR_BELOW_PEAK = 0.5  # of the peak: one whose convergence does not matter to the peak
+MIXED_FLOOR = 0.75  # each point is dear, and a full block beside the real ones widens every spike
+ROUGH_RTOL = 1e-2  # of a search that only shows a better one where to start
+# Of that search: so many of its highest frequencies, and these sizes of the parameters times its peak.
+CUT_STARTS, CUT_RADII = 4, np.array([1.0, 1.3, 2.0, 4.0])
+HURRIED_RTOL = 2e-5  # of a worst-case gain for a tuner or a study, of which four digits are printed
 # For a worst-case gain on a grid that other searches have resolved.
 RESOLVED_FLOOR, RESOLVED_RTOL = 0.85, 1e-4
 
@@ -48,6 +55,7 @@ class Effort:
     peak_only: bool = False  # bounds far below the peak may then be loose, which a plot would show
     rigor: Rigor = Rigor.CERTIFIED
     gap: Gap | None = None
+    cuts: bool = True  # whether the loose bound of a recurring parameter is tightened, which takes a proof
 
 
 FULL_EFFORT = Effort()
@@ -94,8 +102,10 @@ class Peak:
         """Return it proved at every frequency, if that can be done. With delays, the level starts `slack` above it."""
         assert self.claim is not None
         claim, effort = self.claim, replace(self.effort, rigor=Rigor.CERTIFIED)
-        if claim.model.has_data:
+        if claim.model.has_data or self.proof.level is not None:
             return replace(self, effort=effort)
+        if self.effort.peak_only and claim.structure.has_real:
+            slack = max(slack, MIXED_SLACK)
         if claim.model.stability:
             verdict = stability_of(claim.model.system, Rigor.CERTIFIED)
             claim = claim._replace(model=replace(claim.model, stability=verdict))
@@ -138,6 +148,7 @@ class _Search:
         self.pieces: list[tuple[np.ndarray, np.ndarray, UpperBounds]] = []
         self.known: dict[float, np.ndarray] = {}  # destabilizing Δ, by frequency
         self.unconverged: set[float] = set()
+        self.worst_omega: float | None = None  # if the ranges were cut
 
     def bound(self, omega: np.ndarray, enough: float = 0.0) -> np.ndarray:
         M, effort = self.model.response(omega), self.effort
@@ -168,6 +179,8 @@ class _Search:
         # Branch and bound proves a level below the D,G bounds, whose own peak then says little.
         highest = sweep.lower if proof.branched else sweep.upper.value
         upper, omega = max(highest.max(), proof.level or 0), sweep.omega[highest.argmax()]
+        if self.worst_omega is not None and not self.effort.lower:
+            omega = self.worst_omega
         return Peak(float(upper), float(omega), self.effort, self.claim, sweep, None, proof, settled, endless)
 
     @property
@@ -206,6 +219,32 @@ class _Search:
         assert deltas is not None
         self.offer(migrated(self.model, self.structure, omega, deltas, flips=0))
 
+    def cut(self) -> Proof:
+        """Return the proof that cuts the recurring parameters' ranges, which has no level if it gains nothing."""
+        worst, loose, omega = WorstPoint(*self.claim), self.samples.peak, self.samples.omega
+        if not 0 < loose < np.inf:
+            return NO_PROOF
+        # Real blocks act where M is real, as it is at the two ends.
+        ends = omega[(omega == 0) | np.isinf(omega)]
+        at_ends = sweep_at(
+            ends, self.model.response(ends), self.structure, "fast", self.effort.rtol, lower=True
+        )
+        assert at_ends.deltas is not None
+        worst.offer_destabilizing(
+            {at: x for at, x in zip(ends, at_ends.deltas, strict=True) if x.any()} | self.known
+        )
+        tops = omega[np.argsort(-self.samples.values, kind="stable")[: CUT_STARTS**2 : CUT_STARTS]]
+        deltas = np.kron(CUT_RADII[:, None] / loose, worst.corners)
+        worst.offer(np.repeat(tops, len(deltas)), np.tile(deltas, (len(tops), 1)))
+        worst.climb()
+        proof = prove_by_cutting(self.claim, worst, loose)
+        if proof.level is None:
+            return NO_PROOF
+        self.worst_omega = worst.omega
+        self.known |= worst.known
+        self.samples.add(np.array([worst.omega, *worst.known]))
+        return proof
+
     def close(self, gap: Gap) -> Proof:
         """Return branch and bound's proof, which has no level if that is not needed, or gains nothing."""
         sweep = with_lower(self.sweep(), self.effort.rtol, self.known)
@@ -229,39 +268,76 @@ def _with_unseen(peak: Peak) -> Peak:
     return replace(peak, upper=level, proof=Proof(obstacle=obstacle)) if obstacle else peak
 
 
-def _search_mu(claim: Claim, effort: Effort, tail: np.ndarray) -> Peak:
-    model, has_real = claim.model, claim.structure.has_real
+def _floor_for(structure: Structure) -> float:
+    """Return the share of the peak under which a search need not find the curve."""
+    return MIXED_FLOOR if structure.has_real and structure.places[-1].kind == FULL else FLOOR
+
+
+def _search_mu(claim: Claim, effort: Effort, tail: np.ndarray, spikes: Spikes) -> Peak:
+    model, has_real, cuts = claim.model, claim.structure.has_real, effort.cuts and bool(claim.structure.cut)
     search = _Search(claim, effort)
-    if has_real:
-        search.known = real_spikes(model, claim.structure)
+    search.known = dict(spikes)
     grid = np.union1d(model.grid, [*search.known, *tail, *model.last_ripple])
-    measure = above_floor(search.bound, FLOOR if effort.peak_only and not model.sharp_ripple else 0.0)
+    floor = _floor_for(claim.structure) if effort.peak_only and not model.sharp_ripple else 0.0
+    measure = above_floor(search.bound, floor)
+    is_only_a_start = cuts and effort.peak_only
+    if is_only_a_start:
+        search.effort = replace(effort, rtol=ROUGH_RTOL)
     search.samples, settled = search_peak(
-        measure, grid, model.delay, effort.rtol, search.unconverged, costly=effort.peak_only and has_real
+        measure,
+        grid,
+        model.delay,
+        search.effort.rtol,
+        search.unconverged,
+        costly=effort.peak_only and has_real,
     )
+    proof, search.effort = search.cut() if cuts else NO_PROOF, effort
+    if is_only_a_start and proof.level is None:
+        return _search_mu(claim, replace(effort, cuts=False), tail, spikes)
     if effort.lower and has_real and np.isfinite(search.samples.peak):
         search.migrate()
-    proof = search.close(effort.gap) if effort.gap and has_real else NO_PROOF
+    if effort.gap and has_real and not effort.gap.is_met(search.lower, proof.level or np.inf):
+        proof = min(proof, search.close(effort.gap), key=lambda one: one.level or np.inf)
     if effort.rigor == Rigor.CERTIFIED and proof.level is None:
         proof = search.prove(effort.rtol / 2)
     return _with_unseen(search.finish(settled, proof, endless=len(tail) > 0))
 
 
-def find_peak(model: ScaledResponse, structure: Structure, effort: Effort = FULL_EFFORT) -> Peak:
-    """Return the peak of μ over all frequencies."""
+def find_peak(
+    model: ScaledResponse, structure: Structure, effort: Effort = FULL_EFFORT, spikes: Spikes | None = None
+) -> Peak:
+    """Return the peak of μ over all frequencies. `spikes` are those of `real_spikes`, if they are known."""
     claim = Claim(model.for_blocks(structure), structure)
+    if spikes is None:
+        spikes = real_spikes(claim.model, structure) if structure.has_real else {}
     tail = claim.model.endless_ripple
     if effort.peak_only and structure.has_real:  # each point then takes some hundred times as long
         tail = tail[: len(tail) // SHORTER_TAIL]
     if not (effort.rigor == Rigor.CERTIFIED and model.stability and len(tail)):
-        return _search_mu(claim, effort, tail)
+        return _search_mu(claim, effort, tail, spikes)
     # A proof covers an endless ripple by itself, so all of that is sampled only where there is none.
-    peak = _search_mu(claim, effort, tail[: len(tail) // SHORTER_TAIL])
+    peak = _search_mu(claim, effort, tail[: len(tail) // SHORTER_TAIL], spikes)
     if peak.proof.level is not None:
         return peak
     _log.debug("Without a proof, searching %d frequencies of the delays' endless ripple", len(tail))
-    sampled = _search_mu(claim, replace(effort, rigor=Rigor.SAMPLED, gap=None), tail)
+    sampled = _search_mu(claim, replace(effort, rigor=Rigor.SAMPLED, gap=None), tail, spikes)
     return replace(sampled, effort=effort, proof=peak.proof)
+
+
+def _gain_by_cutting(claim: Claim, grid: np.ndarray, effort: Effort) -> Peak | None:
+    """Return the proved worst-case gain, with the curve at the recurring parameters' worst values as its samples."""
+    worst = WorstPoint(*claim)
+    for deltas in worst.corners:
+        for omega in (grid[::PILOT_SPACING], grid):
+            worst.offer(omega, np.tile(deltas, (len(omega), 1)))
+    worst.climb()
+    if (proof := prove_by_cutting(claim, worst, np.inf)).level is None:
+        return None
+    samples = Samples(
+        lambda omega: worst.others_bound(omega, np.tile(worst.deltas, (len(omega), 1)), FLOOR * worst.value),
+        np.union1d(grid, worst.omega),
+    )
+    return Peak(proof.level, worst.omega, effort, claim, samples=samples, proof=proof)
 
 
 def find_gain_peak(
@@ -270,19 +346,26 @@ def find_gain_peak(
     grid: np.ndarray,
     method: str = "fast",
     resolved: bool = False,
+    is_hurried: bool = False,
 ) -> Peak:
     """Return the sampled peak of the last block's worst-case gain. A `resolved` grid already follows the ripple."""
     model = model.for_blocks(structure)
     fraction, rtol = (RESOLVED_FLOOR, RESOLVED_RTOL) if resolved else (FLOOR, FULL_EFFORT.rtol)
+    if is_hurried and not resolved:
+        fraction, rtol = _floor_for(structure), HURRIED_RTOL
 
     def bound(omega: np.ndarray, enough: float) -> np.ndarray:
         # The iteration converges quadratically, so its last step overstates the error left.
         return skewed_upper(model.response(omega), structure, 10 * rtol, enough, method, enough / fraction)[0]
 
-    measure = above_floor(bound, 0.0 if model.sharp_ripple and not resolved else fraction)
-    samples, settled = search_peak(measure, grid, 0 if resolved else model.delay, rtol)
     effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol))
     claim = Claim(model, structure, skewed=True)
+    if structure.cut and (peak := _gain_by_cutting(claim, grid, effort)) is not None:
+        return peak
+    measure = above_floor(bound, 0.0 if model.sharp_ripple and not resolved else fraction)
+    samples, settled = search_peak(
+        measure, grid, 0 if resolved else model.delay, rtol, costly=is_hurried and structure.has_real
+    )
     return _with_unseen(
         Peak(samples.peak, samples.peak_omega, effort, claim, samples=samples, settled=settled)
     )

@@ -13,6 +13,7 @@ from robust.peaks.skewed import skewed_lower
 from robust.ssv.blocks import FULL, Structure
 
 TOPS = 3  # frequencies at which a worst Δ is sought
+SAME_TOP = 0.01  # relative, in frequency
 WORST_RTOL = 1e-6
 UNBOUNDED_GUESS = 1e3  # times N's largest entry, where there is no upper bound to start from
 GROWTH = 0.01
@@ -90,7 +91,7 @@ def realizable_peak(omega: np.ndarray, lower: np.ndarray, deltas: np.ndarray) ->
 
 
 def worst_delta(
-    samples: Samples, N: np.ndarray, structure: Structure
+    samples: Samples, N: np.ndarray, structure: Structure, rtol: float = WORST_RTOL
 ) -> tuple[int, float, np.ndarray | None]:
     """Return the worst sample, its gain and its Δ. A neighbour stands in if no real system can take the peak's own."""
     tops = np.argsort(-samples.values, kind="stable")[:TOPS]
@@ -99,7 +100,11 @@ def worst_delta(
     tops = tops[np.isfinite(N[tops]).all(axis=(1, 2))]
     bounds = samples.values[tops]
     guesses = np.where(np.isfinite(bounds), bounds, UNBOUNDED_GUESS * np.abs(N[tops]).max())
-    found = [skewed_lower(N[k], structure, guess, WORST_RTOL) for k, guess in zip(tops, guesses, strict=True)]
-    gains, deltas = zip(*found, strict=True)
-    best = realizable_peak(samples.omega[tops], np.array(gains), np.array(deltas))
-    return int(tops[best]), gains[best], deltas[best]
+    found, omega = [], samples.omega[tops]
+    for k, (at, guess) in enumerate(zip(omega, guesses, strict=True)):
+        # So near a finite frequency that has been tried, the search would end alike.
+        if k == 0 or not 0 < omega[0] < np.inf or abs(at / omega[0] - 1) > SAME_TOP:
+            found.append((k, *skewed_lower(N[tops[k]], structure, guess, rtol)))
+    tried, gains, deltas = zip(*found, strict=True)
+    best = realizable_peak(omega[list(tried)], np.array(gains), np.array(deltas))
+    return int(tops[tried[best]]), gains[best], deltas[best]

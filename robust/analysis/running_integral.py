@@ -46,17 +46,28 @@ def _closed_form() -> np.ndarray:
     return 2 / np.pi * (scipy.special.sici(t)[0] - 2 * np.sin(t / 2) ** 2 / t)
 
 
-def running_integrals(omega: np.ndarray, imaginary: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return F at these times for each column of Im N. Re E is flat below the first frequency, and 0 at the last."""
+def triangle_heights(omega: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
+    """Return Re E as a sum of triangles, for each column of Im N. It is flat at first, and 0 in the end."""
     real = imaginary / omega[:, None]
     real[-1] = 0
     slopes = np.diff(real, axis=0) / np.diff(omega)[:, None]
-    triangles = omega[:, None] * np.diff(slopes, axis=0, prepend=0, append=0)
-    in_table = _places(omega) + TABLE_DECADES * PER_DECADE
-    chunks = np.array_split(_places(times), 1 + len(times) * len(omega) // CHUNK_ENTRIES)
-    return np.concatenate(
-        [_closed_form().take(t[:, None] + in_table, mode="clip") @ triangles for t in chunks]
+    return omega[:, None] * np.diff(slopes, axis=0, prepend=0, append=0)
+
+
+def triangle_integrals(omega: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return F at each of these times for the triangle that ends at each of these frequencies."""
+    return _closed_form().take(
+        _places(times)[:, None] + (_places(omega) + TABLE_DECADES * PER_DECADE), mode="clip"
     )
+
+
+def running_integrals(omega: np.ndarray, imaginary: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return F at these times for each column of Im N."""
+    heights, chunks = (
+        triangle_heights(omega, imaginary),
+        np.array_split(times, 1 + len(times) * len(omega) // CHUNK_ENTRIES),
+    )
+    return np.concatenate([triangle_integrals(omega, chunk) @ heights for chunk in chunks])
 
 
 def squared_weights(omega: np.ndarray) -> np.ndarray:

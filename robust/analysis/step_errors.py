@@ -12,6 +12,7 @@ import numpy as np
 import scipy.fft
 
 from robust.analysis.running_integral import Course, Spectrum, course_of, spectrum_of, squared_weights
+from robust.analysis.step_sketch import Sketcher, settling_times
 from robust.models.response.enclosure import beside
 from robust.models.system import System
 
@@ -34,6 +35,7 @@ STILL_RISING = 1.5  # the factor by which the gain grows beyond the FFT's reach,
 NEARLY_TOP = 0.99  # of an error's peak, where the first horizon is half gone
 NEXT_HORIZON, MAX_HORIZONS = 32.0, 6  # each further one is so many times shorter
 SHORTEST_HORIZON = 0.03  # over the system's fastest rate
+AT_ONCE = 1e9  # times that rate: a real s at which only the direct gain is left
 NO_OFFSET = 1e-9  # of an entry's largest gain: a steady error that is rounding
 
 
@@ -52,6 +54,15 @@ class StepResponse:
     @cached_property
     def _at_zero(self) -> np.ndarray:
         return self.system._response(np.zeros(1))[0].real
+
+    @cached_property
+    def _jump(self) -> np.ndarray:
+        """The response at t = 0, which an FFT need not blur. Any other constant would leave the result right too."""
+        with np.errstate(all="ignore"):
+            (value,) = self.system._in_floats(
+                np.array([AT_ONCE * self.system._scales.fastest + 0j])
+            ).value.real
+        return np.where(np.isfinite(value), value, 0)
 
     @cached_property
     def _spectrum(self) -> Spectrum:
@@ -137,14 +148,14 @@ class StepResponse:
                 [self.system._in_floats(x).value for x in np.array_split(s, 1 + count // ROUGH_POINTS)]
             )
         damped, times = (
-            scipy.fft.irfft(N * smoothed[:, None, None], axis=0)[:count],
+            scipy.fft.irfft((N - self._jump) * smoothed[:, None, None], axis=0)[:count],
             horizon * np.arange(count) / count,
         )
-        return times, damped * (np.exp(s[0].real * times) * count / horizon)[:, None, None]
+        return times, self._jump + damped * (np.exp(s[0].real * times) * count / horizon)[:, None, None]
 
     def _gains_between(self, low: float, high: float = np.inf) -> np.ndarray:
         omega, N, _ = self._spectrum
-        return np.abs(N[(low < omega) & (omega <= high)] + self._at_zero).max(axis=0, initial=0)
+        return np.abs(N[(low < omega) & (omega <= high)] + self._at_zero - self._jump).max(axis=0, initial=0)
 
     def _may_hide(self, peaks: np.ndarray, step: float) -> bool:
         """Return whether a pulse that is too short for this time step could come near an output's largest peak."""
@@ -199,10 +210,11 @@ class StepResponse:
         """Return the time from which each output's error stays within its band, after any of the steps."""
         if not self.is_bounded:
             return self.offset
-        times, sizes = self._course.times, np.abs(self._course.errors).max(axis=2)
-        found = np.zeros(len(bands))
-        for k, (size, band) in enumerate(zip(sizes.T, bands, strict=True)):
-            if len(outside := np.flatnonzero(size > band)):
-                last = slice(outside[-1], outside[-1] + 2)
-                found[k] = np.interp(-band, -size[last], times[last])
-        return np.where(self.offset > bands, np.inf, found)
+        return np.where(
+            self.offset > bands, np.inf, settling_times(self._course.times, self._course.errors, bands)
+        )
+
+    @cached_property
+    def sketcher(self) -> Sketcher:
+        """What sketches the responses of systems like this one, which must be bounded."""
+        return Sketcher(self._spectrum.omega, self._course)

@@ -328,7 +328,7 @@ def worst_case_gain(
     if is_uncertain(N, blocks):
         loop = ClosedLoop.of_system(N, seeks_margin=True)
         bracket = _stable_enough(partial(robust_bracket, loop, omega), asked)
-        evidence = _evidence_of(with_frequencies(loop.model, omega), loop.structure, bracket, asked, loop)
+        evidence = _evidence_of(with_frequencies(loop.model, omega), loop.affordable, bracket, asked, loop)
     else:
         source, structure = searchable(N, blocks, omega, "N")
         if len(structure) == 1 or structure.places[-1].kind != FULL:

@@ -18,6 +18,7 @@ from robust.peaks.response import ScaledResponse
 from robust.ssv.blocks import REAL, Place, Structure
 from robust.ssv.scalings import block_sizes
 
+Spikes = dict[float, np.ndarray]  # destabilizing Δ, by frequency
 MAX_CORNERS = 16
 MAX_CROSSINGS = 24  # beside those that could be the highest: near a lower one, complex blocks may add more
 MAX_EIGENPROBLEMS = 8000  # for each kind of interval, at one level
@@ -169,7 +170,7 @@ def _in_real_loops(M: np.ndarray, structure: Structure) -> list[Place]:
     return list(itertools.compress(structure, feeds.any(axis=0) & feeds.any(axis=1)))
 
 
-def real_spikes(model: ScaledResponse, structure: Structure) -> dict[float, np.ndarray]:
+def real_spikes(model: ScaledResponse, structure: Structure) -> Spikes:
     """Return frequencies between those of the model's grid at which real blocks destabilize, each with its Δ."""
     omega = model.grid[np.isfinite(model.grid) & (model.grid > 0)]
     places = _in_real_loops(model.response(omega), structure)
@@ -196,7 +197,7 @@ def real_spikes(model: ScaledResponse, structure: Structure) -> dict[float, np.n
     real = np.where(np.abs(values.imag) <= USABLE * np.abs(values.real), values.real, 0)
     real[np.abs(real) <= NEGLIGIBLE * np.abs(values).max(axis=1, keepdims=True)] = 0
     sizes = np.abs(real).max(axis=1)
-    spikes: dict[float, np.ndarray] = {}
+    spikes: Spikes = {}
     for k in np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]:
         at = float(found.low[k] + found.high[k]) / 2
         if len(spikes) < MAX_CROSSINGS and not any(abs(at - other) <= USABLE * at for other in spikes):

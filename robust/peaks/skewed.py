@@ -3,15 +3,17 @@
 import numpy as np
 
 from robust.ssv.blocks import Structure
-from robust.ssv.lower import THOROUGH, lower_bounds
+from robust.ssv.lower import QUICK, THOROUGH, lower_bounds
+from robust.ssv.reducible import is_irreducible
 from robust.ssv.scalings import UpperBounds, adjoint, block_sizes
-from robust.ssv.upper import upper_bounds
+from robust.ssv.upper import gains_by_newton, upper_bounds
 
-MAX_ROUNDS = 60
+MAX_ROUNDS, MAX_LOWER_ROUNDS = 60, 8
 LONGEST_PATH = 4
 HEADROOM = 1e-10  # below μ = 1, for the rounding of the Schur complement
 DEFINITE = 1e-13  # the least eigenvalue, on a unit diagonal, that Cholesky's method is sure to pass
 ROUGH_RTOL = 1e-3  # for ruling out frequencies far below the peak
+NEGLIGIBLE, LARGEST_GAIN = 1e-12, 1e100  # the first of the gains along N's paths
 TINY_NORM = 1e-150  # stands in for 0, and can still be squared
 
 
@@ -46,6 +48,38 @@ def _path_gains(N: np.ndarray, structure: Structure) -> np.ndarray:
     return total
 
 
+def _by_dinkelbach(
+    N: np.ndarray, structure: Structure, rtol: float, enough: float, method: str, gain: np.ndarray, dual: bool
+) -> UpperBounds:
+    """Return the gains and their scalings. Each round takes the least gain that the last round's scalings prove."""
+    proof, active = UpperBounds.blank(structure, len(N), dual), np.arange(len(N))
+    best, negligible, start = np.full(len(N), np.inf), NEGLIGIBLE * _path_gains(N, structure), None
+    if enough:
+        bounds = upper_bounds(N * column_gains(structure, enough), structure, method, ROUGH_RTOL, 1.0, dual)
+        low = bounds.value <= 1
+        best[low], proof[low], active = enough, bounds[low], active[~low]
+    for _ in range(MAX_ROUNDS):
+        if len(active) == 0:
+            break
+        tried = gain[active]
+        scaled = N[active] * column_gains(structure, tried)[:, None, :]
+        bounds = upper_bounds(scaled, structure, method, rtol / 10, dual=dual, start=start)
+        proved = _gain_proved(N[active], bounds)
+        better = proved < best[active]
+        best[active[better]], proof[active[better]] = proved[better], bounds[better]
+        done = (np.abs(best[active] - tried) <= rtol * tried) | (
+            best[active] <= np.maximum(enough, negligible[active])
+        )
+        gain[active] = np.where(
+            np.isfinite(best[active]), best[active], 10 * tried * np.maximum(bounds.value, 1)
+        )
+        going = ~done & (gain[active] < LARGEST_GAIN)
+        active = active[going]
+        start = bounds[going] if structure.has_real else None  # full blocks gain more by compression
+    proof.converged[active], proof.value[:] = False, best
+    return proof
+
+
 def skewed_upper(
     N: np.ndarray,
     structure: Structure,
@@ -53,44 +87,32 @@ def skewed_upper(
     enough: float = 0.0,
     method: str = "fast",
     guess: float = 0.0,
+    start: UpperBounds | None = None,
+    dual: bool = False,
 ) -> tuple[np.ndarray, UpperBounds]:
-    """Upper bounds, and the scalings that prove them, by Dinkelbach's iteration on the gain.
+    """Return upper bounds on the worst-case gains, and the scalings that prove them, whose `value` they are too.
 
-    The iteration starts from `guess`, if given, and may stop as soon as a bound is at most `enough`.
+    The search begins at `guess`, or with the result for nearly the same matrices as its `start`. It may stop as
+    soon as a bound is at most `enough`.
     """
     finite = np.isfinite(N).all(axis=(1, 2))
-    N = np.where(finite[:, None, None], N, 0)
-    best, proof = np.full(len(N), np.inf), UpperBounds.blank(structure, len(N))
-    size = _path_gains(N, structure)
-    gain = np.full(len(N), guess) if guess else 2 * size + TINY_NORM
-    active = np.flatnonzero(finite)
-    if enough:
-        bounds = upper_bounds(
-            N[active] * column_gains(structure, enough), structure, method, ROUGH_RTOL, enough=1.0
+    N = N if finite.all() else np.where(finite[:, None, None], N, 0)
+    if start is not None and start.value.min() > 0 and start.value.max() < np.inf:
+        gain, d = start.value.copy(), start.d
+    else:
+        gain, d = np.full(len(N), guess) if guess else 2 * _path_gains(N, structure) + TINY_NORM, None
+    if method == "fast" and structure.all_full and is_irreducible(N[finite], structure):
+        found = gains_by_newton(
+            N * column_gains(structure, gain)[:, None], structure, rtol, enough / gain, d, dual
         )
-        low = bounds.value <= 1
-        best[active[low]], proof[active[low]], active = enough, bounds[low], active[~low]
-    start = None
-    for _ in range(MAX_ROUNDS):
-        if len(active) == 0:
-            break
-        tried = gain[active]
-        bounds = upper_bounds(
-            N[active] * column_gains(structure, tried)[:, None, :], structure, method, rtol / 10, start=start
-        )
-        proved = _gain_proved(N[active], bounds)
-        better = proved < best[active]
-        best[active[better]], proof[active[better]] = proved[better], bounds[better]
-        bounded = np.isfinite(best[active])
-        done = (np.abs(best[active] - tried) <= rtol * tried) | (
-            best[active] <= np.maximum(enough, 1e-12 * size[active])
-        )
-        gain[active] = np.where(bounded, best[active], 10 * tried * np.maximum(bounds.value, 1))
-        going = ~done & (gain[active] < 1e100)
-        active = active[going]
-        start = bounds[going] if structure.has_real else None  # full blocks gain more by compression
-    proof.converged[active] = False
-    return best, proof
+        found.value[:] *= gain
+        left = np.flatnonzero(~found.converged & finite)
+    else:
+        found, left = UpperBounds.blank(structure, len(N), dual), np.flatnonzero(finite)
+    if len(left):
+        found[left] = _by_dinkelbach(N[left], structure, rtol, enough, method, gain[left], dual)
+    found.value[~finite] = np.inf
+    return found.value, found
 
 
 def closed_gain(N: np.ndarray, delta: np.ndarray) -> float:
@@ -108,10 +130,13 @@ def skewed_lower(N: np.ndarray, structure: Structure, upper: float, rtol: float)
     last = structure.places[-1]
     worst = np.zeros((last.cols.start, last.rows.start), complex)
     best, gain = closed_gain(N, worst), upper
-    for _ in range(8 if 0 < upper < np.inf else 0):
+    for round_ in range(MAX_LOWER_ROUNDS if 0 < upper < np.inf else 0):
         scaled = (N * column_gains(structure, gain))[None]
         found, delta = lower_bounds(
-            scaled, upper_bounds(scaled, structure, rtol=rtol / 10, dual=True), rtol / 10, THOROUGH
+            scaled,
+            upper_bounds(scaled, structure, rtol=rtol / 10, dual=True),
+            rtol / 10,
+            QUICK if round_ > 1 else THOROUGH,
         )
         delta = delta[0, : last.cols.start, : last.rows.start]
         # Blocks left short of the bound may or may not do more harm when stretched to it.

@@ -33,6 +33,9 @@ class CellCover(NamedTuple):
     widened: np.ndarray  # whether uncertain delays have the range of phases of the cell's top
     bases: np.ndarray  # of the groups of delays
     groups: dict[float, int]  # by delay
+    is_cut: bool = (
+        False  # whether the sides are those of the recurring parameters, and the scalings the others'
+    )
 
 
 Certificate = tuple[Interval, ...] | CellCover

@@ -8,11 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from robust.peaks.recurring import WorstPoint
 from robust.peaks.response import ScaledResponse
 from robust.peaks.search import Samples
 from robust.proofs.certificate import CellCover, Certificate
 from robust.proofs.driver import Covering, cover
 from robust.proofs.linear.cover import LinearCovering
+from robust.proofs.linear.cutting import CutCovering
 from robust.proofs.plain_form import SAMPLED_CONTROLLER, NoProof
 from robust.proofs.polynomial.cover import PolynomialCovering
 from robust.proofs.rational.cover import RationalCovering
@@ -24,6 +26,10 @@ _log = logging.getLogger(__name__)
 
 LOOSEST = 1e-2  # a level further above the sampled peak than this is not worth proving
 
+CUT_SLACK = 5e-5
+LEAST_OF_LOOSE = (
+    0.02  # a level further below the bound by copies is not sought, since the ranges grow as it falls
+)
 Engine = Callable[[TargetLevel], Covering]
 
 
@@ -81,7 +87,23 @@ def prove_on_cells(model: ScaledResponse, target: TargetLevel, peak_omega: float
         "polynomial": lambda level: PolynomialCovering.of(model, level, peak_omega),
         "linear": lambda level: LinearCovering(model, level, peak_omega),
     }
+    if target.cuts:
+        engines = {"cutting": lambda level: CutCovering(model, level, peak_omega)}
     return _by_first_of(engines, target)
+
+
+def prove_by_cutting(claim: Claim, worst: WorstPoint, loose: float) -> Proof:
+    """Return the proof of a level just above the worst point, which it may move, and below this `loose` bound."""
+    least = LEAST_OF_LOOSE * loose if loose < np.inf else 0.0
+
+    def peak() -> float:
+        return max(worst.value, least)
+
+    if not 0 < peak() < np.inf:
+        return NO_PROOF
+    loosest = min(loose / peak() - 1, 1.0)
+    target = TargetLevel(claim.structure, claim.skewed, peak, worst.look, CUT_SLACK, loosest, cuts=True)
+    return prove_on_cells(claim.model, target, worst.omega)
 
 
 def prove_peak(claim: Claim, samples: Samples, rtol: float, slack: float, floor: float = 0.0) -> Proof:

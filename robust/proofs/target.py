@@ -42,6 +42,7 @@ class TargetLevel:
     slack: float  # of the level above the peak
     loosest: float
     floor: float = 0.0  # what the slack is relative to, if the peak is lower
+    cuts: bool = False  # whether the ranges of the structure's recurring parameters are cut
     max_steps: int = 0  # cells for branch and bound, which is done only if there are any
 
     @classmethod

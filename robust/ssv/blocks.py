@@ -53,6 +53,13 @@ class RealScalar(_Scalar):
     """One real number δ repeated `n` times: the block δ·I."""
 
 
+@dataclass(frozen=True)
+class RecurringReal(RealScalar):
+    """A real number with too many copies for full scalings. Its D and G are diagonal, which is valid but loose."""
+
+    is_cut: bool = False  # whether a peak's proof cuts its range, and so needs no scalings for it at all
+
+
 Block = Full | ComplexScalar | RealScalar
 
 
@@ -139,6 +146,27 @@ class Structure:
     @cached_property
     def col_block(self) -> np.ndarray:
         return np.repeat(np.arange(len(self)), self.table[:, COL_STOP] - self.table[:, COL_START])
+
+    @cached_property
+    def cut(self) -> tuple[int, ...]:
+        """The blocks whose ranges are cut."""
+        return tuple(k for k, x in enumerate(self.blocks) if isinstance(x, RecurringReal) and x.is_cut)
+
+    @cached_property
+    def by_copies(self) -> tuple["Structure", np.ndarray] | None:
+        """It with a block for each copy of a `RecurringReal`, and where that one's packed scalings lie in its own."""
+        if not any(isinstance(block, RecurringReal) for block in self.blocks):
+            return None
+        blocks, packed = list[Block](), list[int]()
+        for block, place in zip(self.blocks, self, strict=True):
+            is_split = isinstance(block, RecurringReal)
+            blocks += [RealScalar()] * block.rows if is_split else [block]
+            packed += range(place.packed.start, place.packed.stop, block.rows + 1 if is_split else 1)
+        return _interned(tuple(blocks)), np.array(packed)
+
+    @property
+    def public_blocks(self) -> tuple[Block, ...]:
+        return tuple(RealScalar(x.n) if isinstance(x, RecurringReal) else x for x in self.blocks)
 
     def subset(self, indices: Iterable[int]) -> "Structure":
         return _interned(tuple(self.blocks[i] for i in indices))

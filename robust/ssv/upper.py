@@ -1,6 +1,7 @@
 """The D,G upper bound on μ for a stack of matrices, by any of the three methods."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -38,10 +39,14 @@ def _for_kernels(M: np.ndarray) -> np.ndarray:
     return M if M.dtype == complex and M.flags.carray else np.array(M, complex, order="C")
 
 
-def _by_newton(M: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds) -> int:
+def _by_newton(
+    M: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds, skewed: bool = False
+) -> int:
     """Returns how many have not converged."""
     rows, cols = bounds.structure.row_block, bounds.structure.col_block
-    return _newton_sweep()(M, rows, cols, tol, enough, bounds.value, bounds.converged, bounds.d, bounds.dual)
+    return _newton_sweep()(
+        M, rows, cols, skewed, tol, enough, bounds.value, bounds.converged, bounds.d, bounds.dual
+    )
 
 
 def _by_interior_point(
@@ -155,6 +160,17 @@ def from_scalings(
     return bounds
 
 
+def gains_by_newton(
+    M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, d: np.ndarray | None, dual: bool
+) -> UpperBounds:
+    """Return worst-case gains that are near 1, for full blocks. Only those that have converged are bounds."""
+    bounds = UpperBounds.blank(structure, len(M), dual)
+    if d is not None:
+        bounds.d[:] = d
+    _by_newton(_for_kernels(M), SOLVER_SHARE * rtol, enough, bounds, skewed=True)
+    return bounds
+
+
 def upper_bounds(
     M: np.ndarray,
     structure: Structure,
@@ -172,6 +188,14 @@ def upper_bounds(
     """
     if method == "slicot":
         check_slicot_can(structure)
+    if structure.by_copies is not None:
+        split, packed = structure.by_copies
+        if start is not None:
+            start = replace(start, structure=split, d=start.d[:, packed], g=start.g[:, packed])
+        found = upper_bounds(M, split, method, rtol, enough, dual, start, centred)
+        d, g = np.zeros((2, len(M), structure.packed_size), complex)
+        d[:, packed], g[:, packed] = found.d, found.g
+        return replace(found, structure=structure, d=d, g=g)
     targets = np.empty(len(M))
     targets[:] = enough
     groups = [] if is_irreducible(M, structure) else list(group_by_parts(M, structure))

@@ -15,7 +15,7 @@ from robust.models.sampled.digital import Baseband, Hold, Sampler
 from robust.study.feedforward import FEEDFORWARD, Sensors, scalar_filter
 from robust.study.interconnection import diagonal, disturbed_plant, on_outputs, sites_of, study_loop
 from robust.study.settings import OBJECTIVES, STEP_OBJECTIVES, Names, with_aliases
-from robust.tuning.problem import WiredGoal
+from robust.tuning.problem import WiredGoal, has_uncertainty
 
 INNER_MS = 2.0  # for a cascade's inner loops without `constraints.ms`: a gain margin of 2 and 29° of phase
 IN_MANUAL = "With the outer loop in manual, the inner loop"
@@ -275,7 +275,12 @@ class Figures:
 
     @cached_property
     def step_loop(self) -> Interconnection:
-        return step_loop(self.sensors, self.measured)
+        return self._within_main_loop(step_loop(self.sensors, self.measured))
+
+    def _within_main_loop(self, loop: Interconnection) -> Interconnection:
+        """Return it marked as stable wherever the main loop is. μ RS does not show that of a sampled one."""
+        is_shown = has_uncertainty(loop) and not self.sensors.sampling.period
+        return replace(loop, as_stable_as=self.main_loop) if is_shown else loop
 
     @cached_property
     def after_steps(self) -> dict[str, WiredGoal]:
@@ -294,9 +299,9 @@ class Figures:
         """Return the peak gain that this key of [constraints] limits."""
         name, loop_of = PEAKS[key]
         by_search = key == "worst_ms" and bool(self.sensors.sampling.period)
-        return WiredGoal(
-            name, (loop_of(self.sensors, self.measured),), "worst_case_gain", by_search=by_search
-        )
+        loop = loop_of(self.sensors, self.measured)
+        loop = self._within_main_loop(loop) if key == "worst_ms" else loop
+        return WiredGoal(name, (loop,), "worst_case_gain", by_search=by_search)
 
     @property
     def objective(self) -> WiredGoal:

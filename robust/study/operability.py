@@ -1,7 +1,7 @@
 """A stable candidate in the terms of the control room: peaks, margins, and what a failure does."""
 
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,8 +32,7 @@ from robust.study.goals import (
 )
 from robust.study.settings import Names
 from robust.tuning.closed_design import ClosedDesign, ClosedLoops, steady_gain
-from robust.tuning.problem import WiredGoal, has_uncertainty, ranges_of
-from robust.tuning.worst_cases import Values, worst_values
+from robust.tuning.problem import WiredGoal, has_uncertainty
 
 
 class Failure(NamedTuple):
@@ -110,18 +109,15 @@ class Operability:
 
     def settling(self, bands: dict[str, float]) -> dict[str, float]:
         """Return when each error stays within its band, at its worst over the ranges."""
-        loop, study = self.figures.step_loop, self.sensors.study
-        scaled, ranges = np.array([*bands.values()]) / study.scales_of_outputs, ranges_of(loop)
+        study = self.sensors.study
+        scaled = np.array([*bands.values()]) / study.scales_of_outputs
 
-        def time_at(output: int, rough: bool, values: Values) -> np.ndarray:
-            response = self.loops.steps(loop, tuple(values.items()), rough)
-            return np.array([np.inf if response is None else response.settling(scaled)[output]])
+        def worst(output: int) -> float:
+            return self.loops.worst_after_steps(self.figures.step_loop, lambda x: x.settling(scaled)[output])[
+                1
+            ]
 
-        worst = [
-            worst_values(ranges, partial(time_at, k, True), True)[0] if ranges else {}
-            for k in range(len(bands))
-        ]
-        return {name: float(time_at(k, False, worst[k])[0]) for k, name in enumerate(study.outputs)}
+        return {name: worst(k) for k, name in enumerate(study.outputs)}
 
     @cached_property
     def steps(self) -> StepResponse:

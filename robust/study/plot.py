@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
     from robust.study.candidate import Candidate
 
-FOR_THE_EYE = Effort(rtol=1e-3, lower=False, rigor=Rigor.SAMPLED)  # under a pixel
+FOR_THE_EYE = Effort(rtol=1e-3, lower=False, rigor=Rigor.SAMPLED, cuts=False)  # under a pixel
 MOST_CURVES = 5  # of the sensitivity, for the operating points where it is highest
 
 
@@ -26,6 +26,8 @@ def _as_drawn(peak: Peak | None, figure: float | None, band: tuple[float, float]
     if peak is None or peak.sweep is None or figure is None:
         return None
     omega, values = peak.sweep.omega, peak.sweep.upper.value
+    if peak.sweep.upper.structure.cut:  # the curve is then a looser bound than the figure
+        values = np.minimum(values, figure)
     is_higher_beyond = values[omega <= band[1]].max() * (1 + FOR_THE_EYE.rtol) < values.max()
     kept = (omega == 0) | ((omega >= band[0]) & np.isfinite(omega) & ((omega <= band[1]) | is_higher_beyond))
     return omega[kept], values[kept], figure

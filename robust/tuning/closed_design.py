@@ -1,7 +1,9 @@
 """One setting of a problem, judged on the user's own models over all frequencies and all ranges."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +14,7 @@ from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
 from robust.analysis.peak import QUICK_EFFORT, Peak, ranked_peak
 from robust.analysis.step_errors import StepResponse
+from robust.analysis.step_sketch import Sketch
 from robust.controllers.blocks import Parameters, with_settings
 from robust.controllers.sampling import Sampling
 from robust.controllers.tunable import Rejected, require_stable
@@ -37,7 +40,9 @@ from robust.tuning.worst_cases import Values, worst_values
 
 Case = tuple[tuple[str, float], ...]  # values of the ranges by name, as a key
 
+StepFigure = Callable[[StepResponse | Sketch], float]
 GAIN_RTOL = 1e-6
+SKETCH_RTOL = 0.03  # by which a sketch may miss a figure, for its search to stand
 
 
 @dataclass(frozen=True)
@@ -105,11 +110,22 @@ def _loops_in(system: object) -> list[Loop]:
     return system._loops if isinstance(system, Network) else []
 
 
+def _nominal_case(loop: Interconnection) -> Case:
+    return tuple((name, known.nominal) for name, known in ranges_of(loop).items())
+
+
+def _last_channel(closed: Interconnection) -> System:
+    nominal, last = closed.nominal, closed.blocks[-1]
+    if nominal.shape == (last.cols, last.rows):
+        return nominal
+    return nominal[nominal.shape[0] - last.cols :, nominal.shape[1] - last.rows :]
+
+
 def steady_gain(loop: ClosedLoop) -> float:
     """Return the gain of the last block's channel at s = 0, which is the worst over any other blocks."""
     if len(loop.structure) > 1:
         N = loop.model.for_blocks(loop.structure).response(np.zeros(1))
-        return float(skewed_upper(N, loop.structure, GAIN_RTOL)[0][0])
+        return float(skewed_upper(N, loop.affordable, GAIN_RTOL)[0][0])
     gain = loop.N._response(np.zeros(1))[0]
     return float(np.linalg.norm(gain, 2)) if np.isfinite(gain).all() else np.inf
 
@@ -153,7 +169,9 @@ class ClosedLoops:
             return self.main
         closed = open_loop.closed(self._controller_in(open_loop), self._known)
         self._known.extend(loop for loop in _loops_in(closed.system) if loop not in self._known)
-        return ClosedLoop(closed, self.main.effort if has_uncertainty(open_loop) else QUICK_EFFORT)
+        other = None if open_loop.as_stable_as is None else self.close(open_loop.as_stable_as)
+        effort = self.main.effort if has_uncertainty(open_loop) else QUICK_EFFORT
+        return ClosedLoop(closed, effort, as_stable_as=other)
 
     def _nominal(self, open_loop: Interconnection) -> System:
         """Return it closed, with the parameters at their nominal values, and without making its LFT."""
@@ -199,32 +217,64 @@ class ClosedLoops:
         return None if stability_of(closed.nominal).failed else ClosedLoop(closed, QUICK_EFFORT)
 
     @kept
-    def steps(self, loop: Interconnection, values: Case, rough: bool) -> StepResponse | None:
+    def _steps(self, loop: Interconnection, values: Case, rough: bool) -> StepResponse | None:
         """Return the last block's response at these values of the ranges, or None if the loop is not stable there."""
-        if (closed := self._at(loop, values, STEP_MEASURES[0])) is None:
-            return None
-        nominal, last = closed.interconnection.nominal, loop.blocks[-1]
-        if nominal.shape != (last.cols, last.rows):
-            nominal = nominal[nominal.shape[0] - last.cols :, nominal.shape[1] - last.rows :]
-        return StepResponse(nominal, rough)
+        closed = self._at(loop, values, STEP_MEASURES[0])
+        return None if closed is None else StepResponse(_last_channel(closed.interconnection), rough)
 
-    def _value_at(
-        self, loop: Interconnection, measure: str, shares: tuple[float, ...], values: Values, rough: bool
-    ) -> float:
-        if measure not in STEP_MEASURES:
-            closed = self._at(loop, tuple(values.items()), measure)
-            if closed is None:
-                return np.inf
-            return (
-                steady_gain(closed)
-                if measure == "steady_gain"
-                else closed.worst_case_gain(Rigor.SAMPLED).upper
+    @kept
+    def _sketch(self, loop: Interconnection, values: Case) -> Sketch | None:
+        """Return the same in outline. If the loop is robustly stable, its stability needs no test."""
+        nominal, whole = self._steps(loop, _nominal_case(loop), False), self.close(loop)
+        assert nominal is not None
+        if not self._is_robustly_stable(loop) and self._at(loop, values, STEP_MEASURES[0]) is None:
+            return None
+        return nominal.sketcher(
+            _last_channel(at_values(whole.interconnection, dict(values), STEP_MEASURES[0]))
+        )
+
+    @kept
+    def _is_robustly_stable(self, loop: Interconnection) -> bool:
+        """Return whether another of the problem's loops shows that."""
+        other = self.close(loop).as_stable_as
+        return other is not None and other.model.stability.stable and other.mu_rs() < 1
+
+    def worst_after_steps(self, loop: Interconnection, figure: StepFigure) -> tuple[Values, float]:
+        """Return the worst values of the ranges that a search finds for a figure of the step response, and it."""
+
+        def found_from(
+            response_at: Callable[[Case], StepResponse | Sketch | None], values: Values
+        ) -> np.ndarray:
+            response = response_at(tuple(values.items()))
+            return np.array([np.inf if response is None else figure(response)])
+
+        exact, rough, sketched = (
+            partial(found_from, response_at)
+            for response_at in (
+                lambda case: self._steps(loop, case, False),
+                lambda case: self._steps(loop, case, True),
+                partial(self._sketch, loop),
             )
-        if (response := self.steps(loop, tuple(values.items()), rough)) is None:
-            return np.inf
-        if measure == "deviation":
-            return max(share * size for share, size in zip(shares, response.deviation, strict=True) if share)
-        return response.iae if measure == "iae" else response.ise
+        )
+
+        def is_sketched_well(values: Values) -> bool:
+            true = exact(values)[0]
+            return bool(0 < true < np.inf and abs(sketched(values)[0] / true - 1) < SKETCH_RTOL)
+
+        values, ranges = dict(_nominal_case(loop)), ranges_of(loop)
+        if ranges:
+            is_trusted = is_sketched_well(values)
+            tried = [worst_values(ranges, sketched, thorough=True)[0]] if is_trusted else []
+            if not (is_trusted and (is_sketched_well(tried[0]) or exact(tried[0])[0] == np.inf)):
+                tried.append(worst_values(ranges, rough, thorough=True)[0])
+            values = max(tried, key=lambda x: exact(x)[0])
+        return values, float(exact(values)[0])
+
+    def _gain_at(self, loop: Interconnection, measure: str, values: Values) -> np.ndarray:
+        if (closed := self._at(loop, tuple(values.items()), measure)) is None:
+            return np.array([np.inf])
+        is_steady = measure == "steady_gain"
+        return np.array([steady_gain(closed) if is_steady else closed.worst_case_gain(Rigor.SAMPLED).upper])
 
     def searched(self, goal: WiredGoal, plant: int) -> Outcome:
         """Return a measure that has no bound over ranges, at the worst values that a search finds."""
@@ -236,17 +286,18 @@ class ClosedLoops:
 
     @kept
     def _worst(self, loop: Interconnection, measure: str, shares: tuple[float, ...]) -> tuple[Values, float]:
-        value_at, values = partial(self._value_at, loop, measure, shares), Values()
-        if ranges := ranges_of(loop):
-            fine = (
-                resonance_steps(loop, self.problem.sampling_in(loop).period)
-                if measure == "worst_case_gain"
-                else {}
+        if measure == "deviation":
+            counts = np.flatnonzero(shares)
+            return self.worst_after_steps(
+                loop, lambda x: (np.array(shares)[counts] * x.deviation[counts]).max()
             )
-            values, _ = worst_values(
-                ranges, lambda x: np.array([value_at(x, True)]), thorough=True, fine=fine
-            )
-        return values, float(value_at(values, False))
+        if measure in STEP_MEASURES:
+            return self.worst_after_steps(loop, attrgetter(measure))
+        gain_at, ranges = partial(self._gain_at, loop, measure), ranges_of(loop)
+        if not ranges:
+            return {}, float(gain_at({})[0])
+        period = self.problem.sampling_in(loop).period if measure == "worst_case_gain" else 0.0
+        return worst_values(ranges, gain_at, thorough=True, fine=resonance_steps(loop, period))
 
 
 @dataclass(frozen=True, eq=False)

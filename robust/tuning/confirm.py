@@ -2,10 +2,12 @@
 
 import logging
 import math
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
+import scipy.optimize
 
+from robust._support.errors import RobustError
 from robust.analysis.interconnection import Interconnection
 from robust.models.verdict import Rigor
 from robust.tuning.closed_design import ClosedDesign, Outcome
@@ -23,6 +25,8 @@ FINEST = 2e-8  # where the limits alone decide a flat optimum, its place is only
 MAX_CASES = 25  # rounds of adding worst cases, for one optimum
 WORSE = math.log(1.001)  # than the set shows, for a case to join it
 CASE_RTOL = 1e-4
+CASE_FLOOR = 0.7  # of the set's peak: below, a case's curve need not be found
+LEVEL_RTOL, LEVEL_STEP, MAX_LEVEL_STEPS = 5e-4, 0.7, 20  # in the logarithm of μ
 AGREEMENT = 2e-4  # between the peak over the grid and the peak over all frequencies
 MIXED_AGREEMENT = 1e-3  # with real blocks, whose peaks are narrow and move with every step
 # The same, as a ratio, for a limit that is clearly exceeded, or that holds the tuning back.
@@ -45,22 +49,83 @@ def _seen(grid: GridProblem, point: Point, goal: WiredGoal, loop: Interconnectio
 
 
 def _case_curve(
-    grid: GridProblem, x: np.ndarray, F: np.ndarray, goal: WiredGoal, loop: Interconnection, values: Values
+    grid: GridProblem,
+    x: np.ndarray,
+    F: np.ndarray,
+    goal: WiredGoal,
+    loop: Interconnection,
+    harmless: float,
+    values: Values,
 ) -> np.ndarray:
+    """Return the logarithm of the goal's curve over its allowance. A peak under `harmless` is of no interest."""
     grid.problem.watch.check()
-    member = grid.member(goal, loop, values)
-    N = member.plant.stacks.N(grid.responses_for(member, x[None], F, {}))
-    stable = grid.test(x, F[0], grid.tests_at(loop, values)).stable
-    curve = (
-        member.measure.values(N, slice(None), CASE_RTOL)[0]
-        if stable or member.s is not None
-        else np.zeros(N.shape[1])
+    try:
+        member = grid.member(goal, loop, values)
+    except RobustError:
+        if goal.measure != "mu":  # whose level alone may reach values at which there is no model
+            raise
+        return np.full(len(grid.omega), np.inf)
+    like = (
+        m.measure for m in grid.members if m.goal is goal and m.measure.structure == member.measure.structure
     )
-    return np.log(np.maximum(curve, TINY) / grid.allowances[goal]) + (0 if stable else np.inf)
+    member.measure.start = next((measure.start for measure in like), None)
+    N, allowance = member.plant.stacks.N(grid.responses_for(member, x[None], F, {})), grid.allowances[goal]
+    least = CASE_FLOOR * harmless * allowance if member.measure.is_costly else 0.0
+    curve = (
+        np.maximum(member.measure.values(N, slice(None), CASE_RTOL, least)[0], max(least, TINY)) / allowance
+    )
+    # An unstable case may look harmless. That is left to the bound on μ RS, which finds it.
+    is_stable = curve.max() < harmless or grid.test(x, F[0], grid.tests_of(member.plant.loop)).stable
+    return np.log(curve) + (0 if is_stable else np.inf)
+
+
+def _settle_level(
+    grid: GridProblem, x: np.ndarray, F: np.ndarray, case: tuple[WiredGoal, Interconnection, Values]
+) -> bool:
+    """Move μ's cases to the level at which this worst one's μ equals that level. Return whether they moved."""
+    (goal, loop, values), first = case, math.log(grid.level)
+    tops = grid.point(x).tops
+    others = [
+        top
+        for top, m in zip(tops, grid.members, strict=True)
+        if not (m.goal.limit or (m.goal.measure == "mu" and m.values))
+    ]
+
+    @cache
+    def excess(log_level: float) -> float:
+        grid.level = math.exp(log_level)
+        peak = max([_case_curve(grid, x, F, goal, loop, 0.0, values).max(), *others])
+        return float(np.clip(peak - log_level, -LEVEL_STEP, LEVEL_STEP))
+
+    try:
+        near = far = first
+        for _ in range(MAX_LEVEL_STEPS):  # a lower level only raises μ, so one step mostly passes the root
+            if abs(excess(far)) < LEVEL_RTOL or excess(near) * excess(far) < 0:
+                break
+            near, far = far, far + excess(far)
+        if abs(excess(far)) >= LEVEL_RTOL and excess(near) * excess(far) < 0:
+            far = scipy.optimize.brentq(excess, near, far, xtol=LEVEL_RTOL / 4, disp=False)
+            far += LEVEL_RTOL if excess(far) == LEVEL_STEP else 0.0  # to the stable side
+    finally:
+        grid.level = math.exp(first)
+    if far != first:
+        grid.set_level(math.exp(far))
+    return far != first
+
+
+def _settle_at_top(grid: GridProblem, point: Point) -> bool:
+    """The same for the set's highest case, which needs no search."""
+    soft = [(top, x) for top, x in zip(point.tops, grid.members, strict=True) if x.goal.limit is None]
+    top = max(soft, key=lambda pair: pair[0])[1]
+    if not (top.goal.measure == "mu" and top.values) or grid.has(top.goal, top.loop, None):
+        return False
+    if abs(point.log_peak - math.log(grid.level)) < LEVEL_RTOL or point.load > MET:
+        return False
+    return _settle_level(grid, point.x, grid.responses(point.x[None]), (top.goal, top.loop, top.values))
 
 
 def add_worst_cases(grid: GridProblem, x: np.ndarray, thorough: bool = False) -> bool:
-    """Add each goal's worst plant for this setting, if the set has none as bad. Return whether any was added."""
+    """Add each goal's worst plant for this setting, if the set has none as bad. Return whether the set has changed."""
     ranged = [
         (goal, loop)
         for goal in grid.problem.goals
@@ -71,19 +136,26 @@ def add_worst_cases(grid: GridProblem, x: np.ndarray, thorough: bool = False) ->
         return False
     grid.show("seeking the worst case")
     point, F = grid.point(x), grid.responses(x[None])
-    cases = []
+    cases, of_mu = [], []
     for goal, loop in ranged:
-        values, peak = worst_values(ranges_of(loop), partial(_case_curve, grid, x, F, goal, loop), thorough)
+        seen = _seen(grid, point, goal, loop)
+        harmless = math.exp(seen) if seen < np.inf else 0.0
+        values, peak = worst_values(
+            ranges_of(loop), partial(_case_curve, grid, x, F, goal, loop, harmless), thorough
+        )
         level = 0.0 if goal.limit else min(point.log_peak, peak)
-        if peak > max(_seen(grid, point, goal, loop) + WORSE, level + math.log(FLOOR)) or peak == np.inf:
+        if peak > max(seen + WORSE, level + math.log(FLOOR)) or peak == np.inf:
             cases.append((goal, loop, values))
+        if goal.measure == "mu" and goal.limit is None:
+            of_mu.append((peak, (goal, loop, values)))
+    moved = bool(of_mu) and _settle_level(grid, x, F, max(of_mu, key=lambda pair: pair[0])[1])
     cases = [case for case in cases if not grid.has(*case)]
     for goal, loop, values in cases:
         _log.debug("A worst case joins the goal %r: %s", goal.name, values)
         grid.add_case(goal, loop, values)
     if cases and not grid.is_stable(x):
         raise Overturned
-    return bool(cases)
+    return bool(cases) or moved
 
 
 def _at_end_of_slope(grid: GridProblem, point: Point) -> Point:
@@ -107,16 +179,17 @@ def polished(grid: GridProblem, point: Point) -> Point:
     )
     for _ in range(MAX_CASES):
         point = descend(grid, point, radius=POLISH_RADIUS, tol=FINEST if is_flat else FINE, sharpen=True)
-        if not add_worst_cases(grid, point.x):
+        if not (_settle_at_top(grid, point) or add_worst_cases(grid, point.x)):
             break
     else:
         point = grid.point(point.x)
-    return _at_end_of_slope(grid, point) if grid.tests else point
+    return _at_end_of_slope(grid, point) if grid.tests and not grid.has_real else point
 
 
 def _has_stand_in(grid: GridProblem, goal: WiredGoal) -> bool:
-    """Return whether the grid widens a spike of this goal, or lacks its aliases through a faster loop's blocks."""
-    is_widened = any(member.goal is goal and member.plant.widening for member in grid.members)
+    """Return whether the grid widens a spike of this goal, loosens its bound, or lacks a faster loop's aliases."""
+    own = [member.plant for member in grid.members if member.goal is goal]
+    is_widened = any(plant.widening or plant.structure.by_copies for plant in own)
     return is_widened or (
         grid.problem.controller.sampling.has_faster_loops and goal.measure != ROBUST_STABILITY
     )
@@ -164,6 +237,8 @@ def _enlarge_set(grid: GridProblem, design: ClosedDesign, x: np.ndarray, outcome
         outcome.peak is not None
         and not goal.by_search
         and outcome.value < np.inf
+        # By copies, a recurring parameter's LFT would be further from the truth than the cases are.
+        and (goal.measure == ROBUST_STABILITY or design.loops.close(loop).affordable.by_copies is None)
         and _shown_value(grid, x, outcome) * GAP < outcome.value
     ):
         _log.debug(

@@ -1,5 +1,6 @@
 """A figure of the closed loop at each frequency of a grid, and its slopes: what the tuner lowers or limits."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -125,9 +126,11 @@ class WorstGain(PeakMu):
     def values(
         self, N: np.ndarray, which: Which, rtol: float, enough: np.ndarray | float = 0.0
     ) -> np.ndarray:
-        found = np.empty(N.shape[:2])
+        found, start = np.empty(N.shape[:2]), None if self.start is None or len(N) > 1 else self.start[which]
         for k, floor in enumerate(np.broadcast_to(enough, (len(N), 1))[:, 0]):
-            found[k] = skewed_upper(N[k], self.structure, LAST_STEP * rtol, floor, guess=GUESS * floor)[0]
+            found[k] = skewed_upper(
+                N[k], self.structure, LAST_STEP * rtol, floor, "fast", GUESS * floor, start
+            )[0]
         return found
 
     def heights(self, N: np.ndarray) -> np.ndarray:
@@ -139,11 +142,16 @@ class WorstGain(PeakMu):
 
     def linearized(self, N: np.ndarray, rtol: float, enough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The gain is where μ is 1 once the performance is divided by it, so its slopes are those of that μ."""
-        gains, by_N = self.values(N[None], slice(None), rtol, enough.max())[0], np.zeros(N.shape, complex)
-        high = np.flatnonzero((gains > enough.max()) & (gains < np.inf))
-        if len(high):
+        floor, by_N = enough.max(), np.zeros(N.shape, complex)
+        gains, bounds = skewed_upper(
+            N, self.structure, LAST_STEP * rtol, floor, "fast", GUESS * floor, self.start, True
+        )
+        self.start = bounds
+        if len(high := np.flatnonzero((gains > floor * (1 + RTOL)) & (gains < np.inf))):
             factors = column_gains(self.structure, gains[high])[:, None]
-            by_entry = linearized(N[high] * factors, self.structure, rtol, None).by_N * factors
+            by_entry = (
+                by_entries(N[high] * factors, replace(bounds[high], value=np.ones(len(high)))) * factors
+            )
             by_gain = (by_entry * N[high])[:, :, self.structure.places[-1].cols].real.sum(axis=(1, 2))
             by_N[high] = by_entry / np.maximum(by_gain, LEAST_SHARE)[:, None, None]
         return np.log(np.maximum(gains, TINY)), by_N

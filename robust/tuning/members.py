@@ -11,6 +11,7 @@ import numpy as np
 
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
+from robust.analysis.peak import QUICK_EFFORT
 from robust.models.diagram import closed_by
 from robust.models.network import Network
 from robust.models.sampled.aliases import with_aliases
@@ -39,18 +40,19 @@ class Plant:
 
         Its aliases are those with these `blocks` closed, if any are given.
         """
-        opened = ClosedLoop(loop)
+        opened = ClosedLoop(loop, QUICK_EFFORT)
+        self.loop, structure = loop, opened.affordable
         self.system, self.in_loop = opened.N, opened.in_loop
         if blocks is not None and isinstance(self.system, Network):
             diagram = self.system._diagram
             self.system = Network(with_aliases(diagram, like=closed_by(diagram, blocks._diagram)))
         P = self._responses(s)
         self.closable = closable(P) if len(P) > 1 else np.ones(1, bool)
-        self._compression = Compression(opened.structure, P[self.closable]) if compressed else None
-        self._whole = self.structure = self._compression.structure if self._compression else opened.structure
+        self._compression = Compression(structure, P[self.closable]) if compressed else None
+        self._whole = self.structure = self._compression.structure if self._compression else structure
         self.widening = 0.0
         if rs_limit and all(place.kind == REAL for place in self._whole.places[: self.in_loop]):
-            self.widening, errors = WIDENING * rs_limit, [Full(1)] * (P.shape[2] - opened.structure.shape[1])
+            self.widening, errors = WIDENING * rs_limit, [Full(1)] * (P.shape[2] - structure.shape[1])
             self.structure = structure_of([*self._whole.blocks[: self.in_loop], *errors])
             self.in_loop = len(self.structure)
         self.stacks = self._stacks(

@@ -3,8 +3,8 @@
 The controller's fixed parts and wiring are folded into each open loop, so that a setting is only a block-diagonal F.
 
 A goal with real ranges starts with its nominal plant, and gains plain plants for its worst cases, one at a time. Only
-where those cannot explain its bound does the LFT of all the ranges join them. μ scales the ranges themselves, so no
-fixed plant stands for it, and it has the LFT from the start.
+where those cannot explain its bound does the LFT of all the ranges join them. μ scales the ranges themselves, so its
+cases lie at a level: its limit, or else the value that the tuning has reached.
 """
 
 from collections.abc import Callable, Iterator
@@ -29,16 +29,15 @@ from robust.tuning.problem import (
     STEP_MEASURES,
     Problem,
     WiredGoal,
+    at_level,
     at_values,
     has_uncertainty,
     ranges_of,
 )
 from robust.tuning.responses import Stacks, closable
 from robust.tuning.worst_cases import Values
-from robust.uncertain.system import UncertainSystem
 
 OFF_POLE = 1e-3  # relative
-DENSE = 2.0  # the ratio of neighbours in the part of a grid that spans the dynamics
 NEARLY_STEADY = 30.0  # times the lowest frequency: where an integrating plant still leaves enough digits
 STEP_PER_DECADE, STEP_RIPPLE = 30, (120, 0.3)  # of the frequencies for IAE and ISE, as for `frequency_grid`
 TIMES_PER_DECADE = 70
@@ -69,14 +68,6 @@ class _PlantKey(NamedTuple):
         return cls(loop, None, points, goal.limit if goal.measure == ROBUST_STABILITY else None)
 
 
-def _first_grid(problem: Problem) -> np.ndarray:
-    grid = problem.grid
-    if any(goal.measure == "mu" and ranges_of(loop) for goal in problem.goals for loop in goal.loops):
-        dense = grid[1:] < DENSE * grid[:-1]  # real blocks make narrower peaks
-        return np.union1d(grid, np.sqrt(grid[1:] * grid[:-1])[dense])
-    return grid
-
-
 class PlantSet:
     """With a `shift`, its points lie that far right of the axis, and "stable" means no pole beyond them."""
 
@@ -90,11 +81,13 @@ class PlantSet:
         self._aliasing_blocks = None if setting is None else with_settings(self.blocks.diagram, setting)
         self.members: list[Member] = []
         self.tests: dict[PhaseTest, Fixed] = {}  # none while every setting is stable
+        self._tests_beyond: dict[PhaseTest, Fixed] = {}  # those of them that go with the level
         self.has_real = False  # blocks, in any member
+        self.level = 1.0  # of the soft goals, over their scales
         self._plants: dict[_PlantKey, Plant] = {}
         self._folded = {loop: self._fold(loop) for loop in loops}
         self._undamped = np.concatenate([part._axis_poles for loop in loops for part in loop.nominal._parts])
-        self.omega, self._lowest = self._off_poles(_first_grid(problem)), 0.0
+        self.omega, self._lowest = self._off_poles(problem.grid), 0.0
         self._leave_out_lowest([x for x in problem.goals if x.measure in OWN_POINTS])
         for goal in sorted(problem.goals, key=lambda goal: goal.measure == ROBUST_STABILITY):
             for loop in goal.loops:
@@ -159,13 +152,23 @@ class PlantSet:
             return np.diff(running, axis=0) / np.diff(times)[:, None]
         return np.diff(running, axis=0, prepend=0, append=np.eye(1, len(omega)) / omega[0])
 
+    def as_taken(self, goal: WiredGoal, loop: Interconnection, values: Values) -> Values:
+        """Return the values at which a case within the ranges stands for this goal."""
+        return (
+            at_level(loop, values, goal.limit or self.level * goal.scale) if goal.measure == "mu" else values
+        )
+
+    def _key(self, goal: WiredGoal, loop: Interconnection, values: Values | None) -> _PlantKey:
+        return _PlantKey.of(goal, loop, None if values is None else self.as_taken(goal, loop, values))
+
     def member(self, goal: WiredGoal, loop: Interconnection, values: Values | None) -> Member:
         """Return the goal's member for the loop at these values of its ranges, without adding it to the set."""
-        key = _PlantKey.of(goal, loop, values)
+        key = self._key(goal, loop, values)
         s = self._own_points(key.points)
         if (plant := self._plants.get(key)) is None:
-            folded = self._folded[loop]
-            case = folded if values is None else at_values(folded, values, goal.measure)
+            case = self._folded[loop]
+            if values is not None:
+                case = at_values(case, self.as_taken(goal, loop, values), goal.measure)
             plant = Plant(case, self.s if s is None else s, s is None, key.rs_limit, self._aliasing_blocks)
         structure = plant.structure
         if goal.measure in STEP_MEASURES:
@@ -184,25 +187,18 @@ class PlantSet:
     def add(self, goal: WiredGoal, loop: Interconnection, values: Values | None) -> None:
         member = self.member(goal, loop, values)
         if goal.measure != ROBUST_STABILITY or member.plant.in_loop:
-            self._plants[_PlantKey.of(goal, loop, values)] = member.plant
+            self._plants[self._key(goal, loop, values)] = member.plant
             self.members.append(member)
             self.has_real |= member.measure.structure.has_real
             vars(self).pop("turns", None)
 
     def _add_first_member(self, goal: WiredGoal, loop: Interconnection) -> None:
-        ranges = ranges_of(loop)
-        if goal.measure == ROBUST_STABILITY and not has_uncertainty(loop):
-            return
-        has_lft = any(x.loop is loop and x.values is None for x in self.members)
-        if ranges and (goal.measure == "mu" or (goal.measure == ROBUST_STABILITY and has_lft)):
-            self.add(goal, loop, None)
-        else:
-            self.add(goal, loop, {name: known.nominal for name, known in ranges.items()})
+        if goal.measure != ROBUST_STABILITY or has_uncertainty(loop):
+            self.add(goal, loop, {name: known.nominal for name, known in ranges_of(loop).items()})
 
-    def tests_at(self, loop: Interconnection, values: Values) -> dict[PhaseTest, Fixed]:
-        system = self._folded[loop].system
-        assert isinstance(system, UncertainSystem)
-        return self._new_tests(closed_by(system.at(**values)._diagram, self.blocks.diagram))
+    def tests_of(self, case: Interconnection) -> dict[PhaseTest, Fixed]:
+        """Return the tests of stability that the set lacks for this folded loop."""
+        return self._new_tests(closed_by(case.nominal._diagram, self.blocks.diagram))
 
     def _new_tests(self, diagram: Diagram) -> dict[PhaseTest, Fixed]:
         new = [x for x in loops_with_blocks(diagram) if not any(x.is_same(test.loop) for test in self.tests)]
@@ -212,11 +208,26 @@ class PlantSet:
     def add_case(self, goal: WiredGoal, loop: Interconnection, values: Values) -> None:
         """Add a plant within the ranges to this goal and to robust stability. From now on it must be stable too."""
         if not any(x.loop is loop and x.values == values for x in self.members):
-            self.tests |= self.tests_at(loop, values)
+            self.tests |= self.tests_of(at_values(self._folded[loop], values, goal.measure))
         for other in self.problem.goals:
             wanted = other is goal or (other.measure == ROBUST_STABILITY and loop in other.loops)
             if wanted and not (self.has(other, loop, values) or self.has(other, loop, None)):
                 self.add(other, loop, values)
+        self.set_level(self.level)
+
+    def set_level(self, level: float) -> None:
+        """Move μ's cases to this level. One that then lies beyond the ranges must be stable there too."""
+        self.level = level
+        self.tests = {test: fixed for test, fixed in self.tests.items() if test not in self._tests_beyond}
+        self._tests_beyond = {}
+        for k, (goal, loop, values) in enumerate((x.goal, x.loop, x.values) for x in self.members):
+            if goal.measure == "mu" and values:
+                self.members[k] = self.member(goal, loop, values)
+                if (goal.limit or level * goal.scale) < 1:
+                    self._tests_beyond |= self.tests_of(self.members[k].plant.loop)
+        self.tests |= self._tests_beyond
+        self._plants = {self._key(x.goal, x.loop, x.values): x.plant for x in self.members}
+        vars(self).pop("turns", None)
 
     def _keep(self, order: np.ndarray, new: np.ndarray | None = None) -> None:
         """Make the grid these of its own frequencies followed by the `new` ones."""
@@ -250,7 +261,7 @@ class PlantSet:
     def _bounding(self, member: Member) -> int | None:
         for k, other in enumerate(self.members if member.goal.measure == ROBUST_STABILITY else ()):
             is_soft_mu = other.goal.measure == "mu" and other.goal.limit is None
-            if is_soft_mu and (other.loop, other.values) == (member.loop, member.values):
+            if is_soft_mu and other.plant is member.plant:
                 return k
         return None
 

@@ -63,6 +63,18 @@ def has_uncertainty(loop: Interconnection) -> bool:
     return loop.in_loop > 0 or isinstance(loop.system, Uncertain)
 
 
+def at_level(loop: Interconnection, values: dict[str, float], level: float) -> dict[str, float]:
+    """Return these values as a μ of this level takes them: so many times nearer to the middle of their ranges."""
+    if level == 1 or not values:
+        return values
+    assert isinstance(loop.system, UncertainSystem)
+    scaled, delays = {}, loop.system.delays
+    for name, known in ranges_of(loop).items():
+        middle, least = (known.low + known.high) / 2, delays[name].least if name in delays else -np.inf
+        scaled[name] = max(middle + (values[name] - middle) / level, least)
+    return scaled
+
+
 def at_values(loop: Interconnection, values: dict[str, float], measure: str) -> Interconnection:
     """Return the loop with these values for its ranges. Uncertain dynamics stay, but no step response has those."""
     if not isinstance(loop.system, UncertainSystem):

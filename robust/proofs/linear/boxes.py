@@ -26,7 +26,9 @@ class Extent(NamedTuple):
 class Boxes:
     def __init__(self, enclosing: Enclosing, target: TargetLevel) -> None:
         self.enclosing, self.target, self.structure = enclosing, target, target.structure
-        self.reals = [place for place in self.structure if place.kind == REAL and target.max_steps]
+        self.reals = [self.structure.places[k] for k in self.structure.cut if target.cuts]
+        if target.max_steps:
+            self.reals = [place for place in self.structure if place.kind == REAL]
         self._first_columns = [place.cols.start for place in self.reals]
 
     @property
@@ -45,7 +47,7 @@ class Boxes:
             widths[:, place.cols] = half[:, None]
         return Extent((low + high) / 2, widths)
 
-    def _as_delta(self, middles: np.ndarray) -> np.ndarray:
+    def as_delta(self, middles: np.ndarray) -> np.ndarray:
         delta = np.zeros((len(middles), *self.structure.shape[::-1]))
         for place, values in zip(self.reals, middles.T, strict=True):
             delta[:, np.r_[place.cols], np.r_[place.rows]] = values[:, None]
@@ -56,7 +58,7 @@ class Boxes:
             columns = self.structure.shape[1]
             eye = np.zeros((*M.coefficients.shape[:2], columns, columns))
             eye[0] = np.eye(columns)
-            M = Feedback(M, self._as_delta(extent.middles)).output(Taylor(eye, np.zeros(eye.shape[1:])))
+            M = Feedback(M, self.as_delta(extent.middles)).output(Taylor(eye, np.zeros(eye.shape[1:])))
         return M.scaled(extent.widths[:, None])
 
     def unlimited(self, regions: Regions) -> np.ndarray:
@@ -72,4 +74,4 @@ class Boxes:
         """Return, for each region, a Δ in it that comes close to making the loop singular."""
         middles, widths = self.extent(regions)
         size, delta = lower_bounds(M, bounds, SEARCH_RTOL)
-        return self._as_delta(middles) + widths[:, :, None] * delta * np.minimum(size, 1)[:, None, None]
+        return self.as_delta(middles) + widths[:, :, None] * delta * np.minimum(size, 1)[:, None, None]

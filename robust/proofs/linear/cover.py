@@ -41,18 +41,18 @@ LAST_STEPS = 0.25  # of the first limit on cells, for each looser level
 HIGH_BOUND, WIDE_DOUBT, NARROW_DOUBT = 0.99, 1.0, 0.003
 
 
-class _Proved(NamedTuple):
+class Proved(NamedTuple):
     regions: Regions
     extent: Extent
     scalings: UpperBounds
 
-    def chosen(self, which: np.ndarray) -> "_Proved":
-        return _Proved(
+    def chosen(self, which: np.ndarray) -> "Proved":
+        return Proved(
             self.regions.chosen(which), Extent(*(x[which] for x in self.extent)), self.scalings[which]
         )
 
 
-class _Failed(NamedTuple):
+class Failed(NamedTuple):
     regions: Regions
     bound: np.ndarray  # at the centre; 0 where that says little
     side: np.ndarray  # to cut
@@ -61,7 +61,7 @@ class _Failed(NamedTuple):
 
 class LinearCovering(Covering[Regions]):
     max_rounds = 400
-    failed: _Failed
+    failed: Failed
 
     def __init__(self, model: ScaledResponse, target: TargetLevel, peak_omega: float) -> None:
         with np.errstate(all="ignore"):
@@ -72,7 +72,7 @@ class LinearCovering(Covering[Regions]):
         scales = Scales.of_roots(model.system._roots, model.delay)
         grid = frequency_grid(scales, FIRST_PER_DECADE, (BEYOND_CORNERS, BEYOND_CORNERS))
         self.edges = np.concatenate([[0, peak_omega, np.inf], grid, self.enclosing.hole_edges])
-        self.proved: list[_Proved] = []
+        self.proved: list[Proved] = []
         self.allowance = target.max_steps or (MAX_CELLS if target.structure.all_full else MAX_COSTLY_CELLS)
         self.cells_left = self.allowance
 
@@ -83,13 +83,13 @@ class LinearCovering(Covering[Regions]):
             edges = edges[(edges <= free_from.max()) | np.isinf(edges)]
         return Regions.along_axis(edges[edges >= start], free_from, self.boxes.sizes)
 
-    def _test(self, regions: Regions) -> _Failed:
+    def _test(self, regions: Regions) -> Failed:
         extent = self.boxes.extent(regions)
         M = self.boxes.closed(self.enclosing(regions.cells, *regions.frequencies), extent)
         found = tested(
             M, self.target.structure, self.boxes.unlimited(regions), self.target.slack, dual=self.branches
         )
-        self.proved.append(_Proved(regions, extent, found.bounds).chosen(found.holds))
+        self.proved.append(Proved(regions, extent, found.bounds).chosen(found.holds))
         failed = np.flatnonzero(~found.holds)
         regions, bounds, doubt = regions.chosen(failed), found.bounds[failed], found.doubt[failed]
         bound, side = bounds.value.copy(), np.full(len(failed), FREQUENCY)
@@ -107,7 +107,7 @@ class LinearCovering(Covering[Regions]):
         pieces = PIECES_MARGIN * np.sqrt(found.bend[failed] / np.maximum(1 - bounds.value, self.target.slack))
         pieces = np.clip(np.ceil(np.nan_to_num(pieces, nan=0, posinf=0)), 2, MOST_PIECES).astype(int)
         pieces[~(found.doubt[failed] < FAITHFUL)] = BLIND_PIECES
-        return _Failed(regions, np.where(doubt < FAITHFUL, bound, 0), side, pieces)
+        return Failed(regions, np.where(doubt < FAITHFUL, bound, 0), side, pieces)
 
     def test(self, cells: Regions) -> np.ndarray:
         regions = cells.within(self.boxes.sizes)
@@ -120,7 +120,7 @@ class LinearCovering(Covering[Regions]):
         )
         chunks = (self._test(regions.chosen(slice(k, k + at_once))) for k in range(0, regions.size, at_once))
         several, *others = zip(*chunks, strict=True)
-        self.failed = _Failed(Regions.joined(several), *map(np.concatenate, others))
+        self.failed = Failed(Regions.joined(several), *map(np.concatenate, others))
         return 0 * self.failed.bound if self.branches else self.failed.bound  # branching has looked already
 
     def frequencies_in(self, suspects: np.ndarray) -> np.ndarray:
@@ -170,10 +170,9 @@ class LinearCovering(Covering[Regions]):
         found = tested(M, self.target.structure, self.boxes.unlimited(points), self.target.slack, dual=False)
         return bool((~found.holds & (found.bend > self.target.slack) & (found.bounds.value < np.inf)).any())
 
-    def failed_cells(self, cut: bool) -> Regions:
+    def _pieces(self) -> np.ndarray:
+        """Return into how many each failed cell is cut."""
         failed, regions, side = self.failed, self.failed.regions, self.failed.side
-        if not cut:
-            return regions
         pieces = np.full(regions.size, 2)
         is_phase = (side >= regions.phases.start) & (side < regions.phases.stop)
         pieces[is_phase & ((regions.high - regions.low)[np.arange(regions.size), side] == 1)] = PHASE_PIECES
@@ -182,6 +181,13 @@ class LinearCovering(Covering[Regions]):
             pieces[followed] = np.maximum(
                 failed.pieces[followed], BLIND_PIECES if regions.size <= FEW_CELLS else 2
             )
+        return pieces
+
+    def failed_cells(self, cut: bool) -> Regions:
+        regions, side = self.failed.regions, self.failed.side
+        if not cut:
+            return regions
+        pieces = self._pieces()
         finer = Regions.joined(
             [regions.chosen(pieces == n).split(side[pieces == n], n) for n in np.unique(pieces)]
         )

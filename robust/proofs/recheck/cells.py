@@ -132,12 +132,30 @@ def _holds(M: np.ndarray, scalings: Scalings) -> np.ndarray:
     return finite & (np.linalg.eigvalsh(room / unit[:, :, None] / unit[:, None])[:, 0] > -RTOL)
 
 
+def _holds_when_cut(
+    M: np.ndarray, structure: Structure, scalings: Scalings, rng: np.random.Generator
+) -> np.ndarray:
+    """The loop through the cut parameters is regular throughout, and the scalings hold at corners and at random."""
+    rows, cols = np.isin(structure.row_block, structure.cut), np.isin(structure.col_block, structure.cut)
+    holds = np.abs(np.linalg.eigvals(np.abs(M[:, rows][:, :, cols]))).max(axis=1) < 1
+    count = len(structure.cut)
+    for x in (
+        [*itertools.product((-1.0, 1.0), repeat=count), rng.uniform(-1, 1, count)] if not rows.all() else ()
+    ):
+        delta = np.zeros(structure.shape[::-1])
+        delta[cols, rows] = np.repeat(np.array(x), [structure.blocks[k].rows for k in structure.cut])
+        holds &= _holds(np.linalg.solve(np.eye(M.shape[1]) - M @ delta, M)[:, ~rows][:, :, ~cols], scalings)
+    return holds
+
+
 def check_cells(
     model: ScaledResponse, structure: Structure, scales: np.ndarray, cover: CellCover
 ) -> list[str]:
     """The cells show that μ < 1 at every frequency, for the model with its columns times `scales`."""
     groups = len(cover.bases)
     reals = [place for place in structure if place.kind == REAL][: cover.low.shape[1] - 1 - groups]
+    if cover.is_cut:
+        reals = [structure.places[k] for k in structure.cut]
     sizes = scales[[place.cols.start for place in reals]]
     first, last = np.r_[0, np.zeros(groups), -sizes], np.r_[np.inf, np.ones(groups), sizes]
     if not _leave_no_gap(cover.low, cover.high, first, last):
@@ -164,7 +182,12 @@ def check_cells(
             omega, M = _responses(model, cover, which, np.broadcast_to(shares, shape))
             M = np.where(connected, M, 0)
             closed = np.linalg.solve(np.eye(M.shape[1]) - M @ middle[which], M) if reals else M
-            failed = ~_holds(closed * cover.widths[which, None], scalings)
+            scaled = closed * cover.widths[which, None]
+            failed = ~(
+                _holds_when_cut(scaled, structure, scalings, rng)
+                if cover.is_cut
+                else _holds(scaled, scalings)
+            )
             if failed.any():
                 return [f"the scalings of a cell fail at ω = {model.timebase.to_user(omega[failed][0]):.6g}"]
     return []

@@ -5,6 +5,9 @@ evaluations from a neighbouring frequency's answer. Elsewhere it gives up, and `
 
 A stack is cut into one run of neighbours for each lane. The lanes are evaluated together, and each moves on through its
 run at its own pace.
+
+For a worst-case gain the last block's columns are divided by that gain, which is one more unknown: the one at which the
+least σ̄ is 1. The logarithm of σ̄ is convex in its logarithm too.
 """
 
 import math
@@ -14,7 +17,7 @@ import numpy as np
 
 from robust.compiled.jit import entry, inner
 from robust.compiled.lanes import WIDTH, in_lane, set_lane
-from robust.compiled.linalg import Array, abs2, times
+from robust.compiled.linalg import TINY, Array, abs2, times
 from robust.ssv.kernels.diagonal import MAX_SCALING, balance
 from robust.ssv.kernels.norms import Workspace, evaluate, workspace
 
@@ -26,6 +29,7 @@ RETREAT = 0.35  # what is left of a step after a rejection
 CLEARLY = 0.999  # of `enough`: room for what the callers add to a bound
 
 NEIGHBOURLY = 0.3  # the most that a neighbour's squared entries change, as a relative sum of squares
+UNDER_ONE = 0.4  # of the tolerance: how far above its least value a gain is aimed, so that σ̄ ends under 1
 NO_NEIGHBOUR = -1.0  # in place of a trend
 # Limits on the extrapolation of log D, which only supplies a start.
 MAX_TREND = 1.5  # relative to the last move
@@ -37,7 +41,7 @@ GOING, SOLVED, FAILED = range(3)
 # The state of one lane. `streak` counts the neighbours in a row that it has solved.
 RUN = np.dtype(
     [(name, np.int64) for name in ("matrix", "stop", "streak", "evaluations", "rejections")]
-    + [(name, np.float64) for name in ("best", "length", "decrement")]
+    + [(name, np.float64) for name in ("best", "length", "decrement", "gain")]
 )
 
 
@@ -115,11 +119,28 @@ def _judge(
         logs.step[lane, b] = step if abs(step) < math.inf else 0.0
         decrement -= slope * step
         steepest, longest = max(steepest, abs(slope)), max(longest, abs(step))
+    run["decrement"], run["length"] = decrement, min(1.0, MAX_STEP / longest)
     # Next to a kink the curvature is huge, so a small decrement alone proves nothing.
     if value <= CLEARLY * enough or (decrement < tol and steepest * steepest < tol):
         return SOLVED
-    run["decrement"], run["length"] = decrement, min(1.0, MAX_STEP / longest)
     return GOING if run["evaluations"] < MAX_EVALUATIONS else FAILED
+
+
+@inner
+def _move_gain(outcome: int, value: float, share: float, tol: float, enough: float, run: np.void) -> int:
+    """Judge a point that was just taken. `share` is how fast log σ̄ falls with the logarithm of the gain."""
+    excess = math.log(value)
+    if excess <= 0.0 and (run["gain"] <= enough or (outcome == SOLVED and -excess < tol * share)):
+        return SOLVED
+    if outcome == FAILED or run["evaluations"] >= MAX_EVALUATIONS:
+        return FAILED
+    least = excess - 0.5 * run["decrement"]
+    if outcome == SOLVED or run["decrement"] < abs(least):
+        step = min(max(least / (share + TINY) + UNDER_ONE * tol, -MAX_STEP), MAX_STEP)
+        gain = max(run["gain"] * math.exp(step), enough)
+        if gain != run["gain"]:
+            run["gain"], run["best"] = gain, math.inf
+    return GOING
 
 
 @inner
@@ -144,6 +165,7 @@ def newton_sweep(
     M: Array,
     row_node: Array,
     col_node: Array,
+    skewed: bool,
     tol: float,
     enough: Array,
     upper: Array,
@@ -151,7 +173,10 @@ def newton_sweep(
     d: Array,
     duals: Array,
 ) -> int:
-    """Fill in the last four, and return how many have not converged. A D that is given is the start."""
+    """Fill in the last four, and return how many have not converged. A D that is given is the start.
+
+    If `skewed`, `upper` gets the worst-case gains, which should be near 1.
+    """
     (count, p, q), m = M.shape, d.shape[1]
     work, runs = workspace(p, q, m), np.zeros(WIDTH, RUN)
     rows = np.zeros((4 * WIDTH + m, m), np.float64)
@@ -169,10 +194,16 @@ def newton_sweep(
             if run["matrix"] == run["stop"]:
                 continue
             if run["evaluations"] == 0:
+                is_given = d[run["matrix"], 0].real > 0.0
                 _start(M, row_node, col_node, d, rows[4 * WIDTH :], run, lane, logs)
-                for i in range(p):
-                    for j in range(q):
-                        set_lane(work.M, (i, j), lane, M[run["matrix"], i, j])
+                run["gain"] = max(
+                    run["gain"] if run["streak"] and not is_given else 1.0, enough[run["matrix"]]
+                )
+            if run["evaluations"] == 0 or (skewed and run["best"] == math.inf):
+                for j in range(q):
+                    factor = 1.0 / run["gain"] if skewed and col_node[j] == m - 1 else 1.0
+                    for i in range(p):
+                        set_lane(work.M, (i, j), lane, times(factor, M[run["matrix"], i, j]))
             for b in range(m):
                 set_lane(
                     work.d, (b,), lane, math.exp(logs.best[lane, b] + run["length"] * logs.step[lane, b])
@@ -182,7 +213,13 @@ def newton_sweep(
             run = runs[lane]
             if run["matrix"] == run["stop"]:
                 continue
-            outcome = _judge(in_lane(values, lane), tol, enough[run["matrix"]], run, lane, logs, work)
+            value, wanted = in_lane(values, lane), enough[run["matrix"]]
+            share = in_lane(work.share[m - 1], lane) if skewed else 1.0
+            outcome = _judge(value, tol * share, 0.0 if skewed else wanted, run, lane, logs, work)
+            if skewed and value == run["best"]:
+                outcome = _move_gain(outcome, value, share, tol, wanted, run)
+            if skewed and outcome != GOING:
+                run["best"] = run["gain"]
             if outcome != GOING:
                 _finish(outcome == SOLVED, run, lane, logs, work, (upper, converged, d, duals))
                 left, failures = left - 1, failures + (outcome == FAILED)

@@ -144,10 +144,10 @@ def _divide(builder: Any, a: _Parts, b: _Parts) -> _Parts:
     return builder.fdiv(a[0], b[0]), builder.fdiv(_imaginary(a), b[0])
 
 
-def _call(builder: Any, name: str, vector: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR])
+def _call(builder: Any, name: str, *vectors: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(vectors))
     return builder.call(
-        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), [vector]
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{WIDTH}f64"), vectors
     )
 
 
@@ -234,6 +234,29 @@ def set_lane(_: Any, array: Any, index: Any, lane: Any, number: Any) -> Any:
 
     plain = types.complex128 if array.dtype.is_complex else types.float64
     return types.none(array, place, types.intp, plain), generate
+
+
+@intrinsic
+def along_row(_: Any, array: Any, row: Any, first: Any) -> Any:
+    """The real and imaginary parts, in turn, of WIDTH / 2 entries of a contiguous complex matrix from this one on."""
+    assert array.layout == "C"
+
+    def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
+        items = context.make_array(array)(context, builder, values[0])
+        item = cgutils.get_item_pointer(context, builder, array, items, values[1:])
+        return builder.load(builder.bitcast(item, _VECTOR.as_pointer()), align=8)
+
+    return _REAL(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def multiply_add(_: Any, a: Any, b: Any, total: Any) -> Any:
+    """a · b + total, all real, and in one step where the processor can."""
+
+    def compute(builder: Any, *operands: _Parts) -> _Parts:
+        return _call(builder, "fmuladd", *(parts[0] for parts in operands)), None
+
+    return _REAL(a, b, total), _lowered(compute)
 
 
 @intrinsic

@@ -21,7 +21,9 @@ from robust.ssv.scalings import block_sizes
 Spikes = dict[float, np.ndarray]  # destabilizing Δ, by frequency
 MAX_CORNERS = 16
 MAX_CROSSINGS = 24  # beside those that could be the highest: near a lower one, complex blocks may add more
-MAX_EIGENPROBLEMS = 8000  # for each kind of interval, at one level
+MAX_EIGENPROBLEMS = 1000  # for each kind of interval, at one level
+# An uncertain lag's eigenvalue tends to the real axis, and the delays then ripple it across without end.
+WORTHWHILE, ALLOWANCE, LAST_BUDGET = 1e-3, 6000, 100
 MAX_LEVELS = 120
 REAL_ENOUGH = 1e-11  # |Im λ| / |λ| at which a real parameter's crossing has been located
 USABLE = 1e-9  # the same, where floats run out of frequencies first
@@ -43,6 +45,8 @@ class Curves(NamedTuple):
     budget: int  # intervals of each kind at one level
     probes_ripple: bool = True  # False if the ripple has peaks too sharp for a few points to show
     positive_only: bool = False  # whether crossings left of the origin are of no interest
+    worthwhile: float = 0.0  # the relative gain on a sure crossing, for less than which no ripple is followed
+    allowance: float = np.inf  # intervals in all, after which only the most promising few go on
     pooled: bool = False  # whether only the furthest of all the families' crossings are wanted
 
 
@@ -102,7 +106,7 @@ def _rippling(curves: Curves, intervals: Intervals, sure: np.ndarray) -> np.ndar
     others = [path[:, 0], path[:, 2], *np.split(probed, len(PROBES))]
     spread = np.max([np.abs(_nearest(values, middle) - middle) for values in others], axis=0)
     distance = np.where(curves.positive_only & (middle.real < 0), np.abs(middle), np.abs(middle.imag))
-    distance = np.maximum(distance, sure[rippling, None] - np.abs(middle))
+    distance = np.maximum(distance, (1 + curves.worthwhile) * sure[rippling, None] - np.abs(middle))
     negligible = NEGLIGIBLE * np.abs(middle).max(axis=1, keepdims=True)
     rippling[rippling] = ~(spread <= np.maximum(QUIET * distance, negligible)).all(axis=1)
     return rippling
@@ -120,7 +124,7 @@ def real_crossings(curves: Curves) -> Intervals:
     values, first = curves.at(omega, family), np.flatnonzero(family[:-1] == family[1:])
     family, low, high = family[first], omega[first], omega[first + 1]
     at_low, at_high = values[first], values[first + 1]
-    sure = np.zeros(len(curves.grids))
+    sure, spent = np.zeros(len(curves.grids)), 0
     found = [Intervals(family[:0], low[:0], high[:0], np.zeros((0, 3, *values.shape[1:]), complex))]
     for _ in range(MAX_LEVELS):
         if len(low) == 0:
@@ -135,12 +139,14 @@ def real_crossings(curves: Curves) -> Intervals:
             sure[:] = sure.max()
         halvable = (low < centres) & (centres < high)
         found.append(intervals.chosen(reaches & ((most == 0) | ~halvable)))
+        spent += len(low)
+        budget = curves.budget if spent < curves.allowance else LAST_BUDGET
         could_be_highest = halvable & (RIPPLE_MARGIN * most >= sure[family])
         going = np.unique(
             np.concatenate(
                 [
-                    _highest(most, could_be_highest & rippling, curves.budget),
-                    _highest(most, halvable & ~rippling & (most >= sure[family]), curves.budget),
+                    _highest(most, could_be_highest & rippling, budget),
+                    _highest(most, halvable & ~rippling & (most >= sure[family]), budget),
                     _highest(most, could_be_highest, MAX_CROSSINGS),
                 ]
             )
@@ -191,7 +197,17 @@ def real_spikes(model: ScaledResponse, structure: Structure) -> Spikes:
 
     grids, probes = [omega] * len(directions), not model.sharp_ripple
     found = real_crossings(
-        Curves(eigenvalues, grids, model.delay, REAL_ENOUGH, MAX_EIGENPROBLEMS, probes, pooled=True)
+        Curves(
+            eigenvalues,
+            grids,
+            model.delay,
+            REAL_ENOUGH,
+            MAX_EIGENPROBLEMS,
+            probes,
+            worthwhile=WORTHWHILE,
+            allowance=ALLOWANCE,
+            pooled=True,
+        )
     )
     values = found.path[:, 1]
     real = np.where(np.abs(values.imag) <= USABLE * np.abs(values.real), values.real, 0)

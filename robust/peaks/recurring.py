@@ -56,6 +56,11 @@ class CutBlocks:
         self.cols, self.other_cols = np.flatnonzero(in_cols), np.flatnonzero(~in_cols)
         self.owners = np.searchsorted(cut, structure.row_block[self.rows])  # the parameter of each copy
 
+    @property
+    def is_quick(self) -> bool:
+        """Whether the other blocks need no interior-point method."""
+        return self.rest is None or self.rest.all_full
+
     def quarters(self, M: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return M11, M12, M21 and M22, where 1 stands for the cut parameters."""
         return tuple(

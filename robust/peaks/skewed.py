@@ -14,6 +14,7 @@ HEADROOM = 1e-10  # below μ = 1, for the rounding of the Schur complement
 DEFINITE = 1e-13  # the least eigenvalue, on a unit diagonal, that Cholesky's method is sure to pass
 ROUGH_RTOL = 1e-3  # for ruling out frequencies far below the peak
 NEGLIGIBLE, LARGEST_GAIN = 1e-12, 1e100  # the first of the gains along N's paths
+NEAR_ENOUGH = 1.02  # times that: where Newton's method has stopped at a kink, which may lie under it
 TINY_NORM = 1e-150  # stands in for 0, and can still be squared
 
 
@@ -49,15 +50,24 @@ def _path_gains(N: np.ndarray, structure: Structure) -> np.ndarray:
 
 
 def _by_dinkelbach(
-    N: np.ndarray, structure: Structure, rtol: float, enough: float, method: str, gain: np.ndarray, dual: bool
+    N: np.ndarray,
+    structure: Structure,
+    rtol: float,
+    enough: float,
+    method: str,
+    gain: np.ndarray,
+    may_be_enough: np.ndarray,
+    dual: bool,
 ) -> UpperBounds:
     """Return the gains and their scalings. Each round takes the least gain that the last round's scalings prove."""
     proof, active = UpperBounds.blank(structure, len(N), dual), np.arange(len(N))
     best, negligible, start = np.full(len(N), np.inf), NEGLIGIBLE * _path_gains(N, structure), None
-    if enough:
-        bounds = upper_bounds(N * column_gains(structure, enough), structure, method, ROUGH_RTOL, 1.0, dual)
-        low = bounds.value <= 1
-        best[low], proof[low], active = enough, bounds[low], active[~low]
+    if len(doubtful := np.flatnonzero(may_be_enough & (enough > 0))):
+        bounds = upper_bounds(
+            N[doubtful] * column_gains(structure, enough), structure, method, ROUGH_RTOL, 1.0, dual
+        )
+        low = doubtful[bounds.value <= 1]
+        best[low], proof[low], active = enough, bounds[bounds.value <= 1], np.delete(active, low)
     for _ in range(MAX_ROUNDS):
         if len(active) == 0:
             break
@@ -89,11 +99,12 @@ def skewed_upper(
     guess: float = 0.0,
     start: UpperBounds | None = None,
     dual: bool = False,
+    settled_share: float = 0.0,
 ) -> tuple[np.ndarray, UpperBounds]:
     """Return upper bounds on the worst-case gains, and the scalings that prove them, whose `value` they are too.
 
     The search begins at `guess`, or with the result for nearly the same matrices as its `start`. It may stop as
-    soon as a bound is at most `enough`.
+    soon as a bound is at most `enough`. Under `settled_share` of the highest, a value may be only an estimate.
     """
     finite = np.isfinite(N).all(axis=(1, 2))
     N = N if finite.all() else np.where(finite[:, None, None], N, 0)
@@ -106,11 +117,16 @@ def skewed_upper(
             N * column_gains(structure, gain)[:, None], structure, rtol, enough / gain, d, dual
         )
         found.value[:] *= gain
-        left = np.flatnonzero(~found.converged & finite)
+        left = np.flatnonzero(~found.converged & finite & ~(found.value < settled_share * found.value.max()))
+        gain = np.where(np.isfinite(found.value) & (found.value > 0), found.value, gain)
+        may_be_enough = gain <= NEAR_ENOUGH * enough
     else:
         found, left = UpperBounds.blank(structure, len(N), dual), np.flatnonzero(finite)
+        may_be_enough = finite
     if len(left):
-        found[left] = _by_dinkelbach(N[left], structure, rtol, enough, method, gain[left], dual)
+        found[left] = _by_dinkelbach(
+            N[left], structure, rtol, enough, method, gain[left], may_be_enough[left], dual
+        )
     found.value[~finite] = np.inf
     return found.value, found
 

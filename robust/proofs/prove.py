@@ -26,7 +26,7 @@ _log = logging.getLogger(__name__)
 
 LOOSEST = 1e-2  # a level further above the sampled peak than this is not worth proving
 
-CUT_SLACK = 5e-5
+CUT_SLACK, COSTLY_CUT_SLACK = 5e-5, 2e-4  # the second where the other blocks' solver is slow
 LEAST_OF_LOOSE = (
     0.02  # a level further below the bound by copies is not sought, since the ranges grow as it falls
 )
@@ -101,8 +101,9 @@ def prove_by_cutting(claim: Claim, worst: WorstPoint, loose: float) -> Proof:
 
     if not 0 < peak() < np.inf:
         return NO_PROOF
+    slack = CUT_SLACK if worst.cut.is_quick else COSTLY_CUT_SLACK
     loosest = min(loose / peak() - 1, 1.0)
-    target = TargetLevel(claim.structure, claim.skewed, peak, worst.look, CUT_SLACK, loosest, cuts=True)
+    target = TargetLevel(claim.structure, claim.skewed, peak, worst.look, slack, loosest, cuts=True)
     return prove_on_cells(claim.model, target, worst.omega)
 
 

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from robust.ssv.blocks import Structure
+from robust.ssv.discs import Discs
 from robust.ssv.lowrank import compress
 from robust.ssv.reducible import bound_by_parts, group_by_parts, is_irreducible
 from robust.ssv.scalings import UpperBounds
@@ -24,6 +25,7 @@ COMPRESSION_SHARE = 1e-3  # a bound that owes more to compression is computed ag
 VANISHED = 1e-30
 
 ANY_RTOL = 1e3  # met by the first scalings tried
+WORTH_DISCS, DISCS_RTOL, UNDER_DISCS = 3, 3e-3, 0.999  # matrices; and their bound's tolerance and limit
 WORTH_COMPRESSING = 2000  # entries in a stack; for fewer, the attempt costs more than it can save
 
 
@@ -100,9 +102,18 @@ def _sweep(
 def _fast(
     M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool, centred: bool
 ) -> UpperBounds:
-    M = _for_kernels(M)
+    M, may_stop_early = _for_kernels(M), enough.all()
     if not structure.all_full:
         enough = np.maximum(enough, VANISHED * np.abs(M).max(axis=(1, 2)))
+    if structure.has_real and not centred and len(M) >= WORTH_DISCS and may_stop_early:
+        level = UNDER_DISCS * enough  # with room for what the callers add to a bound
+        discs = Discs(M / level[:, None, None], structure)
+        bounds = discs.scalings_from(bounds_on_discs(discs, dual))
+        left = np.flatnonzero(~(bounds.value < UNDER_DISCS))
+        bounds.value[:], bounds.g[:] = level, bounds.g * level[:, None]
+        if len(left):
+            bounds[left] = _sweep(M[left], structure, rtol, enough[left], dual)
+        return bounds
     compressed = compress(M, structure) if M.size >= WORTH_COMPRESSING else None
     if compressed is None:
         return _sweep(M, structure, rtol, enough, dual, centred=centred)
@@ -147,16 +158,25 @@ def from_scalings(
     enough: np.ndarray,
     d: np.ndarray,
     dual: bool,
-    settle: bool,
+    settled_share: float,
 ) -> UpperBounds:
     """For full blocks, starting from a D for each matrix; the rows of `d` repeat if they are fewer.
 
-    Unless it is to `settle`, a bound stays where Newton's method ends, which at a kink is a little too high.
+    Under this share of the highest, a bound stays where Newton's method ends, which at a kink is a little too high.
     """
     M, tol, bounds = _for_kernels(M), SOLVER_SHARE * rtol, UpperBounds.blank(structure, len(M), dual)
     bounds.d.reshape(-1, *d.shape)[:] = d
-    if _by_newton(M, tol, enough, bounds) and settle:
-        _by_interior_point(M, np.flatnonzero(~bounds.converged), tol, enough, bounds)
+    if _by_newton(M, tol, enough, bounds):
+        tops = bounds.value.reshape(-1, len(d)).max(axis=1).repeat(len(d))
+        if len(kinks := np.flatnonzero(~bounds.converged & (bounds.value > settled_share * tops))):
+            _by_interior_point(M, kinks, tol, enough, bounds)
+    return bounds
+
+
+def bounds_on_discs(discs: Discs, dual: bool = False) -> UpperBounds:
+    """Return rough bounds for the complex problem."""
+    bounds = UpperBounds.blank(discs.structure, len(discs.M), dual)
+    _by_newton(_for_kernels(discs.M), DISCS_RTOL, np.zeros(len(discs.M)), bounds)
     return bounds
 
 

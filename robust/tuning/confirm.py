@@ -162,6 +162,11 @@ def _at_end_of_slope(grid: GridProblem, point: Point) -> Point:
     """A term that fades out, as the integral does for a large ti, leaves a slope too gentle for SQP to follow."""
     alone = np.eye(len(point.x), dtype=bool)
     ends = np.vstack([np.where(alone, end, point.x) for end in (grid.space.low, grid.space.high)])
+    # Most are too high at the present peaks already.
+    tops = np.unique(point.curves.argmax(axis=1))
+    tried = grid.points(ends, expected=np.full(len(ends), point.peak), thinned=tops)
+    if not len(ends := ends[[other.peak < point.peak * (1 - FINE) for other in tried]]):
+        return point
     best = min(grid.points(ends, expected=np.full(len(ends), point.peak)), key=lambda other: other.merit)
     if best.merit[0] <= point.merit[0] and best.peak < point.peak * (1 - FINE) and grid.is_stable(best.x):
         # So far out, the peak may lie off the grid.

@@ -18,6 +18,7 @@ RTOL = 1e-6
 GUESS = 1.5  # times the floor, which lies somewhat under the peak
 # Times the tolerance: an iteration that converges quadratically ends far closer than its last step.
 LAST_STEP = 10.0
+SETTLED = 0.98  # of a curve's peak, under which its kinks are left rough
 SANE = 1e6  # a μ from which its scalings are no start for another setting
 LEAST_SHARE = 1e-3  # of μ's slope, that is put down to the performance, however near instability the loop is
 
@@ -60,7 +61,7 @@ def linearized(
     """Return log μ with its slopes. Both are rough where μ is under `enough`."""
     enough = np.zeros(len(N)) if enough is None else enough
     if start is not None and structure.all_full:
-        bounds = from_scalings(N, structure, rtol, enough, start.d, dual=True, settle=True)
+        bounds = from_scalings(N, structure, rtol, enough, start.d, True, SETTLED)
     else:
         bounds = upper_bounds(N, structure, rtol=rtol, enough=enough, dual=True, start=start)
     return Linearized(np.log(np.maximum(bounds.value, TINY)), by_entries(N, bounds), bounds)
@@ -96,7 +97,13 @@ class PeakMu:
             bounds = upper_bounds(stack, self.structure, "fast", rtol, flat)
         else:
             bounds = from_scalings(
-                stack, self.structure, rtol, flat, self.start.d[which], False, rtol < PILOT_RTOL
+                stack,
+                self.structure,
+                rtol,
+                flat,
+                self.start.d[which],
+                False,
+                SETTLED if rtol < PILOT_RTOL else np.inf,
             )
         return bounds.value.reshape(targets.shape)
 
@@ -129,7 +136,7 @@ class WorstGain(PeakMu):
         found, start = np.empty(N.shape[:2]), None if self.start is None or len(N) > 1 else self.start[which]
         for k, floor in enumerate(np.broadcast_to(enough, (len(N), 1))[:, 0]):
             found[k] = skewed_upper(
-                N[k], self.structure, LAST_STEP * rtol, floor, "fast", GUESS * floor, start
+                N[k], self.structure, LAST_STEP * rtol, floor, "fast", GUESS * floor, start, False, SETTLED
             )[0]
         return found
 
@@ -144,7 +151,7 @@ class WorstGain(PeakMu):
         """The gain is where μ is 1 once the performance is divided by it, so its slopes are those of that μ."""
         floor, by_N = enough.max(), np.zeros(N.shape, complex)
         gains, bounds = skewed_upper(
-            N, self.structure, LAST_STEP * rtol, floor, "fast", GUESS * floor, self.start, True
+            N, self.structure, LAST_STEP * rtol, floor, "fast", GUESS * floor, self.start, True, SETTLED
         )
         self.start = bounds
         if len(high := np.flatnonzero((gains > floor * (1 + RTOL)) & (gains < np.inf))):

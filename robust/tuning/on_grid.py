@@ -20,6 +20,7 @@ RS_AIM = 0.999  # the same for a μ RS of 1, which must be clearly met
 CLEAR_OF_LIMIT = 0.99  # of the limit on μ RS: a μ RP under which that needs no look
 FLOOR = 0.7  # of a curve's peak or allowance: below, it need not be found
 MIXED_RTOL = 1e-5  # with real blocks, each further digit is dear
+WHOLE = slice(None)  # of the grid
 NEAR_PEAK = 0.995  # of the peak: the frequencies from which a ranking's search starts
 
 
@@ -69,10 +70,10 @@ class GridProblem(PlantSet):
         rtol: float = RTOL,
         expected: np.ndarray | None = None,
         floor: float = FLOOR,
-        every: int = 1,
+        thinned: Which = WHOLE,
     ) -> list[Point]:
         """Return the settings' curves. Below `floor` times its peak, as `expected` if given, a soft one is rough."""
-        is_hard, turns, thinned = self._is_hard, self.turns, slice(None, None, every)
+        is_hard, turns = self._is_hard, self.turns
         F, rtol = self.responses(xs, thinned), max(rtol, MIXED_RTOL) if self.has_real else rtol
         curves = np.full((len(xs), len(turns), F.shape[1]), -np.inf)
         known: dict[int, np.ndarray] = {}
@@ -86,7 +87,9 @@ class GridProblem(PlantSet):
             if not wanted.any():
                 continue
             stacks = (
-                member.plant.stacks if every == 1 or member.s is not None else member.plant.stacks.at(thinned)
+                member.plant.stacks
+                if thinned is WHOLE or member.s is not None
+                else member.plant.stacks.at(thinned)
             )
             N = stacks.N(self.responses_for(member, xs, F, known)[wanted])
             enough: np.ndarray | float = FLOOR * allowance if is_hard[k] else 0.0

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from robust.tuning.on_grid import GridProblem
+from robust.tuning.on_grid import WHOLE, GridProblem
 from robust.tuning.point import MET, Point
 from robust.tuning.stabilize import stabilized
 
@@ -24,8 +24,11 @@ def _best_first(grid: GridProblem, xs: np.ndarray) -> Iterator[Point]:
     """Yield the settings by rising merit. Only the peaks are compared, so the curves are rough below them."""
     lead = next(member for member in grid.members if member.goal.limit is None)
     every = 1 if grid.tests else 2
+    thinned = WHOLE if grid.tests else slice(None, None, every)
     if not (lead.measure.has_warm_starts and lead.s is None):
-        yield from sorted(grid.points(xs, SCAN_RTOL, floor=1.0, every=every), key=lambda point: point.merit)
+        yield from sorted(
+            grid.points(xs, SCAN_RTOL, floor=1.0, thinned=thinned), key=lambda point: point.merit
+        )
         return
     # Most are never evaluated in full, since they are too high at one frequency already.
     N = lead.plant.stacks.N(grid.responses(xs[:1]))[0]
@@ -36,7 +39,7 @@ def _best_first(grid: GridProblem, xs: np.ndarray) -> Iterator[Point]:
     order, waiting = np.argsort(least, kind="stable"), list[Point]()
     for first in range(0, len(xs), BATCH):
         batch, later = order[first : first + BATCH], order[first + BATCH :]
-        waiting += grid.points(xs[batch], SCAN_RTOL, least[batch], 1.0, every)
+        waiting += grid.points(xs[batch], SCAN_RTOL, least[batch], 1.0, thinned)
         waiting.sort(key=lambda point: point.merit)
         while waiting and (len(later) == 0 or waiting[0].merit <= (MET, least[later[0]])):
             yield waiting.pop(0)

@@ -31,6 +31,8 @@ ROUGH = 1e-3  # the tolerance while comparing starts, where a closer one is dear
 OTHER_BASIN = 0.2  # the distance between two results that are not the same
 CLEARLY_BETTER = 0.999
 FRUITLESS_DESCENTS = 6  # in a row, after which no further start is tried
+# With so many parameters each descent is dear, and so many that end this close together suffice.
+MANY_PARAMETERS, AGREEING_DESCENTS, AGREED = 16, 3, 3e-3
 MAX_CONFIRMATIONS = 10
 MAX_RESTARTS = 10
 WORTH_A_TERM = 0.01  # of the score: no model is good enough to show less
@@ -78,6 +80,11 @@ def _exhausted(results: list[Point]) -> bool:
     return all(point.merit >= (MET, CLEARLY_BETTER * score) for point in last)
 
 
+def _agree(results: list[Point]) -> bool:
+    peaks = [point.peak for point in results if point.load <= MET]
+    return len(peaks) == len(results) >= AGREEING_DESCENTS and max(peaks) < min(peaks) * (1 + AGREED)
+
+
 def _shortfall(design: ClosedDesign) -> str:
     sentences = []
     for outcome in design.unmet:
@@ -102,6 +109,7 @@ class _Search:
         self.grid = GridProblem(problem, self.space)
         self.given, self.guesses = ([self.space.encode(x) for x in settings] for settings in (given, guesses))
         self.found: list[_Found] = []  # all that were confirmed to be stable
+        self.is_unanimous = False  # whether the first descents of a large problem all ended alike
         self.last: np.ndarray | None = None  # the latest setting at which the set of plants was looked into
 
     @property
@@ -110,13 +118,14 @@ class _Search:
 
     @property
     def _looks_far(self) -> bool:
-        return bool(self.grid.tests and not self.problem.narrowed)
+        return bool(self.grid.tests and not (self.problem.narrowed or self.is_unanimous))
 
     def _descents(self) -> list[Point]:
         """Return the ends of a descent from each start, the best first."""
         grid, results = self.grid, list[Point]()
         has_limits = any(goal.limit and goal.measure != ROBUST_STABILITY for goal in self.problem.goals)
-        tol = ROUGH if (grid.has_real or not grid.tests) and not has_limits else FINE
+        is_large = len(self.space.start) >= MANY_PARAMETERS
+        tol = ROUGH if (grid.has_real or is_large or not grid.tests) and not has_limits else FINE
         given = [self.space.start, *self.given] if self.problem.controller.good_start else self.given
         given = self.given if self.problem.narrowed else given
         for start in starts(grid, given, self.guesses):
@@ -127,7 +136,8 @@ class _Search:
             if results and not grid.is_stable(start.x):
                 continue
             results.append(descend(grid, start, results, tol=tol))
-            if len(results) > len(given) and _exhausted(results):
+            self.is_unanimous = is_large and _agree(results)
+            if len(results) > len(given) and (self.is_unanimous or _exhausted(results)):
                 break
         # Where every setting is stable, the first scan has spanned all the plant's time scales.
         for start in far_starts(grid) if results and self._looks_far else ():

@@ -4,13 +4,14 @@ With P = P₀ + Σ Pₖ exp(−θₖs) and W = (I − A P₀)⁻¹ A, det(I − 
 Whatever the delays' phases, the last sum's spectral radius is at most that of Σ |W Pₖ|.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
 from robust.models.parts.part import PART_RTOL
+from robust.models.parts.rational_matrix import RationalMatrix
 from robust.models.response.inverse import inverses
-from robust.models.stability.loop import CHUNK, Loop, side_by_side
+from robust.models.stability.loop import Loop
+
+CHUNK_ENTRIES = 500_000
 
 
 def _balancing(sizes: np.ndarray) -> np.ndarray:
@@ -33,37 +34,36 @@ class DelayedGain:
         self.loop, self.kept = loop, loop.without_delays_over(followed)
         self.delays = [delay for delay in loop.delays if delay > followed]
         self._answers: dict[tuple[float, bytes], np.ndarray] = {}
-        self._coefficients = [
-            {
-                k: part._coefficient_of_delay(delay)
-                for k, part in enumerate(loop.parts)
-                if delay in part.delays
-            }
-            for delay in self.delays
-        ]
+        entries, row, col = [], 0, 0
+        for part in loop.parts:
+            delayed = (x for x in part.terms if x[2].delay > followed) if part.delays else ()
+            entries += [(col + j, term.delay, row + i, term.undelayed) for i, j, term in delayed]
+            row, col = row + part.shape[0], col + part.shape[1]
+        entries.sort(key=lambda entry: entry[:2])
+        self._cols, self._delays, self._rows = (np.array([entry[k] for entry in entries]) for k in range(3))
+        self._coefficients = RationalMatrix([[(entry[3],) for entry in entries]])
+        # Where each column of a Pₖ begins among the entries.
+        is_first = (np.diff(self._cols, prepend=-1) != 0) | (np.diff(self._delays, prepend=-1) != 0)
+        self._firsts = np.flatnonzero(is_first)
+        self._into_columns = np.eye(col)[self._cols[self._firsts]]
 
-    def _terms(self, omega: np.ndarray) -> Iterator[np.ndarray]:
-        """W Pₖ for each delay, in balanced units."""
-        s, parts, wiring = 1j * omega, self.loop.parts, self.loop.wiring
-        nothing = [np.zeros((len(s), *part.shape)) for part in parts]
-        each = [
-            [
-                of_delay[k]._enclose(s, PART_RTOL).value if k in of_delay else nothing[k]
-                for k in range(len(parts))
-            ]
-            for of_delay in self._coefficients
-        ]
-        T = self.kept.difference(s).value
-        delayed_sizes = [np.abs([stacks[k] for stacks in each]).sum(axis=0) for k in range(len(parts))]
-        scales = _balancing(np.abs(T) + side_by_side(delayed_sizes, np.abs(wiring)))
-        W = inverses(scales[:, :, None] * T / scales[:, None]) @ (scales[:, :, None] * wiring)
-        for stacks in each:
-            yield side_by_side(stacks, W) / scales[:, None]
+    def _columns(self, omega: np.ndarray) -> np.ndarray:
+        """Return the columns of all the W Pₖ side by side, in balanced units."""
+        s, wiring = 1j * omega, self.loop.wiring[:, self._rows]
+        T, gains = self.kept.difference(s).value, self._coefficients._enclose(s, PART_RTOL).value
+        delayed_sizes = (
+            np.add.reduceat(np.abs(wiring) * np.abs(gains), self._firsts, axis=2) @ self._into_columns
+        )
+        scales = _balancing(np.abs(T) + delayed_sizes)
+        W = inverses(scales[:, :, None] * T / scales[:, None]) @ (scales[:, :, None] * self.loop.wiring)
+        return np.add.reduceat(
+            W[:, :, self._rows] * (gains / scales[:, None, self._cols]), self._firsts, axis=2
+        )
 
     def _bound(self, omega: np.ndarray) -> np.ndarray:
         """A matrix for each frequency whose spectral radius is the gain. One delay's phase does not change it."""
-        terms = self._terms(omega)
-        return next(terms) if len(self.delays) == 1 else sum(np.abs(term) for term in terms)  # type: ignore[return-value]
+        columns = self._columns(omega)
+        return (columns if len(self.delays) == 1 else np.abs(columns)) @ self._into_columns
 
     def radius(self, omega: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -77,7 +77,7 @@ class DelayedGain:
         return self._answers[key]
 
     def _below(self, omega: np.ndarray, level: float) -> np.ndarray:
-        if len(omega) * len(self.delays) > CHUNK and len(omega) > 1:
+        if len(omega) * len(self._rows) * len(self.loop.wiring) > CHUNK_ENTRIES and len(omega) > 1:
             return np.concatenate([self._below(half, level) for half in np.array_split(omega, 2)])
         with np.errstate(all="ignore"):
             bound = self._bound(omega)
@@ -90,6 +90,6 @@ class DelayedGain:
     def phase(self, omega: np.ndarray) -> np.ndarray:
         """Return the second determinant's phase where the gain is under 1, so that no eigenvalue has circled 0."""
         with np.errstate(all="ignore"):
-            turned = zip(self._terms(omega), self.delays, strict=True)
-            gain = sum(term * np.exp(-1j * omega * delay)[:, None, None] for term, delay in turned)
+            turns = np.exp(-1j * omega[:, None, None] * self._delays[self._firsts])
+            gain = (self._columns(omega) * turns) @ self._into_columns
         return np.angle(1 - np.linalg.eigvals(np.nan_to_num(gain))).sum(axis=1)

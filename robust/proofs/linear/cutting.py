@@ -60,8 +60,7 @@ class CutCovering(LinearCovering):
     def __init__(self, model: ScaledResponse, target: TargetLevel, peak_omega: float) -> None:
         super().__init__(model, target, peak_omega)
         self.cut = CutBlocks(target.structure)
-        is_quick = self.cut.rest is None or self.cut.rest.all_full
-        self.cells_left = self.allowance = MAX_CELLS if is_quick else MAX_COSTLY_CELLS
+        self.cells_left = self.allowance = MAX_CELLS if self.cut.is_quick else MAX_COSTLY_CELLS
 
     def _tested(self, regions: Regions, closed: _Closed) -> Tested:
         if self.cut.rest is None:

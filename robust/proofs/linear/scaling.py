@@ -15,13 +15,17 @@ from robust.models.response.enclosure import ROUNDING
 from robust.proofs.linear.taylor import Taylor
 from robust.proofs.rational.inequality import negative_definite
 from robust.ssv.blocks import REAL, Structure
+from robust.ssv.discs import Discs
 from robust.ssv.scalings import UpperBounds, adjoint
-from robust.ssv.upper import upper_bounds
+from robust.ssv.upper import bounds_on_discs, upper_bounds
 
 AMPLE = 0.4  # a bound at which the solver may stop: better scalings would only be more extreme
 SOLVER_SHARE = 0.2  # of the slack
 TIGHTEST, ROUGHEST = 1e-8, 1e-2
+CLEAR_ON_DISCS, WIDE_ON_DISCS = 0.9, 0.5  # a bound and a doubt, with which better scalings are not sought
 STEEP = 10.0  # a G from which it may be leaning on an imaginary part that changes its sign within the cell
+# Near the level, a remainder of this share of the room explains a failure without any such G.
+NEAR_LEVEL, EXPLAINED = 0.95, 0.1
 TILT = np.exp(1j)  # for a stand-in entry, which must not look real
 
 
@@ -99,14 +103,27 @@ def effects(bounds: UpperBounds, entries: np.ndarray) -> np.ndarray:
     return _scaled(bounds).sizes(entries).max(axis=(-2, -1))
 
 
+def _typical(M: Taylor) -> np.ndarray:
+    """An entry that is small only at the centre must not invite unbounded scalings."""
+    reach = M.reach
+    return np.where(np.abs(M.centre) < reach, reach * TILT, M.centre)
+
+
 def scalings_for(
     M: Taylor, structure: Structure, slack: float, enough: float = AMPLE, dual: bool = False
 ) -> UpperBounds:
-    # An entry that is small only at the centre must not invite unbounded scalings.
-    reach = M.reach
-    typical = np.where(np.abs(M.centre) < reach, reach * TILT, M.centre)
     rtol = float(np.clip(SOLVER_SHARE * slack, TIGHTEST, ROUGHEST))
-    return upper_bounds(typical, structure, rtol=rtol, enough=enough, dual=dual, centred=True)
+    return upper_bounds(_typical(M), structure, rtol=rtol, enough=enough, dual=dual, centred=True)
+
+
+def _tested_on_discs(M: Taylor, structure: Structure, unlimited: np.ndarray) -> Tested:
+    discs = Discs(M.centre, structure)
+    reach, remainder = M.reach * discs.factors, M.remainder * discs.factors
+    discs.M = np.where(np.abs(discs.M) < reach, reach * TILT, discs.M)
+    on_discs = bounds_on_discs(discs)
+    bounds, factors = discs.scalings_from(on_discs), on_discs.entry_factors
+    doubt, bend = (factors * reach).max(axis=(1, 2)), (factors * remainder).sum(axis=2).max(axis=1)
+    return Tested(bounds, _Scaled(bounds).holds(M, unlimited), doubt, bend)
 
 
 def _without_doubtful_gains(bounds: UpperBounds, M: Taylor) -> UpperBounds:
@@ -130,6 +147,14 @@ def tested(M: Taylor, structure: Structure, unlimited: np.ndarray, slack: float,
         UpperBounds.blank(structure, count, dual), np.zeros(count, bool), *np.full((2, count), np.inf)
     )
     found.bounds.value[:] = np.inf
+    if structure.has_real and not dual and len(known):
+        quick = _tested_on_discs(M.chosen(known), structure, unlimited[known])
+        # A wide cell needs cutting, whatever its scalings.
+        settled = quick.holds | (quick.bounds.value < CLEAR_ON_DISCS) | (quick.doubt > WIDE_ON_DISCS)
+        done = known[settled]
+        found.bounds[done], found.holds[done] = quick.bounds[settled], quick.holds[settled]
+        found.doubt[done], found.bend[done] = quick.doubt[settled], quick.bend[settled]
+        known = known[~settled]
     if len(known) == 0:
         return found
     M, unlimited = M.chosen(known), unlimited[known]
@@ -141,6 +166,7 @@ def tested(M: Taylor, structure: Structure, unlimited: np.ndarray, slack: float,
     found.bend[known] = scaled.sizes(M.remainder).sum(axis=2).max(axis=1)
     barely = 1 - slack / 2
     steep = (bounds.value < barely) & (np.abs(bounds.g).max(axis=1) > STEEP)
+    steep &= (bounds.value < NEAR_LEVEL) | (found.bend[known] < EXPLAINED * (1 - bounds.value))
     remedies: list[Callable[[np.ndarray], UpperBounds]] = [
         lambda cells: _without_doubtful_gains(bounds[cells], M.chosen(cells)),
         lambda cells: scalings_for(M.chosen(cells), structure, slack, barely, dual),

@@ -18,15 +18,14 @@ from robust.compiled.linalg import (
     clear,
     factor_semidefinite,
     invert_lower,
-    matrices,
     matrix,
-    multiply,
     real_dot,
     reals,
     scale_into,
     solve_factored,
     times,
 )
+from robust.compiled.products import multiply_dense
 from robust.ssv.kernels.sides import curve_sides, project_sides, side_reach, side_values
 from robust.ssv.terms import COLUMN, RIGHT, ROLE, ROW, VARIABLE, Terms
 
@@ -62,7 +61,7 @@ def _assemble(terms: Terms, x: Array, lam: float, T: Array, Th: Array, rows: Arr
         i, k = index[e, ROW], index[e, COLUMN]
         for j in range(T.shape[1]):
             rows[i, j] += weight * T[k, j]
-    multiply(Th, rows, S)
+    multiply_dense(Th, rows, S)
 
 
 @inner
@@ -81,23 +80,10 @@ def _add_right(terms: Terms, x: Array, factor: float, S: Array) -> None:
 
 
 @inner
-def _lift(T: Array, W: Array, q: int, p: int, out: Array) -> None:
-    """T W Tᴴ for Hermitian W. All rows of T but the p of A, which has q columns, are the identity's."""
-    n = len(W)
-    for i in range(n):
-        for j in range(n):
-            out[i if i < q else i + p, j if j < q else j + p] = W[i, j]
-    for i in range(q, q + p):
-        for j in range(q):  # W has no entries between the inputs and the side conditions
-            total = 0j
-            for k in range(q):
-                total += T[i, k] * W[j, k].conjugate()
-            out[i, j], out[j, i] = total, total.conjugate()
-        for j in range(q, i + 1):
-            total = 0j
-            for k in range(q):
-                total += out[i, k] * T[j, k].conjugate()
-            out[i, j], out[j, i] = total, total.conjugate()
+def _lift(T: Array, Th: Array, W: Array, rows: Array, out: Array) -> None:
+    """T W Tᴴ. `rows` is scratch."""
+    multiply_dense(T, W, rows)
+    multiply_dense(rows, Th, out)
 
 
 @inner
@@ -168,8 +154,8 @@ def _reach(S: Array, dS: Array, terms: Terms, dx: Array, dlam: float, length: fl
 @inner
 def _subtract_product(A: Array, B: Array, W: Array, first: Array, second: Array, out: Array) -> None:
     """out ← out − the Hermitian part of A B W."""
-    multiply(B, W, first)
-    multiply(A, first, second)
+    multiply_dense(B, W, first)
+    multiply_dense(A, first, second)
     for i in range(len(out)):
         for j in range(len(out)):
             out[i, j] -= times(0.5, second[i, j] + second[j, i].conjugate())
@@ -214,10 +200,12 @@ def interior_point(
     n = q + terms.extra  # the size of S
     tall = q + p + terms.extra  # the size of E
     # Z is the dual matrix, W is S⁻¹, and R the corrector's right-hand side. The last two are scratch.
-    S, dS, Z, dZ, W, R, first, second = matrices(variable(8), n, n)
-    T, rows = matrices(variable(2), tall, n)
+    # Each is made by itself: unpacked from one array, they would not count as contiguous.
+    S, dS, Z, dZ = matrix(n, n), matrix(n, n), matrix(n, n), matrix(n, n)
+    W, R, first, second = matrix(n, n), matrix(n, n), matrix(n, n), matrix(n, n)
+    T, rows = matrix(tall, n), matrix(tall, n)
     Th = matrix(n, tall)
-    lifted_z, lifted_w = matrices(variable(2), tall, tall)
+    lifted_z, lifted_w = matrix(tall, tall), matrix(tall, tall)
     H = np.zeros((count + 1, count + 1), np.float64)
     dx, gauge = reals(count + 1), reals(count + 1)  # λ comes last
     lever = reals(count + 1)
@@ -250,7 +238,7 @@ def interior_point(
             x[a] = moved[a]
         invert_lower(first, second)
         adjoint(second, first)
-        multiply(first, second, W)
+        multiply_dense(first, second, W)
         if iteration == 0:
             scale_into(1.0, W, Z)
             for e in range(sides):
@@ -266,7 +254,7 @@ def interior_point(
         for e in range(sides):
             z[e] *= normal
             gap += z[e] * s[e]
-        _lift(T, Z, q, p, lifted_z)
+        _lift(T, Th, Z, rows, lifted_z)
         _project(terms, x, lam, lifted_z, dx)
         project_sides(scalars, z, dx)
         # What the dual residual could hide, were each variable to move by its own size.
@@ -277,7 +265,7 @@ def interior_point(
             converged = True
             break
 
-        _lift(T, W, q, p, lifted_w)
+        _lift(T, Th, W, rows, lifted_w)
         _schur(terms, x, lam, lifted_z, lifted_w, H)
         curve_sides(scalars, s, z, H)
         # S is homogeneous in x. Holding tr X fixed removes that freedom.
@@ -304,7 +292,7 @@ def interior_point(
         primal = dual_length = 0.0
         for corrector in range(2):
             if corrector:
-                _lift(T, R, q, p, lifted_w)
+                _lift(T, Th, R, rows, lifted_w)
                 _project(terms, x, lam, lifted_w, dx)
                 project_sides(scalars, r, dx)
             else:

@@ -21,8 +21,8 @@ from robust.compiled.linalg import TINY, Array, abs2, times
 from robust.ssv.kernels.diagonal import MAX_SCALING, balance
 from robust.ssv.kernels.norms import Workspace, evaluate, workspace
 
-MAX_EVALUATIONS = 30
-MAX_REJECTIONS = 4
+MAX_EVALUATIONS = 60
+MAX_REJECTIONS = 4  # in a row
 MAX_STEP = 1.5  # in log D
 SUFFICIENT_DECREASE = 0.05  # Armijo's rule: the share of the predicted fall that a step must deliver
 RETREAT = 0.35  # what is left of a step after a rejection
@@ -111,7 +111,7 @@ def _judge(
         run["rejections"] += 1
         run["length"] *= RETREAT
         return GOING if run["rejections"] <= MAX_REJECTIONS and run["best"] < math.inf else FAILED
-    run["best"] = value
+    run["best"], run["rejections"] = value, 0
     decrement = steepest = longest = 0.0
     for b in range(len(work.step)):
         step, slope = in_lane(work.step[b], lane), in_lane(work.gradient[b], lane)

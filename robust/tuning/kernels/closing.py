@@ -5,6 +5,7 @@ import math
 from robust.compiled.inverse import invert
 from robust.compiled.jit import entry
 from robust.compiled.linalg import Array, matrix, multiply
+from robust.compiled.products import multiply_dense
 
 HUGE = 1e50  # stands in for entries that are not finite
 
@@ -29,16 +30,16 @@ def close_loops(
                     difference[i, j] = -difference[i, j]
                 difference[i, i] += 1.0
             invert(difference, scratch, sensitivity)
-            multiply(sensitivity, K[c, k], closed)
-            multiply(closed, P21[k], controls)
-            multiply(P12[k], controls, N[c, k])
+            multiply_dense(sensitivity, K[c, k], closed)
+            multiply_dense(closed, P21[k], controls)
+            multiply_dense(P12[k], controls, N[c, k])
             for i in range(rows):
                 for j in range(cols):
                     total = N[c, k, i, j] + P11[k, i, j]
                     N[c, k, i, j] = total if abs(total.real) + abs(total.imag) < math.inf else HUGE
             if c == 0 and len(left):
-                multiply(P12[k], sensitivity, left[k])
-                multiply(P22[k], controls, right[k])
+                multiply_dense(P12[k], sensitivity, left[k])
+                multiply_dense(P22[k], controls, right[k])
                 for i in range(outputs):
                     for j in range(cols):
                         right[k, i, j] += P21[k, i, j]

@@ -3,7 +3,8 @@
 import math
 
 from robust.compiled.jit import entry
-from robust.compiled.linalg import Array, matrix, multiply, times
+from robust.compiled.linalg import Array, matrix, times
+from robust.compiled.products import multiply_dense
 
 
 @entry
@@ -15,7 +16,7 @@ def by_scaled_entries(N: Array, factors: Array, dual: Array, value: Array, by_N:
         for i in range(p):
             for j in range(q):
                 scaled[i, j] = times(factors[k, i, j], N[k, i, j])
-        multiply(scaled, dual[k], turned)
+        multiply_dense(scaled, dual[k], turned)
         for i in range(p):
             for j in range(q):
                 by_N[k, i, j] = times(factors[k, i, j] / value[k] ** 2, turned[i, j].conjugate())

@@ -61,9 +61,7 @@ class ClosedLoop:
     def with_effort(self, effort: Effort) -> "ClosedLoop":
         """Return the same loop with peaks of its own, which shares the responses that this one has computed."""
         other = replace(self, effort=effort)
-        vars(other).update(_lft=self._lft, N=self.N, model=self.model, affordable=self.affordable)
-        if self.channels:
-            vars(other).update(_spikes=self._spikes)
+        vars(other).update(_lft=self._lft, N=self.N, model=self.model)
         return other
 
     def at(self, case: Case) -> "ClosedLoop":
@@ -110,7 +108,7 @@ class ClosedLoop:
             return self.structure
         can_be_proved = not (self.system.nominal._has_data or self.system.nominal._period)
         may_cut = [can_be_proved and not channel.delay_unit for channel in self.channels]
-        return affordable(self.structure, may_cut, self.effort.peak_only and can_be_proved)
+        return affordable(self.structure, may_cut, self.effort.peak_only)
 
     @property
     def in_loop(self) -> int:

@@ -133,14 +133,20 @@ class Bracket:
         return failures
 
 
-def bracket_of(source: Data | ScaledResponse, structure: Structure, gap: Gap | None = None) -> Bracket:
+def bracket_of(
+    source: Data | ScaledResponse, structure: Structure, gap: Gap | None = None, negligible: float = 0.0
+) -> Bracket:
     """Return the evidence for the stability margin of a plain M."""
     if isinstance(source, Data):
         return Bracket(ASSUMED, len(structure), fixed_result(source, structure, None, Effort(gap=gap)))
     model = source.as_loop()
     if model.stability.failed:
         return Bracket(model.stability, len(structure))
-    return Bracket(model.stability, len(structure), peak_result(find_peak(model, structure, Effort(gap=gap))))
+    return Bracket(
+        model.stability,
+        len(structure),
+        peak_result(find_peak(model, structure, Effort(gap=gap, negligible=negligible))),
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)

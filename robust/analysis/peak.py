@@ -1,5 +1,6 @@
 """The one door to "how high is the peak?": of μ, of a gain, or of a worst-case gain."""
 
+import copy
 import logging
 from dataclasses import dataclass, replace
 
@@ -11,9 +12,17 @@ from robust.models.system import System
 from robust.models.verdict import Rigor
 from robust.peaks.pole_migration import migrated
 from robust.peaks.real_crossovers import Spikes, real_spikes
-from robust.peaks.recurring import WorstPoint
+from robust.peaks.recurring import WorstPoint, with_unlinked_copies
 from robust.peaks.response import ScaledResponse, scaled_response
-from robust.peaks.search import FLOOR, PILOT_SPACING, Samples, above_floor, refine, search_peak
+from robust.peaks.search import (
+    FLOOR,
+    PILOT_SPACING,
+    Samples,
+    above_floor,
+    by_early_stops,
+    refine,
+    search_peak,
+)
 from robust.peaks.skewed import skewed_upper
 from robust.peaks.unseen import unseen_peak
 from robust.proofs.gap import Gap, branched
@@ -21,7 +30,7 @@ from robust.proofs.polynomial.cover import ranked_search
 from robust.proofs.prove import NO_PROOF, Proof, prove_by_cutting, prove_peak
 from robust.proofs.stability import stability_of
 from robust.proofs.target import Claim
-from robust.ssv.blocks import FULL, Full, Structure, structure_of
+from robust.ssv.blocks import FULL, REAL, Full, Structure, structure_of
 from robust.ssv.lower import lower_bounds
 from robust.ssv.scalings import UpperBounds, block_sizes
 
@@ -55,6 +64,7 @@ class Effort:
     peak_only: bool = False  # bounds far below the peak may then be loose, which a plot would show
     rigor: Rigor = Rigor.CERTIFIED
     gap: Gap | None = None
+    negligible: float = 0.0  # a peak that is as good as 0
     cuts: bool = True  # whether the loose bound of a recurring parameter is tightened, which takes a proof
 
 
@@ -79,6 +89,9 @@ class Peak:
     proof: Proof = NO_PROOF
     settled: bool = True  # whether the search over frequency met its tolerance
     endless: bool = False  # whether several delays ripple on for ever
+    worst_point: WorstPoint | None = (
+        None  # if `upper` is only what a search over recurring parameters has found
+    )
 
     @property
     def lower(self) -> float:
@@ -104,6 +117,8 @@ class Peak:
         claim, effort = self.claim, replace(self.effort, rigor=Rigor.CERTIFIED)
         if claim.model.has_data or self.proof.level is not None:
             return replace(self, effort=effort)
+        if self.worst_point is not None:
+            return self._proved_by_cutting(effort, slack)
         if self.effort.peak_only and claim.structure.has_real:
             slack = max(slack, MIXED_SLACK)
         if claim.model.stability:
@@ -130,6 +145,23 @@ class Peak:
             self.settled, search.prove(slack if claim.model.delay else effort.rtol / 2), self.endless
         )
 
+    def _proved_by_cutting(self, effort: Effort, slack: float) -> "Peak":
+        """Return it with that proof, or else the looser bound that takes the copies as independent."""
+        assert self.claim is not None
+        (model, structure, _), worst = self.claim, copy.copy(self.worst_point)
+        assert worst is not None
+        proof = prove_by_cutting(
+            self.claim, worst, np.inf if self.sweep is None else self.sweep.upper.value.max()
+        )
+        if proof.level is not None:
+            samples = self.samples and worst.samples_on(self.samples.omega)
+            return Peak(proof.level, worst.omega, effort, self.claim, self.sweep, samples, proof)
+        if self.samples is None:
+            return find_peak(model, structure, replace(self.effort, cuts=False)).certified(slack)
+        return find_gain_peak(model, structure, self.samples.omega, effort.method, cuts=False).certified(
+            slack
+        )
+
 
 def _loop_gain(M: np.ndarray, structure: Structure) -> float:
     """Return a size of M that no choice of units changes: the spectral radius of its blocks' sizes."""
@@ -148,6 +180,7 @@ class _Search:
         self.pieces: list[tuple[np.ndarray, np.ndarray, UpperBounds]] = []
         self.known: dict[float, np.ndarray] = {}  # destabilizing Δ, by frequency
         self.unconverged: set[float] = set()
+        self.seeks_lower = effort.lower
         self.worst_omega: float | None = None  # if the ranges were cut
 
     def bound(self, omega: np.ndarray, enough: float = 0.0) -> np.ndarray:
@@ -174,12 +207,12 @@ class _Search:
     def finish(self, settled: bool, proof: Proof, endless: bool) -> Peak:
         sweep = self.sweep()
         del self.samples  # they refer back to this search, which would keep its arrays until a collection
-        if self.effort.lower:
+        if self.seeks_lower:
             sweep = with_lower(sweep, self.effort.rtol, self.known)
         # Branch and bound proves a level below the D,G bounds, whose own peak then says little.
         highest = sweep.lower if proof.branched else sweep.upper.value
         upper, omega = max(highest.max(), proof.level or 0), sweep.omega[highest.argmax()]
-        if self.worst_omega is not None and not self.effort.lower:
+        if self.worst_omega is not None and not self.seeks_lower:
             omega = self.worst_omega
         return Peak(float(upper), float(omega), self.effort, self.claim, sweep, None, proof, settled, endless)
 
@@ -213,17 +246,17 @@ class _Search:
         real = self.structure.has_real
         size = max(_loop_gain(M, self.structure) for _, M, _ in self.pieces) if real else 0.0
         floor = LEAST_LEVEL if self.samples.peak > ZERO_PEAK * size else ZERO_FLOOR * size + LEAST_LEVEL
+        if self.samples.peak < self.effort.negligible:
+            floor = max(floor, self.effort.negligible / slack)
         return prove_peak(self.claim, self.samples, self.effort.rtol, slack, floor)
 
     def _look(self, omega: np.ndarray, deltas: np.ndarray | None) -> None:
         assert deltas is not None
         self.offer(migrated(self.model, self.structure, omega, deltas, flips=0))
 
-    def cut(self) -> Proof:
-        """Return the proof that cuts the recurring parameters' ranges, which has no level if it gains nothing."""
-        worst, loose, omega = WorstPoint(*self.claim), self.samples.peak, self.samples.omega
-        if not 0 < loose < np.inf:
-            return NO_PROOF
+    def worst_point(self) -> WorstPoint:
+        """Return the worst values of the recurring parameters, sought from where their bound by copies is highest."""
+        worst, omega = WorstPoint(*self.claim), self.samples.omega
         # Real blocks act where M is real, as it is at the two ends.
         ends = omega[(omega == 0) | np.isinf(omega)]
         at_ends = sweep_at(
@@ -234,16 +267,15 @@ class _Search:
             {at: x for at, x in zip(ends, at_ends.deltas, strict=True) if x.any()} | self.known
         )
         tops = omega[np.argsort(-self.samples.values, kind="stable")[: CUT_STARTS**2 : CUT_STARTS]]
-        deltas = np.kron(CUT_RADII[:, None] / loose, worst.corners)
-        worst.offer(np.repeat(tops, len(deltas)), np.tile(deltas, (len(tops), 1)))
+        for radius in CUT_RADII / self.samples.peak:
+            worst.offer_corners(tops, radius)
         worst.climb()
-        proof = prove_by_cutting(self.claim, worst, loose)
-        if proof.level is None:
-            return NO_PROOF
-        self.worst_omega = worst.omega
-        self.known |= worst.known
+        worst.scan(self.model.grid)
+        return worst
+
+    def take(self, worst: WorstPoint) -> None:
+        self.worst_omega, self.known = worst.omega, self.known | worst.known
         self.samples.add(np.array([worst.omega, *worst.known]))
-        return proof
 
     def close(self, gap: Gap) -> Proof:
         """Return branch and bound's proof, which has no level if that is not needed, or gains nothing."""
@@ -273,28 +305,48 @@ def _floor_for(structure: Structure) -> float:
     return MIXED_FLOOR if structure.has_real and structure.places[-1].kind == FULL else FLOOR
 
 
-def _search_mu(claim: Claim, effort: Effort, tail: np.ndarray, spikes: Spikes) -> Peak:
-    model, has_real, cuts = claim.model, claim.structure.has_real, effort.cuts and bool(claim.structure.cut)
-    search = _Search(claim, effort)
+def _searched(claim: Claim, effort: Effort, tail: np.ndarray, spikes: Spikes) -> tuple[_Search, bool]:
+    """Return the search of the upper bound, and whether it has settled."""
+    (model, structure, _), search = claim, _Search(claim, effort)
     search.known = dict(spikes)
-    grid = np.union1d(model.grid, [*search.known, *tail, *model.last_ripple])
-    floor = _floor_for(claim.structure) if effort.peak_only and not model.sharp_ripple else 0.0
-    measure = above_floor(search.bound, floor)
-    is_only_a_start = cuts and effort.peak_only
-    if is_only_a_start:
-        search.effort = replace(effort, rtol=ROUGH_RTOL)
+    floor = _floor_for(structure) if effort.peak_only and not model.sharp_ripple else 0.0
+    far, exceeding = np.append(tail, model.last_ripple), None
+    if effort.peak_only and structure.has_real:  # each point then takes some hundred times as long
+        exceeding = by_early_stops(
+            lambda at, enough: (
+                bound_above(model.response(at), structure, effort.method, effort.rtol, False, enough).value
+            )
+        )
+    grid = np.union1d(model.grid, [*spikes, *(far if exceeding is None else ())])
     search.samples, settled = search_peak(
-        measure,
-        grid,
-        model.delay,
-        search.effort.rtol,
-        search.unconverged,
-        costly=effort.peak_only and has_real,
+        above_floor(search.bound, floor), grid, model.delay, effort.rtol, search.unconverged, exceeding
     )
-    proof, search.effort = search.cut() if cuts else NO_PROOF, effort
-    if is_only_a_start and proof.level is None:
-        return _search_mu(claim, replace(effort, cuts=False), tail, spikes)
-    if effort.lower and has_real and np.isfinite(search.samples.peak):
+    if exceeding is not None and search.samples.add(exceeding(far, search.samples.peak)):
+        settled = refine(search.samples, effort.rtol)
+    return search, settled
+
+
+def _search_mu(claim: Claim, effort: Effort, tail: np.ndarray, spikes: Spikes) -> Peak:
+    has_real, cuts = claim.structure.has_real, effort.cuts and bool(claim.structure.cut)
+    is_only_a_start = cuts and effort.peak_only
+    search, settled = _searched(
+        claim, replace(effort, rtol=ROUGH_RTOL) if is_only_a_start else effort, tail, spikes
+    )
+    search.effort, proof, loose = effort, NO_PROOF, search.samples.peak
+    if cuts and effort.negligible < loose < np.inf:
+        worst = search.worst_point()
+        # With real blocks alone a search can miss the crossing that matters, so only a proof will do.
+        if is_only_a_start and worst.value > 0 and any(place.kind != REAL for place in claim.structure):
+            return Peak(worst.value, worst.omega, effort, claim, search.sweep(), worst_point=worst)
+        if (proof := prove_by_cutting(claim, worst, loose)).level is not None:
+            search.take(worst)
+        elif is_only_a_start:
+            return _search_mu(claim, replace(effort, cuts=False), tail, spikes)
+        else:
+            proof = NO_PROOF
+    if loose < effort.negligible:  # a Δ would only be one for M's rounding
+        search.known, search.seeks_lower = {}, False
+    elif effort.lower and has_real and np.isfinite(search.samples.peak):
         search.migrate()
     if effort.gap and has_real and not effort.gap.is_met(search.lower, proof.level or np.inf):
         proof = min(proof, search.close(effort.gap), key=lambda one: one.level or np.inf)
@@ -308,10 +360,13 @@ def find_peak(
 ) -> Peak:
     """Return the peak of μ over all frequencies. `spikes` are those of `real_spikes`, if they are known."""
     claim = Claim(model.for_blocks(structure), structure)
+    if structure.has_real and structure.packed_size > len(structure):
+        structure = with_unlinked_copies(claim.model.response(claim.model.grid), structure)
+        claim = claim._replace(structure=structure)
     if spikes is None:
         spikes = real_spikes(claim.model, structure) if structure.has_real else {}
     tail = claim.model.endless_ripple
-    if effort.peak_only and structure.has_real:  # each point then takes some hundred times as long
+    if effort.peak_only and structure.has_real:
         tail = tail[: len(tail) // SHORTER_TAIL]
     if not (effort.rigor == Rigor.CERTIFIED and model.stability and len(tail)):
         return _search_mu(claim, effort, tail, spikes)
@@ -324,20 +379,13 @@ def find_peak(
     return replace(sampled, effort=effort, proof=peak.proof)
 
 
-def _gain_by_cutting(claim: Claim, grid: np.ndarray, effort: Effort) -> Peak | None:
-    """Return the proved worst-case gain, with the curve at the recurring parameters' worst values as its samples."""
+def _gain_at_worst_point(claim: Claim, grid: np.ndarray, effort: Effort) -> Peak:
+    """Return the worst-case gain that a search over the recurring parameters finds, with its curve at their worst."""
     worst = WorstPoint(*claim)
-    for deltas in worst.corners:
-        for omega in (grid[::PILOT_SPACING], grid):
-            worst.offer(omega, np.tile(deltas, (len(omega), 1)))
+    worst.offer_corners(grid[PILOT_SPACING // 2 :: PILOT_SPACING], 1.0)
     worst.climb()
-    if (proof := prove_by_cutting(claim, worst, np.inf)).level is None:
-        return None
-    samples = Samples(
-        lambda omega: worst.others_bound(omega, np.tile(worst.deltas, (len(omega), 1)), FLOOR * worst.value),
-        np.union1d(grid, worst.omega),
-    )
-    return Peak(proof.level, worst.omega, effort, claim, samples=samples, proof=proof)
+    worst.scan(grid)
+    return Peak(worst.value, worst.omega, effort, claim, samples=worst.samples_on(grid), worst_point=worst)
 
 
 def find_gain_peak(
@@ -347,6 +395,7 @@ def find_gain_peak(
     method: str = "fast",
     resolved: bool = False,
     is_hurried: bool = False,
+    cuts: bool = True,
 ) -> Peak:
     """Return the sampled peak of the last block's worst-case gain. A `resolved` grid already follows the ripple."""
     model = model.for_blocks(structure)
@@ -360,11 +409,15 @@ def find_gain_peak(
 
     effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol))
     claim = Claim(model, structure, skewed=True)
-    if structure.cut and (peak := _gain_by_cutting(claim, grid, effort)) is not None:
-        return peak
+    if structure.cut and cuts:
+        return _gain_at_worst_point(claim, grid, effort)
     measure = above_floor(bound, 0.0 if model.sharp_ripple and not resolved else fraction)
     samples, settled = search_peak(
-        measure, grid, 0 if resolved else model.delay, rtol, costly=is_hurried and structure.has_real
+        measure,
+        grid,
+        0 if resolved else model.delay,
+        rtol,
+        exceeding=by_early_stops(bound) if is_hurried and structure.has_real else None,
     )
     return _with_unseen(
         Peak(samples.peak, samples.peak_omega, effort, claim, samples=samples, settled=settled)

@@ -25,6 +25,7 @@ from robust.peaks.response import ScaledResponse
 from robust.proofs.gap import Gap
 from robust.proofs.stability import stability_of
 
+LARGEST_MARGIN = 1e10  # of an uncertain system: beyond, what is left of its ranges in the loop is rounding
 JUST_BEYOND = 1 + 1e-4  # times a case that puts a pole on the axis: where that pole has plainly crossed
 
 
@@ -76,7 +77,7 @@ def robust_bracket(loop: ClosedLoop, omega: ArrayLike | None = None, gap: Gap | 
 
     if not loop.system.scales_linearly:
         bracket = largest_level(problem, failure_from, loop, gap)
-    elif (bracket := bracket_of(*problem(1.0), gap)).mu is not None:
+    elif (bracket := bracket_of(*problem(1.0), gap, 1 / LARGEST_MARGIN)).mu is not None:
         bracket = replace(bracket, loop=loop, failure=failure_from(1.0, bracket))
     loop.check_well_posed(up_to=bracket.upper)
     return bracket

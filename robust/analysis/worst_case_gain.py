@@ -247,9 +247,11 @@ def _searched(
     stability = bracket.mu._evidence.sweep
     critical = stability.omega[[stability.upper.value.argmax(), stability.lower.argmax()]]
     peak = find_gain_peak(model, structure, np.union1d(model.for_blocks(structure).grid, critical))
+    provable = bracket.lower > 1 and peak.upper > 0
+    if provable and peak.worst_point is not None:
+        peak = peak.certified()
     assert peak.claim is not None
     assert peak.samples is not None
-    provable = bracket.lower > 1 and peak.upper > 0
     if gap and provable:
         worst = _Worst(peak.claim.model, structure, peak.samples)
         if 0 < worst.gain < np.inf and not gap.is_met(worst.gain, peak.upper * (1 + RESOLVED_RTOL)):

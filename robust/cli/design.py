@@ -200,6 +200,7 @@ def screen(
             exclude=names(exclude, study.measurements),
             top=top,
             certify_all=certify_all,
+            all_figures=top is None and (as_json or out is not None),
             jobs=jobs,
             scheduler=scheduler,
             out=out,

@@ -9,15 +9,20 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numba
 from llvmlite import ir
 from numba.core import cgutils, types
+from numba.core.codegen import get_host_cpu_features
 from numba.core.imputils import impl_ret_borrowed, lower_builtin, lower_cast
 from numba.core.typeconv import Conversion
 from numba.core.types import containers
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
 from numba.extending import intrinsic, models, register_model
 
-WIDTH = 4  # doubles in an AVX register
+MOST_LANES = 8  # doubles in an AVX-512 register
+# Numba's cache is kept apart for each set of the processor's features, and so for each width.
+_FEATURES = get_host_cpu_features() if numba.config.CPU_FEATURES is None else numba.config.CPU_FEATURES
+WIDTH = MOST_LANES if "+avx512f" in _FEATURES.split(",") else 4
 
 Lanes = Any
 _Parts = tuple[

@@ -3,6 +3,8 @@
 With s = 1/p a stable G0 becomes a system whose feedthrough is G0(0), and inverts by a formula. The inverse's
 poles at p = 0 (it is improper) and in the right half-plane (G0's zeros there) are cancelled by a filter on
 each column, and then removed. The result is accepted only if it matches the inverse taken point by point.
+
+That needs G0's exact zeros, and gives a dense matrix of all its states. So a large plant is inverted by feedback.
 """
 
 from dataclasses import dataclass
@@ -12,7 +14,9 @@ from flint import fmpq_poly
 
 from robust._support.errors import RobustError
 from robust.models.exact.rationals import lcm, log_size
+from robust.models.exact.rationals import rational as exact_rational
 from robust.models.exact.roots import roots_of
+from robust.models.exact.terms import from_exact, total
 from robust.models.modes import balanced, split
 from robust.models.operands import wired
 from robust.models.parts.state_space import StateSpace
@@ -26,6 +30,7 @@ from robust.models.system import System
 MAX_FILTER_ORDER = 8
 ACCURACY = 1e-3  # the analysis is of the controller as built, so this bears on its quality, not on validity
 LEADING_NOISE = 1e-10  # of a polynomial's size at the fastest pole: a smaller leading coefficient is rounding
+FEW_STATES, MOST_STATES = 50, 150  # from which feedback is tried first; and beyond which nothing else is
 LEAST_DAMPING = 1e-8  # of a zero that can be inverted
 
 
@@ -34,7 +39,7 @@ class Inverse:
     """`system` = G0⁻¹ · diag(all-pass / (lag·s + 1)^order), with an all-pass of gain 1 for each zero."""
 
     system: System
-    G0: StateSpace
+    G0: System
     orders: np.ndarray
     lag: float
     zeros: np.ndarray  # G0's in the right half-plane
@@ -84,8 +89,41 @@ def without_delays(G: TransferMatrix) -> StateSpace:
     return StateSpace(split(G.realization.approximated(0), lambda poles: poles.real >= 0)[1])
 
 
+def _by_feedback(G: TransferMatrix, lag: float) -> Inverse | None:
+    """Return the inverse as a loop around G0's own entries, or None unless that loop is stable.
+
+    With each row times (lag·s + 1)^order, G0 is H∞ + H1(s). Its inverse is then u = H∞⁻¹ (e − H1 u).
+    """
+    rows = [[total(term.undelayed for term in entry) for entry in row] for row in G.elements]
+    orders = np.array(
+        [min((len(x.den) - len(x.num) for entry in row for x in entry), default=0) for row in rows]
+    )
+    if not ((orders > 0) & (orders <= MAX_FILTER_ORDER)).all():
+        return None
+    lead, direct, rest = fmpq_poly([1, exact_rational(lag)]), np.zeros(G.shape), []
+    for i, row in enumerate(rows):
+        rest.append(list(row))
+        for j, (num, den, _) in ((j, term.exact) for j, entry in enumerate(row) for term in entry):
+            whole, remainder = divmod(num * lead ** int(orders[i]), den)
+            direct[i, j], rest[i][j] = float(whole[0]), from_exact(remainder, den)
+    if rank_deficient(direct):
+        return None
+    gain = np.linalg.inv(direct)
+    moves = {"e": gain, "H1": -gain}
+    system = wired({"H1": (TransferMatrix(rest), moves)}, {"e": G.outputs}, [(G.inputs, moves)])
+    return Inverse(system, TransferMatrix(rows), orders, lag, np.zeros(0)) if system.stability() else None
+
+
 def stable_inverse(G: TransferMatrix, lag: float) -> Inverse:
     """Return the inverse that an IMC needs, for a stable, square G."""
+    states = len(G._poles)
+    if states > FEW_STATES and G.states is None and (found := _by_feedback(G, lag)) is not None:
+        return found
+    if states > MOST_STATES:
+        raise RobustError(
+            f"G has {states} states, and beyond {MOST_STATES} IMC takes only transfer functions whose inverse, without "
+            'the delays, is stable and needs no more than a lag on each output. Reduce it, or use "pi" or "pid".'
+        )
     G0, steady = without_delays(G), G(0).real
     matrices = G0.matrices
     if rank_deficient(G0(0).real):

@@ -109,7 +109,7 @@ class SignalFlow:
         )
 
     def __call__(self, s: np.ndarray) -> Enclosure:
-        from robust.models.response.kernels.flow import pass_signals
+        from robust.models.response.kernels.signals import pass_signals
 
         found = Enclosure(np.empty((len(s), *self._shape), complex), np.empty((len(s), *self._shape)))
         gains = self._bundle(s)

@@ -34,6 +34,7 @@ from robust.models.verdict import NEAR_BOUNDARY, ON_BOUNDARY, Stability
 
 RESPONSE_RTOL = 1e-8  # on the bound for an entry's rounding error, beyond which ball arithmetic takes over
 SERIES_RTOL = 1e-7  # the same, on the circle from which a series is read
+VANISHED_RTOL = 1e-11  # the same at s = 0, relative to an entry's usual size
 NUDGED_POINTS = 4
 TYPICAL_POINTS = 24
 REACH = 0.05  # a series about a pole is read on a circle of this share of the distance to the next root
@@ -222,6 +223,13 @@ class System(Operators, ABC):
     def _typical_sizes(self) -> np.ndarray:
         """What each entry's error is compared with where it is small: for one that always cancels, its neighbours."""
         sizes = self._determined_sizes
+        if (
+            sizes.all()
+        ):  # one that is small by chance is held to the usual size in its row and column, in any units
+            logs = np.log(sizes)
+            return np.maximum(
+                sizes, np.exp(logs.mean(axis=1, keepdims=True) + logs.mean(axis=0) - logs.mean())
+            )
         return np.where(sizes > 0, sizes, beside(sizes))
 
     def _enclose(self, s: np.ndarray, rtol: float = RESPONSE_RTOL) -> Enclosure:
@@ -276,7 +284,7 @@ class System(Operators, ABC):
         return series(1j * omega, radius, Enclosure(value, EPS * np.abs(value)), changes.max(axis=0), rtol)
 
     def _negligible(self, error: np.ndarray) -> bool:
-        return bool((error <= RESPONSE_RTOL * self._typical_sizes).all())
+        return bool((error <= SERIES_RTOL * self._typical_sizes).all())
 
     def _distance_to_nearest_root(self, omega: float) -> float:
         """The distance from jω to the nearest root that is not on it."""
@@ -293,6 +301,13 @@ class System(Operators, ABC):
         size = np.abs(value)
         if np.isfinite(size).all() and (error <= RESPONSE_RTOL * np.maximum(size, beside(size))).all():
             return Asymptote(np.zeros(self.shape, int), value)
+        # All of a sensitivity vanishes at 0, and then only its sizes elsewhere tell what is rounding.
+        if (
+            not at_infinity
+            and np.isfinite(size).all()
+            and (error <= VANISHED_RTOL * self._typical_sizes).all()
+        ):
+            return Asymptote(np.zeros(self.shape, int), np.where(size > error, value, 0))
         return asymptote(self._in_balls, self._grid[-1 if at_infinity else 0], at_infinity)
 
     @cached_property

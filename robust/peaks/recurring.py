@@ -11,34 +11,57 @@ from functools import cached_property
 
 import numpy as np
 
+from robust.models.modes import paths
 from robust.models.response.inverse import inverses
 from robust.peaks.pole_migration import migrated
 from robust.peaks.response import ScaledResponse
+from robust.peaks.search import Samples
 from robust.peaks.skewed import skewed_upper
 from robust.ssv.blocks import REAL, RealScalar, RecurringReal, Structure, structure_of
+from robust.ssv.terms import nodes_of
 from robust.ssv.upper import upper_bounds
 
-# In the full scalings of all repeated reals together. A tuner, which needs only peaks but many, is in a hurry.
-MOST_UNKNOWNS = {False: 72, True: 20}
+# In the full scalings of all repeated reals together. Cutting multiplies the cells, each of which needs its scalings.
+MOST_UNKNOWNS, MOST_UNKNOWNS_IN_A_HURRY, MOST_UNKNOWNS_BESIDE_CUTS = 64, 20, 10
 MOST_CUT = 3  # parameters, each of which multiplies the cells
 RTOL = 1e-5
 STEPS = np.array([-1, -0.4, -0.15, 0.15, 0.4, 1])  # along each side, as shares of a climb's reach
 FIRST_REACH, LAST_REACH, SHRINKING = 0.4, 1e-3, 0.15  # in log ω, and in shares of half a range
 MAX_CLIMBS, MAX_LEVELS, MAX_RAY_ROUNDS = 30, 4, 4
+INSIDE = 0.998  # of a level's corners, at which μ can still be higher than that level
+NEAR_PEAK = 0.98
 RAY_POINTS = 12
 
 
 def affordable(structure: Structure, may_cut: Sequence[bool], is_hurried: bool) -> Structure:
-    """Return it with the most repeated reals as `RecurringReal`, until the others' scalings are few enough.
+    """Return it as it is, or if its scalings have too many unknowns, with the most repeated reals as `RecurringReal`.
 
-    `may_cut` says of each of the first blocks whether its range can be cut.
+    `may_cut` says of each of the first blocks whether its range can be cut. A tuner `is_hurried`: it needs only
+    peaks, but many.
     """
     blocks = list(structure.blocks)
     repeated = [k for k in range(len(may_cut)) if isinstance(blocks[k], RealScalar) and blocks[k].rows > 1]
     repeated.sort(key=lambda k: (not may_cut[k], -blocks[k].rows))
+    most = MOST_UNKNOWNS_IN_A_HURRY if is_hurried and any(may_cut) else MOST_UNKNOWNS
     for rank, k in enumerate(repeated):
-        if sum(2 * blocks[other].rows ** 2 for other in repeated[rank:]) > MOST_UNKNOWNS[is_hurried]:
+        if sum(2 * blocks[other].rows ** 2 for other in repeated[rank:]) > most:
             blocks[k] = RecurringReal(blocks[k].rows, is_cut=may_cut[k] and rank < MOST_CUT)
+            most = MOST_UNKNOWNS_BESIDE_CUTS if may_cut[k] else most
+    return structure_of(blocks)
+
+
+def with_unlinked_copies(M: np.ndarray, structure: Structure) -> Structure:
+    """Return it with diagonal scalings for each real block whose copies share no loop in M. Those are then the best."""
+    links = (M != 0).any(axis=0)
+    nodes, (rows, cols) = len(links), np.nonzero(links)
+    row_node, col_node = nodes_of(structure)
+    feeds = np.zeros((nodes, nodes), bool)
+    feeds[row_node[rows], col_node[cols]] = True
+    reaches, blocks = paths(feeds), list(structure.blocks)
+    for k, place in enumerate(structure):
+        own = row_node[place.rows]
+        if place.kind == REAL and 1 < len(own) == np.count_nonzero((reaches & reaches.T)[np.ix_(own, own)]):
+            blocks[k] = RecurringReal(len(own))
     return structure_of(blocks)
 
 
@@ -114,6 +137,24 @@ class WorstPoint:
             with np.errstate(divide="ignore"):
                 values = np.minimum(values, 1 / np.abs(deltas).max(axis=1))
         return self._keep(float(values.max()), omega[values.argmax()], deltas[values.argmax()])
+
+    def offer_corners(self, omega: np.ndarray, radius: float) -> bool:
+        """The same for each corner of this size at each of these frequencies."""
+        raised = [self.offer(omega, np.tile(radius * corner, (len(omega), 1))) for corner in self.corners]
+        return any(raised)
+
+    def scan(self, grid: np.ndarray) -> None:
+        """Try the corners of the present level at all these frequencies, and climb from any that is higher."""
+        if 0 < self.value < np.inf and self.offer_corners(grid, 1.0 if self.skewed else INSIDE / self.value):
+            self.climb()
+
+    def samples_on(self, grid: np.ndarray) -> Samples:
+        """Return the curve at these worst values, which is flat below the peak."""
+        deltas, floor = self.deltas, NEAR_PEAK * self.value if self.value < np.inf else 0.0
+        return Samples(
+            lambda omega: self.others_bound(omega, np.tile(deltas, (len(omega), 1)), floor),
+            np.union1d(grid, self.omega),
+        )
 
     def _keep(self, value: float, omega: float, deltas: np.ndarray) -> bool:
         if is_higher := value > self.value * (1 + RTOL):

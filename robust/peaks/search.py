@@ -8,6 +8,10 @@ from robust.models.response.grid import POINTS_PER_RIPPLE, RIPPLE_STEP, distinct
 
 Measure = Callable[[np.ndarray], np.ndarray]
 
+Exceeding = Callable[
+    [np.ndarray, float], np.ndarray
+]  # those of some frequencies at which a peak is clearly passed
+CLEARLY_ABOVE = 1.003
 WINDOW = 120  # points given to one grid interval; over more ripples than that, the envelope is what varies
 COSTLY_WINDOW = 20  # for a tuner's searches with real blocks, which are slow and are checked afterwards
 FLOOR = 0.48
@@ -80,6 +84,15 @@ def above_floor(bound: Callable[[np.ndarray, float], np.ndarray], fraction: floa
     return measure
 
 
+def by_early_stops(bound: Callable[[np.ndarray, float], np.ndarray]) -> Exceeding:
+    """Return the test that lets `bound` stop as soon as it is down to the peak."""
+
+    def exceeding(omega: np.ndarray, peak: float) -> np.ndarray:
+        return omega[bound(omega, CLEARLY_ABOVE * peak) > CLEARLY_ABOVE * peak] if len(omega) else omega
+
+    return exceeding
+
+
 def _extremes(samples: Samples, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The least and the most of the values in each of these closed bands."""
     firsts, stops = np.searchsorted(samples.omega, low), np.searchsorted(samples.omega, high, side="right")
@@ -88,7 +101,7 @@ def _extremes(samples: Samples, low: np.ndarray, high: np.ndarray) -> tuple[np.n
     return np.minimum.reduceat(values, edges)[::2], np.maximum.reduceat(values, edges)[::2]
 
 
-def _resolve_ripple(samples: Samples, delay: float, window: int) -> None:
+def _resolve_ripple(samples: Samples, delay: float, exceeding: Exceeding | None) -> None:
     """Where the grid is coarser than the ripple, fill in the intervals whose ripple could reach the peak."""
     step = RIPPLE_STEP / delay
     omega = samples.omega[np.isfinite(samples.omega)]
@@ -101,12 +114,13 @@ def _resolve_ripple(samples: Samples, delay: float, window: int) -> None:
     high = omega[np.minimum(coarse + 1 + PROBED_INTERVALS, len(omega) - 1)]
     least, most = _extremes(samples, low, high)
     swing, peak = most - least, samples.peak
-    fill = []
+    fill, window = [], WINDOW if exceeding is None else COSTLY_WINDOW
     for k in coarse[(most + swing >= peak) & (swing > FLAT * peak)]:
         count = int(np.ceil((omega[k + 1] - omega[k]) / step))
         fill.append(omega[k] + (omega[k + 1] - omega[k]) / count * np.arange(1, min(count, window)))
     if fill:
-        samples.add(np.concatenate(fill))
+        points = np.concatenate(fill)
+        samples.add(points if exceeding is None else exceeding(points, peak))
 
 
 def _next_points(samples: Samples, rtol: float, first: bool, most: int) -> np.ndarray:
@@ -172,9 +186,10 @@ def search_peak(
     delay: float,
     rtol: float,
     unconverged: Collection[float] = (),
-    costly: bool = False,
+    exceeding: Exceeding | None = None,
 ) -> tuple[Samples, bool]:
+    """Return the samples, and whether their peak has settled. Costly ripple is only tested for `exceeding`."""
     samples = Samples(measure, grid, unconverged)
     if delay and np.isfinite(samples.peak):
-        _resolve_ripple(samples, delay, COSTLY_WINDOW if costly else WINDOW)
+        _resolve_ripple(samples, delay, exceeding)
     return samples, refine(samples, rtol)

@@ -112,7 +112,11 @@ def skewed_upper(
         gain, d = start.value.copy(), start.d
     else:
         gain, d = np.full(len(N), guess) if guess else 2 * _path_gains(N, structure) + TINY_NORM, None
-    if method == "fast" and structure.all_full and is_irreducible(N[finite], structure):
+    if (
+        method == "fast"
+        and structure.all_full
+        and is_irreducible(np.count_nonzero(N, axis=0)[None], structure)
+    ):
         found = gains_by_newton(
             N * column_gains(structure, gain)[:, None], structure, rtol, enough / gain, d, dual
         )

@@ -12,6 +12,7 @@ from robust.models.parts.part import Part
 from robust.models.parts.rational_matrix import RationalMatrix
 from robust.models.parts.transfer_matrix import states_of
 from robust.models.realization import block_diag
+from robust.proofs.modal import modal_part
 
 MAX_ORDER = 80  # of a fraction, such as a sampled delay's: beyond, its polynomials keep no digits
 
@@ -119,9 +120,22 @@ def _proper(diagram: Diagram, rate: float) -> Diagram:
     return Diagram(parts, A, B, C, np.zeros_like(diagram.D), diagram.inputs, diagram.outputs)
 
 
-def plain_form(diagram: Diagram, rate: float) -> Diagram:
-    """`rate` is a frequency beyond its dynamics."""
+def _is_proper(diagram: Diagram) -> bool:
+    return all(len(term.num) <= len(term.den) for part in diagram.parts for _, _, term in part.terms)
+
+
+def _by_modes(part: Part) -> Diagram:
+    states = states_of(part)
+    modal = None if states is None else modal_part(states)
+    return opened(part) if modal is None else modal._diagram
+
+
+def plain_form(diagram: Diagram, rate: float, takes_modes: bool = False) -> Diagram:
+    """`rate` is a frequency beyond its dynamics. If the caller `takes_modes`, some parts may be a `ModalPart`."""
     if any(part.dt or states_of(part) is not None for part in diagram.parts):
+        if takes_modes and _is_proper(
+            modal := diagram._replace(parts=tuple(map(_by_modes, diagram.parts))).flattened()
+        ):
+            return modal
         diagram = diagram._replace(parts=tuple(map(opened, diagram.parts))).flattened()
-    terms = [term for part in diagram.parts for _, _, term in part.terms]
-    return diagram if all(len(term.num) <= len(term.den) for term in terms) else _proper(diagram, rate)
+    return diagram if _is_proper(diagram) else _proper(diagram, rate)

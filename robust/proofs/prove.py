@@ -21,11 +21,14 @@ from robust.proofs.rational.cover import RationalCovering
 from robust.proofs.recheck.cells import check_cells
 from robust.proofs.recheck.model import check_cover
 from robust.proofs.target import Claim, TargetLevel, column_scales
+from robust.ssv.blocks import Structure
 
 _log = logging.getLogger(__name__)
 
 LOOSEST = 1e-2  # a level further above the sampled peak than this is not worth proving
 
+# A real μ that peaks at infinity is that of a lag's range grown to 0. Just short of that, delays ripple without end.
+LOOSEST_AT_INFINITY, FAR_BELOW_ONE = 0.1, 0.8
 CUT_SLACK, COSTLY_CUT_SLACK = 5e-5, 2e-4  # the second where the other blocks' solver is slow
 LEAST_OF_LOOSE = (
     0.02  # a level further below the bound by copies is not sought, since the ranges grow as it falls
@@ -39,6 +42,7 @@ class Proof(NamedTuple):
     level: float | None = None
     certificate: Certificate = ()
     obstacle: str = ""
+    slack: float = 0.0  # by which the level lies above the highest value that was found, relative to that
 
     @property
     def branched(self) -> bool:
@@ -60,6 +64,10 @@ class Proof(NamedTuple):
 NO_PROOF = Proof()
 
 
+def _loosest(structure: Structure, omega: float, peak: float) -> float:
+    return LOOSEST_AT_INFINITY if structure.has_real and omega == np.inf and peak < FAR_BELOW_ONE else LOOSEST
+
+
 def _by_first_of(engines: dict[str, Engine], target: TargetLevel) -> Proof:
     obstacle = ""
     for name, engine in engines.items():
@@ -71,7 +79,7 @@ def _by_first_of(engines: dict[str, Engine], target: TargetLevel) -> Proof:
             _log.debug("The %s engine has no proof, because %s", name, why)
             continue
         _log.debug("The %s engine proved the level %.9g", name, attempt.level)
-        return Proof(attempt.level, covering.certificate())
+        return Proof(attempt.level, covering.certificate(), slack=attempt.slack)
     return Proof(obstacle=obstacle)
 
 
@@ -102,7 +110,8 @@ def prove_by_cutting(claim: Claim, worst: WorstPoint, loose: float) -> Proof:
     if not 0 < peak() < np.inf:
         return NO_PROOF
     slack = CUT_SLACK if worst.cut.is_quick else COSTLY_CUT_SLACK
-    loosest = min(loose / peak() - 1, 1.0)
+    loosest = _loosest(claim.structure, worst.omega, peak())
+    loosest = max(min(loose / peak() - 1, 1.0), loosest)
     target = TargetLevel(claim.structure, claim.skewed, peak, worst.look, slack, loosest, cuts=True)
     return prove_on_cells(claim.model, target, worst.omega)
 
@@ -111,7 +120,14 @@ def prove_peak(claim: Claim, samples: Samples, rtol: float, slack: float, floor:
     """Return the lowest level from `slack` above the peak that can be proved. Higher points met join `samples`."""
     if claim.model.has_data or not np.isfinite(samples.peak):
         return NO_PROOF
-    target = TargetLevel.above(samples, claim.structure, claim.skewed, rtol, slack, max(LOOSEST, slack))
+    target = TargetLevel.above(
+        samples,
+        claim.structure,
+        claim.skewed,
+        rtol,
+        slack,
+        max(_loosest(claim.structure, samples.peak_omega, samples.peak), slack),
+    )
     target.floor = floor
     if claim.model.poles is not None:
         return _by_first_of({"rational": partial(RationalCovering, claim, samples, rtol)}, target)

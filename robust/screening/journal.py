@@ -69,7 +69,7 @@ class Journal:
                     if "format" in record:
                         trusted = record == self.header
                     elif trusted:
-                        candidate = Candidate.from_dict(self.study, _migrated(record))
+                        candidate = Candidate.from_dict(self.study, _migrated(record) | {"known": {}})
                         self.study.checked(candidate.measurements)
                         if record.get("methods", 1) not in range(oldest, METHODS + 1):
                             self.outdated.add(trial_of(candidate))

@@ -1,5 +1,6 @@
 """What a screen returns."""
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -24,6 +25,11 @@ AXIS_LABELS = {
     "iae": "IAE after the study's steps (error × {}; lower is better)",
     "ise": "ISE after the study's steps (error² × {}; lower is better)",
 }
+
+
+def _record_of(candidate: Candidate) -> dict[str, Any]:
+    """A loop that has to be built for this goes with a copy, so that memory does not grow with the ranking."""
+    return (candidate if candidate.has_loop else copy.copy(candidate)).to_dict()
 
 
 def _standing(best: Candidate) -> str:
@@ -123,8 +129,8 @@ class Screening(Sequence[Candidate]):
             "exhaustive": self.exhaustive,
             "finished": self.finished,
             "evaluated": self.evaluated,
-            "candidates": [candidate.to_dict() for candidate in self],
-            "best_by_size": [candidate.to_dict() for candidate in self.best_by_size.values()],
+            "candidates": [_record_of(candidate) for candidate in self],
+            "best_by_size": [_record_of(candidate) for candidate in self.best_by_size.values()],
         }
 
     def shown(self, limit: int) -> list[tuple[int, Candidate]]:

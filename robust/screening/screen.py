@@ -94,6 +94,7 @@ def screen(
     exclude: Sequence[str] = (),
     top: int | None = None,
     certify_all: bool = False,
+    all_figures: bool = False,
     jobs: int = 1,
     scheduler: Any = None,
     out: str | os.PathLike[str] | None = None,
@@ -115,6 +116,8 @@ def screen(
         Keep only this many of the best. Every set is still tuned.
     certify_all
         Prove every set's figures at all frequencies, and not only those of the best ten and of feedback only.
+    all_figures
+        Find every set's figures as it is tuned, and not when they are first read. That is quicker if all will be.
     jobs, scheduler
         Local worker processes (−1 for one a core), or a Dask Client or scheduler address.
     out
@@ -188,7 +191,7 @@ def screen(
     if not greedy:  # that search asks for each set as it goes
         resume(in_order if all_subsets else set(listed).__contains__)
 
-    with runner(study, jobs, scheduler, deadline) as run, watching(None, False) as watch:
+    with runner(study, jobs, scheduler, deadline, all_figures) as run, watching(None, False) as watch:
 
         def compute(trials: Iterable[Trial], rigor: Rigor) -> None:
             nonlocal finished

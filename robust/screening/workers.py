@@ -42,13 +42,20 @@ def _crashed(study: Study, trial: Trial, reason: str) -> Candidate:
     return replace(rejected_set(study, *trial, Rejected("undecided", reason)), crashed=True)
 
 
-def tune_one(study: Study, trial: Trial, rigor: Rigor, deadline: float = math.inf) -> Candidate:
+def tune_one(
+    study: Study, trial: Trial, rigor: Rigor, deadline: float = math.inf, all_figures: bool = False
+) -> Candidate:
     """Return the tuned candidate. One bad set must never stop a screen, whatever goes wrong with it."""
     try:
-        if rigor == Rigor.SAMPLED:
-            # Tuned as for a ranking, so that saving changes no rank. Copying it reads every postponed figure.
-            return replace(tune_set(study, *trial, Rigor.RANKED, deadline), rigor=rigor)
-        return tune_set(study, *trial, rigor, deadline)
+        # One that is to be saved is tuned as for a ranking, so that saving changes no rank.
+        tuned = tune_set(study, *trial, Rigor.RANKED if rigor == Rigor.SAMPLED else rigor, deadline)
+        if all_figures:
+            tuned.find_figures()
+        if rigor != Rigor.SAMPLED:
+            return tuned
+        whole = replace(tuned, rigor=rigor)  # which reads every postponed figure
+        whole.known.update(tuned.known)
+        return whole
     except RobustError as error:
         reason = f"The analysis was refused. {error}"
     except MemoryError:
@@ -68,20 +75,20 @@ def _single_threaded() -> None:
     threadpool_limits(1)
 
 
-def _packed(study: Study, deadline: float) -> bytes:
+def _packed(study: Study, deadline: float, all_figures: bool) -> bytes:
     """Once for all tasks. A worker simulates nothing, and a scenario may hold a function that cannot be sent."""
-    return pickle.dumps((replace(study, scenarios=()), deadline))
+    return pickle.dumps((replace(study, scenarios=()), deadline, all_figures))
 
 
 @lru_cache(maxsize=1)  # the study at hand keeps its cached responses from one task to the next
-def _unpacked(study: bytes) -> tuple[Study, float]:
+def _unpacked(study: bytes) -> tuple[Study, float, bool]:
     return pickle.loads(study)
 
 
 def _tune_remotely(study: bytes, trial: Trial, rigor: Rigor) -> Record:
     _single_threaded()
-    unpacked, deadline = _unpacked(study)
-    return tune_one(unpacked, trial, rigor, deadline).as_it_stands()
+    unpacked, deadline, all_figures = _unpacked(study)
+    return tune_one(unpacked, trial, rigor, deadline, all_figures).as_it_stands()
 
 
 def _tune_all_remotely(study: bytes, sets: list[Trial], rigor: Rigor) -> list[tuple[Trial, Record]]:
@@ -253,18 +260,20 @@ def _received(
 
 
 @contextmanager
-def runner(study: Study, jobs: int, scheduler: Any, deadline: float = math.inf) -> Iterator[Runner]:
+def runner(
+    study: Study, jobs: int, scheduler: Any, deadline: float = math.inf, all_figures: bool = False
+) -> Iterator[Runner]:
     """Yield a function from sets of measurements, and a rigor, to their candidates, as they finish."""
     if scheduler is None:
         yield (
-            partial(_received, study, partial(_on_joblib, _packed(study, deadline), jobs))
+            partial(_received, study, partial(_on_joblib, _packed(study, deadline, all_figures), jobs))
             if jobs != 1
-            else lambda sets, rigor: (tune_one(study, trial, rigor, deadline) for trial in sets)
+            else lambda sets, rigor: (tune_one(study, trial, rigor, deadline, all_figures) for trial in sets)
         )
     elif not isinstance(scheduler, str):
         if not hasattr(scheduler, "submit"):
             raise RobustError(f"scheduler must be a Dask Client or a scheduler's address, not {scheduler!r}.")
-        yield partial(_received, study, partial(_on_dask, _packed(study, deadline), scheduler))
+        yield partial(_received, study, partial(_on_dask, _packed(study, deadline, all_figures), scheduler))
     else:
         try:
             from distributed import Client
@@ -275,4 +284,4 @@ def runner(study: Study, jobs: int, scheduler: Any, deadline: float = math.inf) 
         except (OSError, ValueError) as error:
             raise RobustError(f"Cannot reach a Dask scheduler at {scheduler!r}: {error}") from None
         with client:
-            yield partial(_received, study, partial(_on_dask, _packed(study, deadline), client))
+            yield partial(_received, study, partial(_on_dask, _packed(study, deadline, all_figures), client))

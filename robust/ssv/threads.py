@@ -11,6 +11,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 
 WORTH_A_THREAD = 100_000  # problems times the cube of their size: some hundred times the cost of starting one
+# The same for one call of a kernel, which Ctrl-C cannot break into. A small problem that stalls is no quicker.
+ONE_CALL, LEAST_SIZE = 1_000_000, 20
 
 
 def _allowed_threads() -> int:
@@ -24,10 +26,12 @@ def in_threads(solve: Callable[[np.ndarray], None], which: np.ndarray, size: int
     """Call `solve` on shares of the indices `which`, of problems of this size."""
     wanted = min(len(which), len(which) * size**3 // WORTH_A_THREAD)
     count = min(wanted, _allowed_threads()) if wanted > 1 else 1
-    if count == 1:
-        solve(which)
-        return
     # Dealt out in turn, because hard frequencies lie side by side.
-    shares = [which[first::count].copy() for first in range(count)]
+    calls = min(count * (1 + len(which) * max(size, LEAST_SIZE) ** 3 // (count * ONE_CALL)), len(which))
+    shares = [which[first::calls].copy() for first in range(calls)]
+    if count == 1:
+        for share in shares:
+            solve(share)
+        return
     with ThreadPoolExecutor(count) as pool:
         list(pool.map(solve, shares))

@@ -21,6 +21,7 @@ METHODS = ("fast", "lmi", "slicot")
 SOLVER_SHARE = 0.2  # the kernels only estimate their distance from the optimum, so they aim closer
 COMPRESSION_SHARE = 1e-3  # a bound that owes more to compression is computed again without it
 
+DROPPED = 1e-12  # by compression, beside a scaled matrix of size 1: no more than its norm's own margin
 # Of M's largest entry. Where μ is 0 within a repeated block, D would run on until it overflows.
 VANISHED = 1e-30
 
@@ -184,11 +185,17 @@ def gains_by_newton(
     M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, d: np.ndarray | None, dual: bool
 ) -> UpperBounds:
     """Return worst-case gains that are near 1, for full blocks. Only those that have converged are bounds."""
-    bounds = UpperBounds.blank(structure, len(M), dual)
+    M = _for_kernels(M)
+    compressed = compress(M, structure) if M.size >= WORTH_COMPRESSING else None
+    bounds = UpperBounds.blank(structure if compressed is None else compressed.structure, len(M), dual)
     if d is not None:
         bounds.d[:] = d
-    _by_newton(_for_kernels(M), SOLVER_SHARE * rtol, enough, bounds, skewed=True)
-    return bounds
+    _by_newton(M if compressed is None else compressed.M, SOLVER_SHARE * rtol, enough, bounds, skewed=True)
+    if compressed is None:
+        return bounds
+    restored, error = compressed.restore(bounds)
+    is_whole = error < DROPPED * np.minimum(bounds.value, 1)
+    return replace(restored, value=bounds.value, converged=bounds.converged & is_whole)
 
 
 def upper_bounds(

@@ -23,7 +23,7 @@ from robust.study.cascades import InnerLoops
 from robust.study.cautions import cautions, idle_loops, of_wiring
 from robust.study.controller import Controller
 from robust.study.feedforward import Sensors
-from robust.study.figures import POSTPONED, OnDemand, further_figures, main_loops, worst_point
+from robust.study.figures import POSTPONED, OnDemand, further_figures, main_loops, remembered, worst_point
 from robust.study.operability import Operability
 from robust.study.plot import plot_candidate
 from robust.study.points import (
@@ -109,11 +109,14 @@ class Candidate:
     own_pairing: Names = ()  # if not the study's
     own_loops: InnerLoops | None = None  # if its measurements are in a cascade
 
+    # The figures that have been asked for. A copy shares them.
+    known: dict[str, Any] = field(default_factory=dict, init=False)
+
     def as_it_stands(self) -> dict[str, Any]:
         """Return all that `from_dict` needs to make it again, in another process or run. What is postponed stays so."""
         values = {key: vars(self)[name] for name, key in _KEYS.items()}
         plain = {key: value if value is POSTPONED else plain_values(value) for key, value in values.items()}
-        return plain | self._wiring | {"rigor": self.rigor.name, "crashed": self.crashed}
+        return plain | self._wiring | {"rigor": self.rigor.name, "crashed": self.crashed, "known": self.known}
 
     def record(self) -> dict[str, Any]:
         """Plain values for strict JSON."""
@@ -136,7 +139,15 @@ class Candidate:
             values["own_pairing"] = pairing
         if record.get("use") == "cascade" and record["measurements"]:
             values["own_loops"] = InnerLoops.from_records(record["inner_loops"])
-        return cls(study, **values, rigor=Rigor[record["rigor"]], crashed=record.get("crashed", False))
+        candidate = cls(study, **values, rigor=Rigor[record["rigor"]], crashed=record.get("crashed", False))
+        candidate.known.update(record.get("known", {}))
+        return candidate
+
+    def find_figures(self) -> None:
+        """Find all that a report lists of it now, while it has its loop. Only what the scenarios add is left."""
+        for name in (*IN_PLANT_TERMS, "_cautions", "_idle") if self.status == "ok" else ():
+            if name not in ("passes", "notes"):
+                getattr(self, name)
 
     @property
     def awaits_proof(self) -> bool:
@@ -199,12 +210,16 @@ class Candidate:
         values = self.values
         return ClosedDesign.of(self.family.problem(), values)
 
+    @property
+    def has_loop(self) -> bool:
+        return "_design" in vars(self)
+
     def keeping(self, family: Controller, design: ClosedDesign) -> Self:
         """Return it with the loop that its figures came from, which its report then need not judge again."""
         self.__dict__.update(sensors=family.sensors, family=family, _design=design.at(Rigor.SAMPLED))
         return self
 
-    @cached_property
+    @remembered
     def postponed(self) -> dict[str, Any]:
         return further_figures(self.family, self._design)
 
@@ -263,32 +278,32 @@ class Candidate:
     def _largest(self, figure: Callable[[Operability], float]) -> float | None:
         return max(map(figure, self.at_points), default=None)
 
-    @property
+    @remembered
     def ms(self) -> float | None:
         """The nominal peak of σ̄(S) at the outputs."""
         return self._largest(lambda point: point.ms)
 
-    @property
+    @remembered
     def worst_ms(self) -> float | None:
         """The same under all the uncertainty. It is infinite unless the loop is robustly stable."""
         return self._largest(lambda point: point.worst_ms)
 
-    @property
+    @remembered
     def iae(self) -> float | None:
         """The integral of |error| after the study's steps, summed over them and the outputs, at its worst."""
         return self._largest(lambda point: point.step_error("iae"))
 
-    @property
+    @remembered
     def ise(self) -> float | None:
         """The same for the squared error."""
         return self._largest(lambda point: point.step_error("ise"))
 
-    @property
+    @remembered
     def deviation(self) -> dict[str, float] | None:
         """Each output's largest error after any of those steps; the worst of the ranges."""
         return largest_by_name(point.deviation for point in self.at_points) if self.at_points else None
 
-    @cached_property
+    @remembered
     def settling(self) -> dict[str, float] | None:
         """The time after which each output's error stays within 5% of its deviation."""
         return None if self.deviation is None else self.settling_to(settling_bands(self.deviation))
@@ -296,7 +311,7 @@ class Candidate:
     def settling_to(self, bands: dict[str, float]) -> dict[str, float]:
         return largest_by_name(point.settling(bands) for point in self.at_points)
 
-    @cached_property
+    @remembered
     def points(self) -> list[dict[str, Any]] | None:
         """For each operating point, its `name` and its own figures. Empty if the study has only one."""
         if not self.study.operating_points or self.deviation is None:
@@ -312,22 +327,22 @@ class Candidate:
     def _as_judged(self) -> ClosedDesign:
         return self._design.at(max(self.rigor, Rigor.SAMPLED))
 
-    @property
+    @remembered
     def noise_gain(self) -> float | None:
         """The nominal peak gain from all the sensors to all the inputs."""
         return self._largest(lambda point: point.noise_gain)
 
-    @property
+    @remembered
     def integral_error(self) -> float | None:
         """After a unit load step: σ̄ of S/s at s = 0, or of S G/s if G integrates."""
         return self._largest(lambda point: point.integral_error)
 
-    @property
+    @remembered
     def margins(self) -> list[dict[str, Any]] | None:
         """For each loop with the others closed: `loop`, `gain`, `gain_down`, `phase` in degrees, `delay` and `ms`."""
         return worst_margins(point.margins for point in self.at_points) if self.at_points else None
 
-    @property
+    @remembered
     def integrity(self) -> list[str] | None:
         """The failures, of a loop in manual or a sensor frozen, that leave the nominal plant not stable."""
         return [name for point in self.at_points for name in point.integrity] if self.at_points else None
@@ -352,13 +367,27 @@ class Candidate:
     @cached_property
     def notes(self) -> list[str]:
         wiring = of_wiring(self.sensors, self.pairing is not None)
-        if self.operability is None or self.mu_rs is None:
+        if self.status != "ok":
             return [*self.findings, *wiring, *self.study.cautions]
-        own = notes_by_point(self.at_points, [cautions(point, self.mu_rs) for point in self.at_points])
         sampled = [finding.note for finding in [*self._at_all_rates, *self._under_scenarios]]
-        return [*self.findings, *wiring, *own, *sampled, *self.study.cautions]
+        return [*self.findings, *wiring, *self._cautions, *sampled, *self.study.cautions]
 
-    @cached_property
+    @remembered
+    def _cautions(self) -> list[str]:
+        return notes_by_point(
+            self.at_points, [cautions(point, self.mu_rs or 0.0) for point in self.at_points]
+        )
+
+    @remembered
+    def _idle(self) -> list[str]:
+        idle = ((idle_loops(point), point.sensors.place) for point in self.at_points)
+        return [
+            f"The controller is in effect off for {', '.join(names)}{place}."
+            for names, place in idle
+            if names
+        ]
+
+    @remembered
     def _at_all_rates(self) -> list[Finding]:
         has_faster_loops = self.family.sampling.faster_times
         return at_all_rates(self.study, self._design, self.ms or 0.0) if has_faster_loops else []
@@ -367,7 +396,7 @@ class Candidate:
     def _under_scenarios(self) -> list[Finding]:
         return under_scenarios(self.family, self._design, self.mu_rp or 0.0)
 
-    @cached_property
+    @remembered
     def goals(self) -> list[GoalResult] | None:
         """The objective, robust stability and the other hard goals, each with its value and whether it is met."""
         if self.score is None or self.mu_rs is None or self.guarantee is None:
@@ -409,10 +438,7 @@ class Candidate:
             found.append("With every block at its own sample time, its Ms is far higher.")
         if any(finding.fails for finding in self._under_scenarios):
             found.append("It fails under the scenarios' sampling, which controller.sample_time leaves out.")
-        for point in self.at_points:
-            if idle := idle_loops(point):
-                found.append(f"The controller is in effect off for {', '.join(idle)}{point.sensors.place}.")
-        return found
+        return found + self._idle
 
     @property
     def passes(self) -> bool:
@@ -505,7 +531,7 @@ class Candidate:
         return "\n  ".join([f"{self.label}: {self.verdict}", *self.settings, *self.notes])
 
 
-_UNREPORTED = ("study", "own_family", "rigor", "crashed", "own_pairing", "own_loops")
+_UNREPORTED = ("study", "own_family", "rigor", "crashed", "own_pairing", "own_loops", "known")
 _KEYS = {each.name: each.name for each in fields(Candidate) if each.name not in _UNREPORTED} | {
     "findings": "notes"
 }

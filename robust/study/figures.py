@@ -1,5 +1,6 @@
 """The figures of a stable setting that a ranking does not need, and so may leave until they are read."""
 
+from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
 from robust.analysis.closed_loop import ClosedLoop
@@ -34,6 +35,20 @@ class OnDemand(Generic[Value]):
             return None
         value = vars(candidate)[self.name]
         return candidate.postponed[self.name] if value is POSTPONED else value
+
+
+class remembered(Generic[Value]):
+    """A `cached_property` that is stored in its owner's `known`, and so outlasts the loop that it came from."""
+
+    def __init__(self, find: Callable[[Any], Value]) -> None:
+        self.find, self.__doc__ = find, find.__doc__
+
+    def __get__(self, candidate: Any, owner: type | None = None) -> Value:
+        if candidate is None:
+            return self  # type: ignore[return-value]
+        if (name := self.find.__name__) not in candidate.known:
+            candidate.known[name] = self.find(candidate)
+        return candidate.known[name]
 
 
 def main_loops(family: Controller, design: ClosedDesign) -> list[ClosedLoop]:

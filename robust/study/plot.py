@@ -9,7 +9,8 @@ import numpy as np
 
 from robust.analysis.analyze_loop import Curve, plot_robustness
 from robust.analysis.closed_loop import ClosedLoop
-from robust.analysis.peak import Effort, Peak
+from robust.analysis.peak import MIXED_FLOOR, Effort, Peak
+from robust.analysis.sweep import bound_above
 from robust.models.verdict import Rigor
 
 if TYPE_CHECKING:
@@ -17,8 +18,24 @@ if TYPE_CHECKING:
 
     from robust.study.candidate import Candidate
 
-FOR_THE_EYE = Effort(rtol=1e-3, lower=False, rigor=Rigor.SAMPLED, cuts=False)  # under a pixel
+FOR_THE_EYE = Effort(rtol=1e-3, lower=False, rigor=Rigor.SAMPLED)  # under a pixel
+UNDER_A_PIXEL = 3e-3
 MOST_CURVES = 5  # of the sensitivity, for the operating points where it is highest
+
+
+def _with_low_parts(peak: Peak) -> tuple[np.ndarray, np.ndarray]:
+    """Return a search's curve, with bounds on its grid where it stopped at its floor. A second search would be slow."""
+    assert peak.sweep is not None
+    assert peak.claim is not None
+    sweep, values = peak.sweep, peak.sweep.upper.value.copy()
+    is_low = values < MIXED_FLOOR * values.max()
+    again = is_low & np.isin(sweep.omega, peak.claim.model.grid)
+    least = UNDER_A_PIXEL * peak.upper if peak.upper < np.inf else 0.0
+    values[again] = bound_above(
+        sweep.M[again], sweep.upper.structure, "fast", UNDER_A_PIXEL, False, least
+    ).value
+    # By copies, a recurring parameter's curve is looser than its figure.
+    return sweep.omega[again | ~is_low], np.minimum(values, peak.upper)[again | ~is_low]
 
 
 def _as_drawn(peak: Peak | None, figure: float | None, band: tuple[float, float]) -> Curve | None:
@@ -26,8 +43,8 @@ def _as_drawn(peak: Peak | None, figure: float | None, band: tuple[float, float]
     if peak is None or peak.sweep is None or figure is None:
         return None
     omega, values = peak.sweep.omega, peak.sweep.upper.value
-    if peak.sweep.upper.structure.cut:  # the curve is then a looser bound than the figure
-        values = np.minimum(values, figure)
+    if peak.sweep.upper.structure.has_real:
+        omega, values = _with_low_parts(peak)
     is_higher_beyond = values[omega <= band[1]].max() * (1 + FOR_THE_EYE.rtol) < values.max()
     kept = (omega == 0) | ((omega >= band[0]) & np.isfinite(omega) & ((omega <= band[1]) | is_higher_beyond))
     return omega[kept], values[kept], figure
@@ -44,7 +61,8 @@ def _with_curves(candidate: Candidate, ax: Axes | None) -> Axes:
     from robust._support.plotting import sensitivity_axes
 
     study, title = candidate.study, f"{candidate.study.name}: {candidate.label}"
-    loops = [point.main_loop.with_effort(FOR_THE_EYE) for point in candidate.at_points]
+    loops = [point.main_loop for point in candidate.at_points]
+    loops = [loop if loop.structure.has_real else loop.with_effort(FOR_THE_EYE) for loop in loops]
     fastest = min(candidate.sensors.sample_times.values())
     highest = np.pi / fastest if fastest else np.inf
 
@@ -55,7 +73,9 @@ def _with_curves(candidate: Candidate, ax: Axes | None) -> Axes:
     robustness = worst_curve(ClosedLoop.robust_stability, candidate.mu_rs)
     if study.demands_performance:
         performance = worst_curve(ClosedLoop.robust_performance, candidate.mu_rp)
-        nominal = worst_curve(ClosedLoop.nominal_performance, candidate.nominal_performance)
+        nominal = worst_curve(
+            lambda x: x.with_effort(FOR_THE_EYE).nominal_performance(), candidate.nominal_performance
+        )
         title += ", each at its worst operating point" * bool(study.operating_points)
         return plot_robustness(ax, (performance, robustness, nominal), study.time_unit, title)
     curves = []

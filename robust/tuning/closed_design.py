@@ -91,6 +91,11 @@ class Outcome(NamedTuple):
         return f"{self.goal.name} = {self.value:.5g}{self.goal.place(self.plant)}"
 
     @property
+    def slack(self) -> float:
+        """The share of the value that is only its proof's."""
+        return 0.0 if self.peak is None else self.peak.proof.slack
+
+    @property
     def met(self) -> bool:
         return self.value < np.inf if self.goal.limit is None else self.value <= self.goal.limit
 

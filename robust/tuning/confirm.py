@@ -210,7 +210,9 @@ def _misjudged(grid: GridProblem, design: ClosedDesign, point: Point) -> list[Ou
     agreement, unmet, wrong = MIXED_AGREEMENT if rough else AGREEMENT, [x.goal for x in design.unmet], []
     for goal in grid.problem.goals:
         if goal.limit is None:
-            wrong += [x for x in design.outcomes(goal) if point.peak * (1 + agreement) < x.load < np.inf]
+            wrong += [
+                x for x in design.outcomes(goal) if point.peak * (1 + agreement + x.slack) < x.load < np.inf
+            ]
             continue
         seen = [math.exp(_seen(grid, point, goal, loop)) for loop in goal.loops]
         if goal in unmet:

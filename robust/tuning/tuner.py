@@ -370,7 +370,12 @@ def certify_tuning(found: Tuned) -> Tuned:
         return proved
     problem.watch.show("proving", searched.score)
     stands = proved.design.is_stable and not proved.design.unmet
-    if stands and (problem.watch.stopped or not proved.design.score > searched.score * (1 + MISSED)):
+    slack = (
+        max(proved.design.worst_of(goal).slack for goal in problem.goals if goal.limit is None)
+        if stands
+        else 0.0
+    )
+    if stands and (problem.watch.stopped or not proved.design.score > searched.score * (1 + MISSED + slack)):
         return proved
     try:
         again = _search(replace(problem, rigor=Rigor.CERTIFIED), [searched.parameters], [searched.parameters])

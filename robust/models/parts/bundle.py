@@ -7,6 +7,7 @@ import numpy as np
 from robust.models.parts.part import PART_RTOL, Part
 from robust.models.response.enclosure import Enclosure
 from robust.models.response.table import TermTable
+from robust.models.system import RESPONSE_RTOL
 
 
 class Bundle:
@@ -50,7 +51,6 @@ class Bundle:
             span = self._spans[id(part)]
             if not (part._evaluated_by_terms and accurate[:, span].all()):
                 size = len(s), span.stop - span.start
-                value[:, span], error[:, span] = (
-                    stack.reshape(size) for stack in part._enclose(s, PART_RTOL)
-                )
+                found = part._enclose(s, PART_RTOL if part._is_quick_in_balls else RESPONSE_RTOL)
+                value[:, span], error[:, span] = (stack.reshape(size) for stack in found)
         return Enclosure(value, error)

@@ -108,6 +108,11 @@ class Part(System):
         return False
 
     @property
+    def _is_quick_in_balls(self) -> bool:
+        """Whether ball arithmetic may be asked for digits that the whole response may turn out not to need."""
+        return True
+
+    @property
     def delays(self) -> list[float]:
         """Its distinct continuous delays."""
         return []

@@ -18,7 +18,7 @@ MODAL_RTOL = 1e-9  # of the largest entry: a larger error suggests ill-condition
 NARROW = 0.1  # of the states: a band in A, as of a column or a rod, that is quicker to solve than its modes
 
 
-class _Modes(NamedTuple):
+class Modes(NamedTuple):
     """A ≈ V diag(values) W, with entrywise bounds on what is wrong with that."""
 
     values: np.ndarray
@@ -27,10 +27,23 @@ class _Modes(NamedTuple):
     residual: np.ndarray  # |AV − V diag(values)|
 
     @classmethod
-    def of(cls, A: np.ndarray) -> "_Modes":
+    def of(cls, A: np.ndarray) -> "Modes":
         values, V = np.linalg.eig(A)
         rounding = len(A) * ROUNDING * (np.abs(A) @ np.abs(V) + np.abs(V * values))
         return cls(values, V, inverses(V[None])[0], np.abs(A @ V - V * values) + rounding)
+
+    def inverse_error(self, sizes: np.ndarray) -> np.ndarray:
+        """Return a bound on |(V⁻¹ − W) X| for any X of these sizes."""
+        off_inverse, reached = _off_identity(self.W, self.V)[:, None], np.abs(self.W) @ sizes
+        return (
+            2 * off_inverse * reached.max(axis=0) if off_inverse.max() < 0.5 else np.full(sizes.shape, np.inf)
+        )
+
+    @property
+    def radii(self) -> np.ndarray:
+        """Bounds on the row sums of |V⁻¹AV − diag(values)|."""
+        sums = self.residual.sum(axis=1, keepdims=True)
+        return (np.abs(self.W) @ sums + self.inverse_error(sums))[:, 0]
 
 
 class _Band(NamedTuple):
@@ -63,12 +76,8 @@ def _times(A: Any, X: np.ndarray) -> np.ndarray:
 
 def eigenvalue_discs(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Centres and radii of Gershgorin's discs for V⁻¹AV. Each group that overlaps holds as many eigenvalues."""
-    values, V, W, residual = _Modes.of(A)
-    off_inverse = _off_identity(W, V)
-    if not off_inverse.max() < 0.5:
-        return values, np.full(len(A), np.inf)
-    radii = (np.abs(W) @ residual).sum(axis=1)
-    return values, radii + 2 * off_inverse * radii.max()
+    modes = Modes.of(A)
+    return modes.values, modes.radii
 
 
 class Resolvent:
@@ -78,8 +87,8 @@ class Resolvent:
         self.m = matrices
 
     @cached_property
-    def _modes(self) -> _Modes:
-        return _Modes.of(self.m.A)
+    def modes(self) -> Modes:
+        return Modes.of(self.m.A)
 
     @cached_property
     def _band(self) -> _Band | None:
@@ -92,7 +101,7 @@ class Resolvent:
 
     @cached_property
     def _off_inverse(self) -> float:
-        return float(_off_identity(self._modes.V, self._modes.W).max())
+        return float(_off_identity(self.modes.V, self.modes.W).max())
 
     @cached_property
     def _has_path(self) -> np.ndarray:
@@ -119,7 +128,7 @@ class Resolvent:
 
     def _by_modes(self, x: np.ndarray) -> Enclosure:
         """Equal lags in series have too few eigenvectors. X and Y are then both wrong, and may both be 0."""
-        m, (values, V, W, residual) = self.m, self._modes
+        m, (values, V, W, residual) = self.m, self.modes
         gains = 1 / (x[:, None] - values)
         X = np.tensordot(V, gains.T[:, :, None] * (W @ m.B)[:, None], 1)
         Y = np.tensordot(gains[:, None] * (m.C @ V), W, 1)

@@ -244,6 +244,10 @@ class StateSpace(Part):
     def _evaluated_by_terms(self) -> bool:
         return len(self.matrices.A) <= FRACTION_STATES
 
+    @property
+    def _is_quick_in_balls(self) -> bool:
+        return len(self.matrices.A) <= QUICK_EXACT_STATES
+
     def _in_floats(self, s: np.ndarray) -> Enclosure:
         if self._evaluated_by_terms:
             return self.fractions._in_floats(s)

@@ -241,6 +241,10 @@ class TransferMatrix(RationalMatrix):
     def _longest_path(self) -> float:
         return super()._longest_path if self.states is None else 0.0
 
+    @property
+    def _is_quick_in_balls(self) -> bool:
+        return not self._by_states
+
     @cached_property
     def delays(self) -> list[float]:
         return super().delays if self.states is None else []

@@ -46,16 +46,19 @@ class DelayedGain:
         is_first = (np.diff(self._cols, prepend=-1) != 0) | (np.diff(self._delays, prepend=-1) != 0)
         self._firsts = np.flatnonzero(is_first)
         self._into_columns = np.eye(col)[self._cols[self._firsts]]
+        self._used = np.unique(self._cols)  # the other signals add only eigenvalues of 0
 
     def _columns(self, omega: np.ndarray) -> np.ndarray:
-        """Return the columns of all the W Pₖ side by side, in balanced units."""
+        """Return the columns of all the W Pₖ side by side, in balanced units, with the rows that are used."""
         s, wiring = 1j * omega, self.loop.wiring[:, self._rows]
         T, gains = self.kept.difference(s).value, self._coefficients._enclose(s, PART_RTOL).value
         delayed_sizes = (
             np.add.reduceat(np.abs(wiring) * np.abs(gains), self._firsts, axis=2) @ self._into_columns
         )
         scales = _balancing(np.abs(T) + delayed_sizes)
-        W = inverses(scales[:, :, None] * T / scales[:, None]) @ (scales[:, :, None] * self.loop.wiring)
+        W = inverses(scales[:, :, None] * T / scales[:, None])[:, self._used] @ (
+            scales[:, :, None] * self.loop.wiring
+        )
         return np.add.reduceat(
             W[:, :, self._rows] * (gains / scales[:, None, self._cols]), self._firsts, axis=2
         )
@@ -63,7 +66,7 @@ class DelayedGain:
     def _bound(self, omega: np.ndarray) -> np.ndarray:
         """A matrix for each frequency whose spectral radius is the gain. One delay's phase does not change it."""
         columns = self._columns(omega)
-        return (columns if len(self.delays) == 1 else np.abs(columns)) @ self._into_columns
+        return (columns if len(self.delays) == 1 else np.abs(columns)) @ self._into_columns[:, self._used]
 
     def radius(self, omega: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -91,5 +94,5 @@ class DelayedGain:
         """Return the second determinant's phase where the gain is under 1, so that no eigenvalue has circled 0."""
         with np.errstate(all="ignore"):
             turns = np.exp(-1j * omega[:, None, None] * self._delays[self._firsts])
-            gain = (self._columns(omega) * turns) @ self._into_columns
+            gain = (self._columns(omega) * turns) @ self._into_columns[:, self._used]
         return np.angle(1 - np.linalg.eigvals(np.nan_to_num(gain))).sum(axis=1)

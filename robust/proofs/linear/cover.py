@@ -4,6 +4,7 @@ A cell that fails is cut, and a higher point that it shows raises the level. In 
 are cut too, since about the middle of a small box the D,G bound is nearly exact.
 """
 
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
@@ -35,6 +36,7 @@ BRANCH_LOOSENING = 1.5
 NEAR = 10.0  # times the slack
 MOST_NEAR_WHEN_TIGHT, MOST_OPEN_WHEN_TIGHT, MOST_NEAR = 100, 400, 500
 MAX_CELLS, MAX_COSTLY_CELLS = 150_000, 20_000  # the second where the solver is slow
+PATIENCE, IMPATIENT_SLACK = 1200, 2.5e-3  # with real blocks: the cells to spend on each slack under this one
 LAST_STEPS = 0.25  # of the first limit on cells, for each looser level
 
 # A real δ is cut where the bound at the centre is too high for a narrower cell, or the cell is narrow already.
@@ -75,6 +77,8 @@ class LinearCovering(Covering[Regions]):
         self.proved: list[Proved] = []
         self.allowance = target.max_steps or (MAX_CELLS if target.structure.all_full else MAX_COSTLY_CELLS)
         self.cells_left = self.allowance
+        self._peaks_at_infinity = peak_omega == np.inf
+        self._tested_at_slack: Counter[float] = Counter()
 
     def first_cells(self, start: float = 0.0) -> Regions:
         free_from = self.phases.starts
@@ -114,6 +118,7 @@ class LinearCovering(Covering[Regions]):
         if regions.size == 0:
             return np.zeros(0)
         self.cells_left -= regions.size
+        self._tested_at_slack[self.target.slack] += regions.size
         signals = self.enclosing.flow.signal_count  # a loop among them holds a square matrix for each cell
         at_once = 1 + CHUNK_ENTRIES // (
             signals * max(*self.target.structure.shape, signals // LOOP_SHARE) + 1
@@ -150,9 +155,17 @@ class LinearCovering(Covering[Regions]):
         self.proved = [found.chosen(found.regions.frequencies[0] < start) for found in self.proved]
         return Regions.joined([open_.chosen(open_.frequencies[0] < start), self.first_cells(start)])
 
+    def _is_out_of_patience(self, cells: int) -> bool:
+        slack, most = self.target.slack, IMPATIENT_SLACK
+        if self._peaks_at_infinity:
+            cells, most = cells // 4, self.target.loosest
+        return slack < most and self._tested_at_slack[slack] + self.failed.regions.size > cells
+
     def is_too_tight(self) -> bool:
         if self.branches:
             return False
+        if self.target.structure.has_real and self._is_out_of_patience(PATIENCE):
+            return True
         bound, slack = self.failed.bound, self.target.slack
         near = np.count_nonzero(bound > 1 - NEAR * slack)
         if slack < FAIR_SLACK:

@@ -16,17 +16,18 @@ from robust.peaks.recurring import CutBlocks
 from robust.peaks.response import ScaledResponse
 from robust.proofs.certificate import CellCover
 from robust.proofs.driver import FAIR_SLACK, LOOSENING, SUSPECTS
-from robust.proofs.linear.cover import BLIND_PIECES, FAITHFUL, Failed, LinearCovering, Proved
-from robust.proofs.linear.scaling import Tested, effects, tested
+from robust.proofs.linear.cover import BLIND_PIECES, FAITHFUL, PATIENCE, Failed, LinearCovering, Proved
+from robust.proofs.linear.scaling import Tested, entry_weights, tested
 from robust.proofs.linear.taylor import Taylor, neumann_bound
 from robust.proofs.regions import FREQUENCY, Regions
 from robust.proofs.target import TargetLevel
 from robust.ssv.blocks import REAL, Full, structure_of
 from robust.ssv.scalings import UpperBounds
 
-MAX_CELLS, MAX_COSTLY_CELLS = 60_000, 15_000  # the second where the other blocks' solver is slow
+MAX_CELLS, MAX_COSTLY_CELLS = 40_000, 8_000  # the second where the other blocks' solver is slow
 MOST_NEAR = 150  # failed cells within some slacks of the level, from which it is loosened
 NEAR = 5.0
+QUICK_PATIENCE = 5000
 NOTHING_LEFT = structure_of([Full(1)])  # whose blank scalings a cell keeps if all its blocks are cut
 
 
@@ -72,11 +73,17 @@ class CutCovering(LinearCovering):
     def _merits(self, closed: _Closed, found: Tested, failed: np.ndarray) -> np.ndarray:
         """Return what cutting the frequency, and then each parameter, would gain in the failed cells."""
         merits = np.nan_to_num(closed.loop_shares[:, failed], nan=np.inf)
-        if len(k := np.flatnonzero(closed.regular[failed] & (self.cut.rest is not None))):
-            bounds, slopes = found.bounds[failed[k]], np.abs(closed.N.coefficients[1:, failed[k]])
-            count = len(self.cut.places)
+        if self.cut.rest is not None and len(k := np.flatnonzero(closed.N.finite[failed])):
+            N, count = closed.N.chosen(failed[k]), len(self.cut.places)
+            weights, slopes = (
+                entry_weights(N, self.cut.rest, found.bounds[failed[k]]),
+                np.abs(N.coefficients[1:]),
+            )
             slopes = np.concatenate([slopes[:-count].sum(axis=0)[None], slopes[-count:]])
-            merits[:, k] = effects(bounds, closed.remainders[:, failed[k]]) + effects(bounds, slopes) ** 2
+            bends, slopes = (
+                (weights * x).max(axis=(2, 3)) for x in (closed.remainders[:, failed[k]], slopes)
+            )
+            merits[:, k] = bends + slopes**2
         return merits
 
     def _test(self, regions: Regions) -> Failed:
@@ -116,6 +123,8 @@ class CutCovering(LinearCovering):
         return np.zeros(0)
 
     def is_too_tight(self) -> bool:
+        if self._is_out_of_patience(QUICK_PATIENCE if self.cut.is_quick else PATIENCE):
+            return True
         near = np.count_nonzero(self.failed.bound > 1 - NEAR * self.target.slack)
         return bool(near > MOST_NEAR * max(self.target.slack / FAIR_SLACK, 1))
 

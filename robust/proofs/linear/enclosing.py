@@ -69,7 +69,9 @@ class Enclosing:
             diagram = diagram._replace(parts=tuple(map(opened, diagram.parts))).flattened()
         if model.factors.balance is not None:
             diagram = _balanced(diagram, model.factors.balance)
-        self.flow = TaylorFlow(plain_form(diagram, Scales.of_roots(system._roots, system.delay).fastest))
+        self.flow = TaylorFlow(
+            plain_form(diagram, Scales.of_roots(system._roots, system.delay).fastest, takes_modes=True)
+        )
         self.half_widths = (
             np.zeros(len(rows)) if model.factors.delays is None else model.factors.delays.half_widths[rows]
         )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust.proofs.linear.boxes import Boxes
-from robust.proofs.linear.scaling import effects, scalings_for
+from robust.proofs.linear.scaling import entry_weights, on_discs, scalings_for
 from robust.proofs.regions import FREQUENCY, Regions
 
 FIRST_TURNS, MORE_TURNS = 4.0, 4.0
@@ -55,11 +55,14 @@ class FreePhases:
         moves[:, FREQUENCY], sizes = np.inf, np.ones(regions.size)
         if len(known := np.flatnonzero(M.finite)):
             M = M.chosen(known)
-            bounds = scalings_for(M, self.boxes.structure, self.boxes.target.slack)
-            bound[known] = bounds.value
-            moves[known, FREQUENCY] = effects(bounds, np.abs(M.coefficients[1]) + M.remainder)
-            moves[known[:, None], 1 + varied] = effects(bounds, np.abs(M.coefficients[2:])).T / PROBE_WIDTH
-            sizes[known] = np.maximum(effects(bounds, np.abs(M.centre)), 1)
+            structure, target = self.boxes.structure, self.boxes.target
+            # Cutting asks only which side moves M most.
+            bounds = on_discs(M, structure)[0] if target.cuts else scalings_for(M, structure, target.slack)
+            bound[known], weights = bounds.value, entry_weights(M, structure, bounds)
+            slopes, centres = (np.abs(x) * weights for x in (M.coefficients[1:], M.centre))
+            moves[known, FREQUENCY] = (slopes[0] + M.remainder * weights).max(axis=(1, 2))
+            moves[known[:, None], 1 + varied] = slopes[1:].max(axis=(2, 3)).T / PROBE_WIDTH
+            sizes[known] = np.maximum(centres.max(axis=(1, 2)), 1) if structure.all_full else 1
         return Probed(bound, moves[:, FREQUENCY] / sizes, moves.argmax(axis=1))
 
     def witnesses(self, region: Regions) -> list[float]:

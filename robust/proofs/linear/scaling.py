@@ -98,9 +98,9 @@ def _scaled(bounds: UpperBounds) -> _Scaled | _ScaledFull:
     return _ScaledFull(bounds) if bounds.structure.all_full else _Scaled(bounds)
 
 
-def effects(bounds: UpperBounds, entries: np.ndarray) -> np.ndarray:
-    """The largest scaled entry."""
-    return _scaled(bounds).sizes(entries).max(axis=(-2, -1))
+def entry_weights(M: Taylor, structure: Structure, bounds: UpperBounds) -> np.ndarray:
+    """Return how much a change in each entry of M counts. With real blocks, D alone would overrate what G takes up."""
+    return bounds.entry_factors if structure.all_full else on_discs(M, structure)[1]
 
 
 def _typical(M: Taylor) -> np.ndarray:
@@ -116,13 +116,18 @@ def scalings_for(
     return upper_bounds(_typical(M), structure, rtol=rtol, enough=enough, dual=dual, centred=True)
 
 
-def _tested_on_discs(M: Taylor, structure: Structure, unlimited: np.ndarray) -> Tested:
+def on_discs(M: Taylor, structure: Structure) -> tuple[UpperBounds, np.ndarray]:
+    """Return scalings that take each real δ as a disc, and what they then multiply each entry of M by."""
     discs = Discs(M.centre, structure)
-    reach, remainder = M.reach * discs.factors, M.remainder * discs.factors
+    reach = M.reach * discs.factors
     discs.M = np.where(np.abs(discs.M) < reach, reach * TILT, discs.M)
-    on_discs = bounds_on_discs(discs)
-    bounds, factors = discs.scalings_from(on_discs), on_discs.entry_factors
-    doubt, bend = (factors * reach).max(axis=(1, 2)), (factors * remainder).sum(axis=2).max(axis=1)
+    found = bounds_on_discs(discs)
+    return discs.scalings_from(found), found.entry_factors * discs.factors
+
+
+def _tested_on_discs(M: Taylor, structure: Structure, unlimited: np.ndarray) -> Tested:
+    bounds, factors = on_discs(M, structure)
+    doubt, bend = (factors * M.reach).max(axis=(1, 2)), (factors * M.remainder).sum(axis=2).max(axis=1)
     return Tested(bounds, _Scaled(bounds).holds(M, unlimited), doubt, bend)
 
 

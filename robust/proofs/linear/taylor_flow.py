@@ -11,7 +11,9 @@ from robust.models.response.enclosure import ROUNDING
 from robust.models.signal_flow import Stage, stages_of
 from robust.proofs.cells import Cells, Phases
 from robust.proofs.linear.taylor import Feedback, Taylor, matrix_product
+from robust.proofs.linear.taylor_modes import modal_taylor
 from robust.proofs.linear.taylor_terms import TaylorTerms
+from robust.proofs.modal import ModalPart, ModalSum
 
 
 def phases_of(parts: Sequence[Part]) -> Phases:
@@ -25,6 +27,12 @@ class Gains:
         self.shapes = [tuple(map(sum, zip(*(part.shape for part in parts), strict=True))) for parts in groups]
         self._ends = np.cumsum([0, *(rows * cols for rows, cols in self.shapes)])
         terms, positions = [], []
+        self._modal: list[tuple[int, tuple[slice, slice], ModalSum]] = []  # with their groups and places
+        for group, parts in enumerate(groups):
+            corners = np.cumsum([(0, 0), *(part.shape for part in parts)], axis=0)
+            for part, (row, col), (last_row, last_col) in zip(parts, corners, corners[1:], strict=False):
+                if isinstance(part, ModalPart):
+                    self._modal.append((group, np.s_[row:last_row, col:last_col], part.modal_sum))
         for parts, (_, width), start in zip(groups, self.shapes, self._ends, strict=False):
             for part in parts:
                 terms += [term for _, _, term in part.terms]
@@ -45,7 +53,12 @@ class Gains:
     def __call__(self, cells: Cells) -> tuple[list[Taylor], np.ndarray]:
         """Also the groups of delays whose phases are variables."""
         terms, varied = self._terms(cells)
-        return [Taylor(*pair) for pair in zip(*map(self._placed, terms), strict=True)], varied
+        gains = [Taylor(*pair) for pair in zip(*map(self._placed, terms), strict=True)]
+        for group, place, modes in self._modal:
+            gains[group].coefficients[:2, :, *place], gains[group].remainder[:, *place] = modal_taylor(
+                modes, cells
+            )
+        return gains, varied
 
 
 class _Sums(NamedTuple):

@@ -52,7 +52,7 @@ class _Contour:
         closed = Diagram(
             loop.parts, loop.wiring, np.zeros((ins, 0)), np.zeros((0, outs)), np.zeros((0, 0)), (), ()
         )
-        plain = plain_form(closed, rate)
+        plain = plain_form(closed, rate, takes_modes=True)
         phases = phases_of(plain.parts)
         self.gains, self.wiring, self.groups = Gains([plain.parts], phases), plain.A, len(phases)
         self.cells_left = MAX_CELLS

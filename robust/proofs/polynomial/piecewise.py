@@ -24,10 +24,12 @@ from robust._support.kept import kept
 from robust.models.exact.terms import Term
 from robust.models.network import Network
 from robust.models.parts.part import Part
+from robust.models.parts.transfer_matrix import states_of
 from robust.models.response.enclosure import ROUNDING, Enclosure
 from robust.models.system import System
 from robust.proofs.cells import Phases
 from robust.proofs.linear.taylor_flow import phases_of
+from robust.proofs.modal import modal_part
 from robust.proofs.plain_form import SAMPLED_CONTROLLER, NoProof, opened, plain_form
 from robust.proofs.polynomial.elimination import laid_out
 from robust.proofs.polynomial.plan import INVERT, LENGTH, Plan, TermRows
@@ -267,6 +269,8 @@ def _has_zero_within(term: Term, radius: float) -> bool:
 
 def _first_pieces(system: System) -> PiecewisePolynomial:
     parts = system._parts
+    if any(modal_part(states) for states in filter(None, map(states_of, parts))):
+        raise NoProof("a part has many states, whose modes the linear engine takes")
     rates = _rates(parts)
     radius, fastest = FIRST_SHARE * rates.min(), float(rates.max())
     plain = plain_form(system._diagram, fastest)

@@ -3,8 +3,8 @@
 The function is convex, and smooth wherever the top singular value is simple. There Newton needs one or two
 evaluations from a neighbouring frequency's answer. Elsewhere it gives up, and `interior` takes over.
 
-A stack is cut into one run of neighbours for each lane. The lanes are evaluated together, and each moves on through its
-run at its own pace.
+A stack is cut into runs of neighbours. The lanes are evaluated together, and each moves through a run at its own pace,
+and then takes the next. The runs are the same for any number of lanes, and so are the results.
 
 For a worst-case gain the last block's columns are divided by that gain, which is one more unknown: the one at which the
 least σ̄ is 1. The logarithm of σ̄ is convex in its logarithm too.
@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from robust.compiled.jit import entry, inner
-from robust.compiled.lanes import WIDTH, in_lane, set_lane
+from robust.compiled.lanes import MOST_LANES, WIDTH, in_lane, set_lane
 from robust.compiled.linalg import TINY, Array, abs2, times
 from robust.ssv.kernels.diagonal import MAX_SCALING, balance
 from robust.ssv.kernels.norms import Workspace, evaluate, workspace
@@ -183,14 +183,15 @@ def newton_sweep(
     logs = Logs(
         rows[:WIDTH], rows[WIDTH : 2 * WIDTH], rows[2 * WIDTH : 3 * WIDTH], rows[3 * WIDTH : 4 * WIDTH]
     )
-    for lane in range(WIDTH):
-        runs[lane]["matrix"], runs[lane]["stop"] = lane * count // WIDTH, (lane + 1) * count // WIDTH
     for b in range(m):
         work.d[b] = 1.0
-    left, failures = count, 0
+    left, failures, begun, run_count = count, 0, 0, min(count, MOST_LANES)
     while left:  # each matrix has a limit on its evaluations
         for lane in range(WIDTH):
             run = runs[lane]
+            if run["matrix"] == run["stop"] and begun < run_count:
+                run["matrix"], run["stop"] = begun * count // run_count, (begun + 1) * count // run_count
+                run["streak"], begun = 0, begun + 1
             if run["matrix"] == run["stop"]:
                 continue
             if run["evaluations"] == 0:

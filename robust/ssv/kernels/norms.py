@@ -9,7 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from robust.compiled.jit import allocating, inner
-from robust.compiled.lanes import WIDTH, Lanes, as_lanes, choose, conjugate, dot, extent, in_lane, real, root
+from robust.compiled.lane_algebra import any_positive
+from robust.compiled.lanes import WIDTH, Lanes, as_lanes, choose, conjugate, dot, extent, real, root
 from robust.compiled.linalg import FROZEN, SWAMPED, TINY, Array
 from robust.ssv.kernels.eigen import (
     DOMINANT,
@@ -62,14 +63,6 @@ def workspace(p: int, q: int, m: int) -> Workspace:
         share=by_block[3],
         hessian=by_block[4:],
     )
-
-
-@inner
-def _any_positive(x: Lanes) -> bool:
-    found = False
-    for lane in range(WIDTH):
-        found |= in_lane(x, lane) > 0.0
-    return found
 
 
 @inner
@@ -153,7 +146,7 @@ def _estimate_largest(T: Array) -> Lanes:
         x = choose(step, 0.0, x - step, x)
         last_step = choose(second, DOMINANT * first * first, LAST_CUBIC_STEP, LAST_STEP)
         going = choose(step, last_step * extent(x), going, 0.0)
-        if not _any_positive(going):
+        if not any_positive(going):
             break
     return x
 
@@ -174,7 +167,7 @@ def _prove_largest(H: Array, estimate: Lanes, L: Array) -> Lanes:
                 L[i, j] = total * real(L[j, j])
                 pivot -= dot(L[i, j], L[i, j])
             L[i, i] = 1.0 / root(pivot)
-        if not _any_positive(choose(pivot, 0.0, 0.0, 1.0)):
+        if not any_positive(choose(pivot, 0.0, 0.0, 1.0)):
             break
         margin = choose(pivot, 0.0, margin, MARGIN_GROWTH * margin)
     return choose(pivot, 0.0, bound, math.inf)

@@ -29,13 +29,12 @@ def screened_in(folder):
     return json.loads(subprocess.run(command, cwd=folder, check=True, capture_output=True).stdout)
 
 
-def in_turns(study):
-    """The baseline's seconds inside AB13MD, the μ that it reaches, and the screens that ran between its sweeps."""
-    sweeps, screens = [], []
+def baseline(study, before_sweep=lambda count: None):
+    """The baseline's seconds inside AB13MD, and the μ that it reaches."""
+    sweeps = []
 
     def peak(x):
-        if len(sweeps) % SWEEPS_BETWEEN_SCREENS == SWEEPS_BETWEEN_SCREENS // 2:
-            screens.append(screened_in(ROOT))
+        before_sweep(len(sweeps))
         candidate = robust.analyze(study, ["T4"], eps=np.exp(x), certify=False)
         seconds, bounds = slicot_sweep(candidate.N(1j * OMEGA), candidate.blocks, warm=True)
         sweeps.append(seconds)
@@ -43,11 +42,17 @@ def in_turns(study):
 
     options = {"maxfev": SWEEPS, "xatol": 0, "fatol": 0}
     reached = minimize(peak, np.log([10, 10]), method="Nelder-Mead", options=options).fun
-    return sum(sweeps), reached, screens
+    return sum(sweeps), reached
 
 
 def run():
-    theirs, reached, screens = in_turns(robust.load_study(EXAMPLE))
+    screens = []
+
+    def take_a_turn(sweeps):
+        if sweeps % SWEEPS_BETWEEN_SCREENS == SWEEPS_BETWEEN_SCREENS // 2:
+            screens.append(screened_in(ROOT))
+
+    theirs, reached = baseline(robust.load_study(EXAMPLE), take_a_turn)
     times, now = [seconds for seconds, _ in screens], screens[0][1]
     ours = statistics.mean(times)
     print(f"Baseline: {theirs:.1f} s for {SWEEPS} sweeps, reaching {reached:.5f}")

@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, NoReturn
 
 import typer
 
@@ -108,6 +108,21 @@ def analyze(
     _present(candidate, as_json, out)
 
 
+def _end_tuning(candidate: "Candidate", as_json: bool, out: Path | None) -> NoReturn:
+    from robust.report import output, stopped
+    from robust.study.tables import feedforward_gains
+
+    record = output.to_json(stopped.brief_record(candidate))
+    if out is not None:  # beside any earlier result, which is whole
+        output.write_whole(out / "unfinished.json", record)
+    if as_json:
+        print(record)
+    else:
+        show(feedforward_gains(candidate))
+        say(*stopped.brief_lines(candidate))
+    raise typer.Exit(INTERRUPTED)
+
+
 def tune(
     path: StudyPath,
     measurements: Measurements = None,
@@ -121,6 +136,7 @@ def tune(
     out: Out = None,
 ) -> None:
     """Tune the study's controller for its objective, within its constraints."""
+    from robust.models.verdict import Rigor
     from robust.study.best import best_for, check_has_mu
     from robust.tuning.watch import deadline_after
 
@@ -132,14 +148,14 @@ def tune(
     candidate = robust.tune(
         study, names(measurements, study.measurements), use=use, method=method, time_limit=time_limit
     )
+    if not candidate.finished and (time.time() < deadline or candidate.rigor == Rigor.RANKED):
+        _end_tuning(candidate, as_json, out)
     try:
         richer = best_for(candidate) if best and candidate.finished else None
     except RobustError:
         _present(candidate, as_json, out)  # which must not be lost
         raise
     _present(candidate, as_json, out, richer)
-    if not candidate.finished and time.time() < deadline:  # so that a script stops too
-        raise typer.Exit(INTERRUPTED)
 
 
 def _show_ranking(screening: "Screening", count: int) -> None:
@@ -154,6 +170,18 @@ def _show_ranking(screening: "Screening", count: int) -> None:
     _show_scheduling(best)
     say(tables.legend(screening.study), *tables.remarks(listed), "")
     say(*best.settings, *tables.plant_remarks(best), screening.verdict)
+
+
+def _end_screen(screening: "Screening", as_json: bool, count: int) -> NoReturn:
+    from robust.report import output, stopped
+
+    record = stopped.brief_ranking(screening)
+    if as_json:
+        print(output.to_json(record))
+    else:
+        show([stopped.brief_table(screening.shown(count))])
+        say(record["verdict"])
+    raise typer.Exit(INTERRUPTED)
 
 
 def screen(
@@ -214,6 +242,8 @@ def screen(
         say(f"Stopped after {screening.evaluated} sets. {again}", stderr=True)
     for notice in screening.notices:
         say(notice, stderr=True)
+    if not screening.finished and time.time() < deadline:
+        _end_screen(screening, as_json, top or ROWS)
     try:
         if as_json:
             with status_line(FIGURING):
@@ -225,5 +255,3 @@ def screen(
         if out is not None:
             with status_line(WRITING):
                 output.save_screening(screening, out)
-    if not screening.finished and time.time() < deadline:
-        raise typer.Exit(INTERRUPTED)

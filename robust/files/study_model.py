@@ -16,6 +16,7 @@ from robust.models.convert import as_system
 from robust.models.network import Network
 from robust.models.operands import renamed
 from robust.models.parts.transfer_matrix import TransferMatrix
+from robust.models.stability.count import MAX_STATES
 from robust.models.system import System
 from robust.study.conform import study_names
 from robust.study.inner_loops import under_tight_control, with_product_flows
@@ -55,6 +56,8 @@ def _conformed(model: Any, given: schema.StudyFile, rows: Names, cols: Names) ->
     else:
         found = StudyModel(TransferMatrix(model.to_control(), model.inputs, model.outputs), None, {})
     model = found.nominal
+    if model.states is not None and (states := len(model.states.matrices.A)) > MAX_STATES:
+        raise RobustError(f"It has {states} states, and the limit is {MAX_STATES}. Reduce it.")
     model = TransferMatrix(model, study_names(model.inputs, "u", cols), study_names(model.outputs, "y", rows))
     for own, wanted, kind in ((model.outputs, rows, "output"), (model.inputs, cols, "input")):
         for name in (name for name in wanted if name not in own):

@@ -6,7 +6,6 @@ from typing import Any
 from robust._support.errors import RobustError
 from robust.files import schema
 from robust.files.entries import at_key, element
-from robust.models.exact.parser import parse_expression
 from robust.models.operands import Operand, renamed, stacked
 from robust.models.parts.state_space import StateSpace
 from robust.models.parts.transfer_matrix import TransferMatrix
@@ -58,9 +57,7 @@ def nominal_of(model: UncertainSystem) -> TransferMatrix:
 
 def _entry(key: str, value: object, parameters: Sequence[Parameter]) -> Operand:
     with at_key(key):
-        names = [parameter.name for parameter in parameters]
-        if isinstance(value, str) and parse_expression(value, names).names:
-            entry = system(value, parameters)
+        if isinstance(value, str) and isinstance(entry := system(value, parameters), UncertainSystem):
             if not nominal_of(entry).proper:
                 raise RobustError("this has more zeros than poles. Add a fast lag to its denominator.")
             return entry

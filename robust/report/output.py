@@ -229,7 +229,7 @@ def save_candidate(candidate: Candidate, folder: Path, best: "Best | None" = Non
     own["result.html"] = shared["report.html"] = candidate_page(
         candidate, advice, plots, best.lines if best else ()
     )
-    _write_all(folder, own if _holds_ranking(folder) else own | shared, r"mu\.png")
+    _write_all(folder, own if _holds_ranking(folder) else own | shared, r"mu\.png|unfinished\.json")
 
 
 def _plots(files: Files, ranked: Iterable[tuple[int, Candidate]]) -> list[tuple[int, Candidate, Picture]]:

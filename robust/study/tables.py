@@ -59,7 +59,7 @@ def _columns(study: Study) -> dict[str, str]:
     return columns | {"Ms": "ms", "Worst Ms": "worst_ms"}
 
 
-def _tuning(candidate: Candidate) -> str:
+def tuning_text(candidate: Candidate) -> str:
     if candidate.status != "ok":
         return candidate.status
     given = candidate.parameters or {}
@@ -79,7 +79,7 @@ def ranking(
     ranked = list(candidates)
     columns = _columns(ranked[0][1].study)
     rows = [
-        [str(k), c.label, *(number(getattr(c, name)) for name in columns.values()), _tuning(c)]
+        [str(k), c.label, *(number(getattr(c, name)) for name in columns.values()), tuning_text(c)]
         for k, c in ranked
     ]
     return Table(title, [first, labels, *columns, "Tuning"], rows, (1, 2 + len(columns)))

@@ -39,6 +39,7 @@ from robust.tuning.tuner import Tuned, certify_tuning, find_tuning, optimum
 from robust.tuning.watch import Watch, watching
 
 SIMPLER_WINS = 0.003  # of the score, within which the earlier of two wirings is taken
+UNCONFIRMED = "Ctrl-C ended the tuning before a setting was shown to be stable and within the limits."
 
 
 @kept
@@ -74,8 +75,14 @@ def _search(family: Controller, method: str, rigor: Rigor, watch: Watch) -> Tune
     return find_tuning(problem, starts, guesses)
 
 
-def _finished(family: Controller, found: Tuned, rigor: Rigor, notes: list[str]) -> Candidate:
-    design, at_bounds, own_notes, finished = certify_tuning(found) if rigor == Rigor.CERTIFIED else found
+def _finished(family: Controller, found: Tuned, rigor: Rigor, notes: list[str], watch: Watch) -> Candidate:
+    proved = found
+    if rigor == Rigor.CERTIFIED and not watch.interrupted:
+        with watch.abandoning():
+            proved = certify_tuning(found)
+    if watch.interrupted:
+        proved, rigor = found._replace(finished=False), Rigor.RANKED
+    design, at_bounds, own_notes, finished = proved
     names = [name if name in SHAPING else f"{name}[{k}]" for name, k, _ in at_bounds]
     if not isinstance(family.feedback, UserFunction):
         notes = [*notes, *ignored_keys(family.sensors)]
@@ -90,13 +97,23 @@ def _wiring_text(sensors: Sensors) -> str:
     return ", ".join(f"{held} by {moved}" for held, moved in loops)
 
 
+def _unconfirmed(family: Controller, watch: Watch) -> Candidate:
+    """Return the best setting that the search had met when Ctrl-C ended it, with no claim about it."""
+    tuned, values = (family, None) if watch.best_so_far is None else watch.best_so_far()
+    if not isinstance(tuned, Controller) or tuned.sensors.names != family.sensors.names:
+        tuned, values = family, None
+    candidate = rejection_of(tuned, values, Rejected("undecided", UNCONFIRMED))
+    return replace(candidate, finished=False, rigor=Rigor.RANKED)
+
+
 def _best_of(families: list[Controller], method: str, rigor: Rigor, watch: Watch) -> Candidate:
     """Return the best of these wirings that is confirmed with this rigor, or else why the first will not do."""
     found: dict[Controller, Tuned] = {}
     reasons: dict[Controller, Rejected] = {}
     for family in families:
         try:
-            found[family] = _search(family, method, rigor, watch)
+            with watch.abandoning():
+                found[family] = _search(family, method, rigor, watch)
         except Rejected as why:
             reasons[family] = why
         if watch.stopped:
@@ -113,9 +130,11 @@ def _best_of(families: list[Controller], method: str, rigor: Rigor, watch: Watch
                 f"with {found[rival].design.score:.4g}."
             )
         try:
-            return _finished(family, tuned._replace(finished=is_whole), rigor, notes)
+            return _finished(family, tuned._replace(finished=is_whole), rigor, notes, watch)
         except Rejected as why:
             reasons[family] = why
+    if watch.interrupted:
+        return _unconfirmed(family, watch)
     # One that is stable but misses a limit says more than one that cannot work.
     family = min((x for x in families if x in reasons), key=lambda x: reasons[x].status != "infeasible")
     return replace(rejection_of(family, None, reasons[family]), finished=not watch.stopped)
@@ -208,8 +227,9 @@ def tune(  # type: ignore[misc]
     certify
         Whether to prove the figures at every frequency, and to tune on if that shows a higher peak.
     time_limit
-        Seconds after which the search ends, as it does at Ctrl-C. The best setting so far that meets the hard goals
-        is then confirmed as usual, which takes further time, and is returned with `finished` False.
+        Seconds after which the search ends. The best setting so far that meets the hard goals is then confirmed as
+        usual, which takes further time, and is returned with `finished` False. Ctrl-C does the same, but a study's
+        result is then not proved, and is "undecided" if its setting cannot be confirmed within a second.
     progress
         Whether to show the stage and the best value so far, on a terminal.
 

@@ -18,6 +18,7 @@ from robust.models.realization import Realization, mobius, rational
 from robust.models.system import System
 from robust.ssv.blocks import Block, ComplexScalar, Place, Structure, structure_of
 from robust.ssv.upper import upper_bounds
+from robust.synthesis.copies import without_copies
 from robust.synthesis.frequencies import Frequencies
 from robust.synthesis.plant import Modal, Plant, constant, side_by_side
 from robust.synthesis.shift import (
@@ -198,7 +199,7 @@ def design_of(choices: Choices) -> Design:
             f"The plant has {states} states, and synthesis takes {MAX_STATES} at most. Reduce it."
         )
     approximate = _in_w_plane(exact) if system.dt else exact.approximated(choices.pade_order)
-    plant = Plant(balanced(approximate), *choices.source.controller_shape)
+    plant = Plant(without_copies(balanced(approximate)), *choices.source.controller_shape)
     delayed = plant._replace(system=exact)
     if isinstance(opened.N, UncertainDelayLft):
         plant, delayed = (_with_delays_covered(x, opened.N.half_widths) for x in (plant, delayed))

@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from robust.controllers.blocks import Parameters
+from robust.controllers.tunable import Tunable
 from robust.models.verdict import Rigor
 from robust.tuning.closed_design import ClosedDesign, ClosedLoops
 from robust.tuning.measures import RTOL, TINY, Which
@@ -157,13 +159,18 @@ class GridProblem(PlantSet):
         """Keep a stable point, in case the search must end early."""
         if point.load <= VIOLATED and point.peak < np.inf:
             self.visited.append(Visited(point.x, point.peak, point.load, len(self.members)))
-            if not self.shift:
+            if not self.shift and self.problem.watch.takes_interrupts:
+                self.problem.watch.best_so_far = self._best_so_far
                 self.show("searching")
 
     @property
     def latest(self) -> list[Visited]:
         """The visited points that were judged on the most plants, and so are flattered least."""
         return [x for x in self.visited if x.members == self.visited[-1].members]
+
+    def _best_so_far(self) -> tuple[Tunable, Parameters]:
+        best = min(self.latest, key=lambda x: (max(x.load, MET), x.peak))
+        return self.problem.controller, self.space.decode(best.x)
 
     def show(self, stage: str) -> None:
         if self.problem.watch.display:

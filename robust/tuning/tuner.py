@@ -267,7 +267,7 @@ def _search(problem: Problem, given: Sequence[Parameters], guesses: Sequence[Par
                 why.status, f"{why.reason} At the best setting met: {error.args[0].reason}"
             ) from None
     except (Stopped, KeyboardInterrupt) as stop:
-        if isinstance(stop, KeyboardInterrupt) and not watch.takes_interrupts:
+        if isinstance(stop, KeyboardInterrupt) and (watch.interrupted or not watch.takes_interrupts):
             raise
         watch.stopped, finished = True, False
         search.end_early()

@@ -26,6 +26,7 @@ from robust.uncertain.pulling import Centre
 from robust.uncertain.reduction import Copies, Values, reduced
 from robust.uncertain.unknowns import GainBound, RealRange, Unknown, Unknowns
 
+MAX_COPIES = 300  # of the unknowns in Δ; the work on μ grows as their fourth power
 SAMPLE_POINTS = 9
 BEYOND_DYNAMICS = 3.0  # how far samples reach beyond a system's slowest and fastest frequency
 SAMPLE_ANGLE = 1.45  # of the ray that they lie on, clear of real and of undamped poles
@@ -201,6 +202,11 @@ def lft_of(diagram: Diagram, unknowns: Unknowns, delays: Mapping[str, DelayUse],
     copies = [Copies(every_copy.count(symbol), *_shape(symbol, unknowns)) for symbol in symbols]
     radii = [0.5 if symbol.kind == "phase" else ranges[symbol.name][1] for symbol in symbols]
     network, copies = _fewest(Network(flat), copies, radii)
+    if (total := sum(count for count, _, _ in copies)) > MAX_COPIES:
+        raise RobustError(
+            f"The uncertain numbers and dynamics occur {total} times in all, and the limit is {MAX_COPIES}. "
+            "Write a factor that several entries share only once, or cover some of them with a weight."
+        )
     channels = []
     for symbol, (count, _, _) in zip(symbols, copies, strict=True):
         unknown = unknowns[symbol.name]

@@ -261,3 +261,10 @@ def test_saved_results_with_ranges_from_methods_2_are_computed_again_and_stay(tm
     assert (result.reused, result.recomputed) == (0, 1)
     assert result[0].score == pytest.approx(json.loads(before.splitlines()[1])["score"], rel=1e-3)
     assert journal.read_text().startswith(before)
+
+
+@pytest.mark.parametrize("jobs", [1, 2])
+def test_figures_found_at_once_are_those_found_later(column, serial, jobs):
+    found = screen(column, **SOME, all_figures=True, jobs=jobs)
+    assert all("margins" in candidate.known for candidate in found if candidate.status == "ok")
+    assert found.to_dict() == to_rounding(serial.to_dict())

@@ -19,6 +19,7 @@ from benchmarks.tuning import baseline
 SLOW = ROOT.parent / "shared" / "studies" / "slow"
 STARTER = ROOT / "tests" / "saved" / "format-1-ranges" / "study.toml"
 LONGEST = 300  # seconds, after which a command is killed
+LATEST_CTRL_C = 10
 ALL_SETS = ("screen", EXAMPLE, "--all-subsets")
 
 
@@ -70,9 +71,12 @@ def _commands(folder):
 def run():
     theirs, _ = baseline(robust.load_study(EXAMPLE))
     print(f"Baseline: {theirs:.1f} s")
-    command("screen", STARTER)  # compiles
+    command("tune", STARTER)  # compiles
     with tempfile.TemporaryDirectory() as folder:
         for name, arguments in _commands(folder):
             found = command(*arguments)
-            stopped = [command(*arguments, ctrl_c_after=x * found.seconds).seconds for x in (0.2, 0.6)]
-            print(f"{name}: {found}. {found.seconds / theirs:.2f} baselines. Ctrl-C: {max(stopped):.1f} s")
+            stopped = command(*arguments, ctrl_c_after=min(found.seconds / 2, LATEST_CTRL_C)).seconds
+            print(
+                f"{name}: {found}. {found.seconds / theirs:.2f} baselines. Ctrl-C: {stopped:.1f} s",
+                flush=True,
+            )

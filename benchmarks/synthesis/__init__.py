@@ -64,6 +64,18 @@ def published():
         )
 
 
+def multiplied_out():
+    for name in ("distillation", "suspension"):
+        P, *rest = PUBLISHED[name]()
+        (wired, first), (whole, second) = (
+            timed(lambda plant=plant, rest=rest: robust.synthesize(plant, *rest), 1)
+            for plant in (P, ct.tf(P))
+        )
+        print(
+            f"{name}, multiplied out: μ {second.mu.peak:.4f} for {first.mu.peak:.4f}; time × {whole / wired:.1f}"
+        )
+
+
 def singular():
     for arguments, least in problems.singular():
         seconds, found = timed(lambda arguments=arguments: robust.synthesize(*arguments), 1)
@@ -127,6 +139,7 @@ def sizes():
 def run():
     robust.synthesize(*problems.unstable())
     published()
+    multiplied_out()
     singular()
     refusals()
     sizes()

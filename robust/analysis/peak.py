@@ -37,7 +37,7 @@ from robust.ssv.scalings import UpperBounds, block_sizes
 _log = logging.getLogger(__name__)
 
 SLACK = 2e-5  # above a sampled peak, for a later proof on cells: below the four digits that are printed
-MIXED_SLACK = 8e-5  # the same with real blocks, whose cells are dear
+MIXED_SLACK = 6e-5  # the same with real blocks, whose cells are dear
 ZERO_PEAK = 1e-9  # of M's size: a peak that counts as 0
 ZERO_FLOOR = 1e-3  # of M's size: what such a peak's tolerance is relative to
 LEAST_LEVEL = 1e-100
@@ -127,7 +127,7 @@ class Peak:
         if self.sweep is None:
             assert self.samples is not None
             samples = Samples.known(self.samples.measure, self.samples.omega, self.samples.values)
-            proof = prove_peak(claim, samples, effort.rtol, slack)
+            proof = prove_peak(claim, samples, effort.rtol, slack, is_hurried=effort.peak_only)
             return Peak(
                 proof.level or samples.peak,
                 samples.peak_omega,
@@ -248,7 +248,7 @@ class _Search:
         floor = LEAST_LEVEL if self.samples.peak > ZERO_PEAK * size else ZERO_FLOOR * size + LEAST_LEVEL
         if self.samples.peak < self.effort.negligible:
             floor = max(floor, self.effort.negligible / slack)
-        return prove_peak(self.claim, self.samples, self.effort.rtol, slack, floor)
+        return prove_peak(self.claim, self.samples, self.effort.rtol, slack, floor, self.effort.peak_only)
 
     def _look(self, omega: np.ndarray, deltas: np.ndarray | None) -> None:
         assert deltas is not None
@@ -407,7 +407,7 @@ def find_gain_peak(
         # The iteration converges quadratically, so its last step overstates the error left.
         return skewed_upper(model.response(omega), structure, 10 * rtol, enough, method, enough / fraction)[0]
 
-    effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol))
+    effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol), peak_only=is_hurried)
     claim = Claim(model, structure, skewed=True)
     if structure.cut and cuts:
         return _gain_at_worst_point(claim, grid, effort)

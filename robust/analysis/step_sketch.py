@@ -18,6 +18,7 @@ from robust.models.response.grid import log_grid
 from robust.models.system import System
 
 MOST_FREQUENCIES = 500  # of the first plant's own
+RINGING_FREQUENCIES = 100
 FREQUENCIES_PER_DECADE, TIMES_PER_DECADE, QUIET_TIMES_PER_DECADE = 40, 100, 8
 # The errors are active between the times at which these shares of their area have passed, and so many times beyond.
 ACTIVE, BEYOND_ACTIVE = np.array([0.002, 0.999]), np.array([1 / 3, 4.0])
@@ -40,6 +41,7 @@ class Sketch(NamedTuple):
     ise: float
     times: np.ndarray
     sizes: np.ndarray  # of each output's largest error at those times, shaped (times, outputs, 1)
+    gains: np.ndarray  # of each entry, at the frequencies at which it may ring
 
     @property
     def deviation(self) -> np.ndarray:
@@ -56,6 +58,8 @@ class Sketcher:
         first, last = np.clip(ends * BEYOND_ACTIVE, 1 / omega[-1], 1 / omega[0])
         own = omega[:: 1 + len(omega) // MOST_FREQUENCIES]
         self._omega = on_lattice(np.concatenate([own, log_grid(1 / last, 1 / first, FREQUENCIES_PER_DECADE)]))
+        active = np.flatnonzero((self._omega >= 1 / last) & (self._omega <= 1 / first))
+        self._ringing = active[:: 1 + len(active) // RINGING_FREQUENCIES]
         quiet = log_grid(1 / omega[-1], 1 / omega[0], QUIET_TIMES_PER_DECADE)
         edges = on_lattice(
             np.append(quiet[(quiet < first) | (quiet > last)], log_grid(first, last, TIMES_PER_DECADE))
@@ -73,4 +77,5 @@ class Sketcher:
             errors = (areas[1:-1] / self._widths + N[0].real).reshape(-1, *system.shape)
             iae = np.abs(areas).sum() + np.abs(N[0].real).sum() / omega[0]
             ise = self._squares @ (np.abs(N) ** 2).sum(axis=1)
-        return Sketch(float(iae), float(ise), self._times, np.abs(errors).max(axis=2, keepdims=True))
+        sizes, gains = np.abs(errors).max(axis=2, keepdims=True), np.abs(N[self._ringing]).ravel()
+        return Sketch(float(iae), float(ise), self._times, sizes, gains)

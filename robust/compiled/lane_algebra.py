@@ -28,6 +28,15 @@ def any_positive(x: Lanes) -> bool:
 
 
 @inner
+def _is_zero(z: Lanes) -> bool:
+    """In all lanes. NaN is not."""
+    found = True
+    for lane in range(WIDTH):
+        found &= in_lane(z, lane) == 0.0
+    return found
+
+
+@inner
 def size_of(z: Lanes) -> Lanes:
     """|z|, or up to √2 times that where its square would leave the floats."""
     rough = extent(z)
@@ -40,7 +49,7 @@ def add_product(A: Array, B: Array, sign: float, out: Array) -> None:
     for i in range(A.shape[0]):
         for k in range(A.shape[1]):
             a = sign * A[i, k]
-            if any_positive(extent(a)):
+            if not _is_zero(extent(a)):
                 for j in range(B.shape[1]):
                     out[i, j] += a * B[k, j]
 

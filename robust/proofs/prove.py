@@ -116,7 +116,9 @@ def prove_by_cutting(claim: Claim, worst: WorstPoint, loose: float) -> Proof:
     return prove_on_cells(claim.model, target, worst.omega)
 
 
-def prove_peak(claim: Claim, samples: Samples, rtol: float, slack: float, floor: float = 0.0) -> Proof:
+def prove_peak(
+    claim: Claim, samples: Samples, rtol: float, slack: float, floor: float = 0.0, is_hurried: bool = False
+) -> Proof:
     """Return the lowest level from `slack` above the peak that can be proved. Higher points met join `samples`."""
     if claim.model.has_data or not np.isfinite(samples.peak):
         return NO_PROOF
@@ -128,7 +130,7 @@ def prove_peak(claim: Claim, samples: Samples, rtol: float, slack: float, floor:
         slack,
         max(_loosest(claim.structure, samples.peak_omega, samples.peak), slack),
     )
-    target.floor = floor
+    target.floor, target.is_hurried = floor, is_hurried
     if claim.model.poles is not None:
         return _by_first_of({"rational": partial(RationalCovering, claim, samples, rtol)}, target)
     return prove_on_cells(claim.model, target, samples.peak_omega)

@@ -43,6 +43,7 @@ class TargetLevel:
     loosest: float
     floor: float = 0.0  # what the slack is relative to, if the peak is lower
     cuts: bool = False  # whether the ranges of the structure's recurring parameters are cut
+    is_hurried: bool = False  # whether a few digits matter less than time, as in a study
     max_steps: int = 0  # cells for branch and bound, which is done only if there are any
 
     @classmethod

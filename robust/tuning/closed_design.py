@@ -266,12 +266,17 @@ class ClosedLoops:
             true = exact(values)[0]
             return bool(0 < true < np.inf and abs(sketched(values)[0] / true - 1) < SKETCH_RTOL)
 
+        def gains(values: Values) -> np.ndarray:
+            sketch = self._sketch(loop, tuple(values.items()))
+            assert sketch is not None  # since the figure is finite there
+            return sketch.gains
+
         values, ranges = dict(_nominal_case(loop)), ranges_of(loop)
         if ranges:
             is_trusted = is_sketched_well(values)
-            tried = [worst_values(ranges, sketched, thorough=True)[0]] if is_trusted else []
+            tried = [worst_values(ranges, sketched, True, guide_of=gains)[0]] if is_trusted else []
             if not (is_trusted and (is_sketched_well(tried[0]) or exact(tried[0])[0] == np.inf)):
-                tried.append(worst_values(ranges, rough, thorough=True)[0])
+                tried.append(worst_values(ranges, rough, True, guide_of=gains)[0])
             values = max(tried, key=lambda x: exact(x)[0])
         return values, float(exact(values)[0])
 

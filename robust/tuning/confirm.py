@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from functools import cache, partial
 
 import numpy as np
@@ -20,6 +21,8 @@ from robust.tuning.worst_cases import Values, worst_values
 
 _log = logging.getLogger(__name__)
 
+Case = tuple[WiredGoal, Interconnection, Values]
+
 POLISH_RADIUS = 0.5
 FINEST = 2e-8  # where the limits alone decide a flat optimum, its place is only as exact as the root of the tolerance
 MAX_CASES = 25  # rounds of adding worst cases, for one optimum
@@ -27,6 +30,8 @@ WORSE = math.log(1.001)  # than the set shows, for a case to join it
 CASE_RTOL = 1e-4
 CASE_FLOOR = 0.7  # of the set's peak: below, a case's curve need not be found
 LEVEL_RTOL, LEVEL_STEP, MAX_LEVEL_STEPS = 5e-4, 0.7, 20  # in the logarithm of μ
+# Where a level falls so many times less than the cases' μ, each new case undoes the tuning for the last.
+STEEP, CLEAR_FALL = 4.0, 0.3
 AGREEMENT = 2e-4  # between the peak over the grid and the peak over all frequencies
 MIXED_AGREEMENT = 1e-3  # with real blocks, whose peaks are narrow and move with every step
 # The same, as a ratio, for a limit that is clearly exceeded, or that holds the tuning back.
@@ -79,22 +84,21 @@ def _case_curve(
     return np.log(curve) + (0 if is_stable else np.inf)
 
 
-def _settle_level(
-    grid: GridProblem, x: np.ndarray, F: np.ndarray, case: tuple[WiredGoal, Interconnection, Values]
-) -> bool:
-    """Move μ's cases to the level at which this worst one's μ equals that level. Return whether they moved."""
-    (goal, loop, values), first = case, math.log(grid.level)
-    tops = grid.point(x).tops
-    others = [
-        top
-        for top, m in zip(tops, grid.members, strict=True)
-        if not (m.goal.limit or (m.goal.measure == "mu" and m.values))
-    ]
+def _settle_level(grid: GridProblem, x: np.ndarray, F: np.ndarray, new: Sequence[Case] = ()) -> bool:
+    """Move μ's cases, with any new ones, to the level that their highest μ then equals. Return whether they moved."""
+    first, cases, others = math.log(grid.level), list(new), []
+    for top, m in zip(grid.point(x).tops, grid.members, strict=True):
+        if m.goal.limit is None and m.goal.measure == "mu" and m.values:
+            cases.append((m.goal, m.loop, m.values))
+        elif m.goal.limit is None:
+            others.append(top)
 
     @cache
     def excess(log_level: float) -> float:
         grid.level = math.exp(log_level)
-        peak = max([_case_curve(grid, x, F, goal, loop, 0.0, values).max(), *others])
+        harmless = grid.level * math.exp(-LEVEL_STEP) * (grid.level >= 1)  # as stable as within the ranges
+        peaks = [_case_curve(grid, x, F, goal, loop, harmless, values).max() for goal, loop, values in cases]
+        peak = max([*peaks, *others])
         return float(np.clip(peak - log_level, -LEVEL_STEP, LEVEL_STEP))
 
     try:
@@ -114,14 +118,22 @@ def _settle_level(
 
 
 def _settle_at_top(grid: GridProblem, point: Point) -> bool:
-    """The same for the set's highest case, which needs no search."""
+    """The same without a search for new cases, if one of the set's is highest."""
     soft = [(top, x) for top, x in zip(point.tops, grid.members, strict=True) if x.goal.limit is None]
     top = max(soft, key=lambda pair: pair[0])[1]
     if not (top.goal.measure == "mu" and top.values) or grid.has(top.goal, top.loop, None):
         return False
     if abs(point.log_peak - math.log(grid.level)) < LEVEL_RTOL or point.load > MET:
         return False
-    return _settle_level(grid, point.x, grid.responses(point.x[None]), (top.goal, top.loop, top.values))
+    before, fall = grid.level, math.log(grid.level) - point.log_peak
+    moved = _settle_level(grid, point.x, grid.responses(point.x[None]))
+    is_steep = fall > max(CLEAR_FALL, STEEP * math.log(before / grid.level))
+    if is_steep and grid.design(point.x).loops.close(top.loop).affordable.by_copies is None:
+        _log.debug("The ranges alone all but decide the goal %r, so their LFT joins the set", top.goal.name)
+        grid.forget_peaks()
+        grid.add(top.goal, top.loop, None)
+        raise Overturned
+    return moved
 
 
 def add_worst_cases(grid: GridProblem, x: np.ndarray, thorough: bool = False) -> bool:
@@ -148,7 +160,7 @@ def add_worst_cases(grid: GridProblem, x: np.ndarray, thorough: bool = False) ->
             cases.append((goal, loop, values))
         if goal.measure == "mu" and goal.limit is None:
             of_mu.append((peak, (goal, loop, values)))
-    moved = bool(of_mu) and _settle_level(grid, x, F, max(of_mu, key=lambda pair: pair[0])[1])
+    moved = bool(of_mu) and _settle_level(grid, x, F, [max(of_mu, key=lambda pair: pair[0])[1]])
     cases = [case for case in cases if not grid.has(*case)]
     for goal, loop, values in cases:
         _log.debug("A worst case joins the goal %r: %s", goal.name, values)
@@ -254,6 +266,7 @@ def _enlarge_set(grid: GridProblem, design: ClosedDesign, x: np.ndarray, outcome
         grid.add(goal, loop, None)
         if goal.measure == ROBUST_STABILITY and outcome.load > VIOLATED:
             raise Overturned
+        return True
     return len(grid.members) + len(grid.tests) > before
 
 

@@ -4,7 +4,8 @@ The controller's fixed parts and wiring are folded into each open loop, so that 
 
 A goal with real ranges starts with its nominal plant, and gains plain plants for its worst cases, one at a time. Only
 where those cannot explain its bound does the LFT of all the ranges join them. μ scales the ranges themselves, so its
-cases lie at a level: its limit, or else the value that the tuning has reached.
+cases lie at a level: its limit, or else the value that the tuning has reached. With a few plain ranges it starts
+on the LFT.
 """
 
 from collections.abc import Callable, Iterator
@@ -15,12 +16,14 @@ from typing import NamedTuple
 import numpy as np
 
 from robust._support.kept import kept
+from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
 from robust.analysis.running_integral import on_lattice, running_integrals, squared_weights
 from robust.controllers.blocks import BlockDiagonal, with_settings
 from robust.models.diagram import Diagram, closed_by
 from robust.models.operands import result_of
 from robust.models.response.grid import Scales, frequency_grid, log_grid, off_poles
+from robust.ssv.blocks import RealScalar
 from robust.tuning.measures import PeakMu, StepError, WorstGain
 from robust.tuning.members import Member, Plant
 from robust.tuning.phase_test import Fixed, PhaseTest, loops_with_blocks
@@ -36,7 +39,9 @@ from robust.tuning.problem import (
 )
 from robust.tuning.responses import Stacks, closable
 from robust.tuning.worst_cases import Values
+from robust.uncertain.system import UncertainSystem
 
+FEW_RANGES = 5
 OFF_POLE = 1e-3  # relative
 NEARLY_STEADY = 30.0  # times the lowest frequency: where an integrating plant still leaves enough digits
 STEP_PER_DECADE, STEP_RIPPLE = 30, (120, 0.3)  # of the frequencies for IAE and ISE, as for `frequency_grid`
@@ -66,6 +71,14 @@ class _PlantKey(NamedTuple):
         if values is not None:
             return cls(loop, tuple(values.values()), points, None)
         return cls(loop, None, points, goal.limit if goal.measure == ROBUST_STABILITY else None)
+
+
+def _has_small_lft(loop: Interconnection) -> bool:
+    """Return whether it has ranges, and their LFT is quicker to tune μ on than cases are."""
+    if not (isinstance(loop.system, UncertainSystem) and 0 < len(ranges_of(loop)) <= FEW_RANGES):
+        return False
+    reals = [x for x in ClosedLoop(loop).channels if isinstance(x.block, RealScalar)]
+    return all(x.block.rows == 1 and not x.delay_unit for x in reals)
 
 
 class PlantSet:
@@ -191,9 +204,19 @@ class PlantSet:
             self.members.append(member)
             self.has_real |= member.measure.structure.has_real
             vars(self).pop("turns", None)
+        if values is None and goal.measure == "mu":  # whose cases would keep a level that no longer moves
+            self.members[:] = [
+                x for x in self.members if not (x.goal is goal and x.loop is loop and x.values)
+            ]
+            self.set_level(self.level)
 
     def _add_first_member(self, goal: WiredGoal, loop: Interconnection) -> None:
-        if goal.measure != ROBUST_STABILITY or has_uncertainty(loop):
+        if goal.measure == ROBUST_STABILITY and not has_uncertainty(loop):
+            return
+        has_lft = any(x.loop is loop and x.values is None for x in self.members)
+        if (goal.measure == "mu" and _has_small_lft(loop)) or (goal.measure == ROBUST_STABILITY and has_lft):
+            self.add(goal, loop, None)
+        else:
             self.add(goal, loop, {name: known.nominal for name, known in ranges_of(loop).items()})
 
     def tests_of(self, case: Interconnection) -> dict[PhaseTest, Fixed]:
@@ -248,6 +271,10 @@ class PlantSet:
             if member.measure.start is not None and member.s is None:
                 member.measure.start = member.measure.start[neighbours]
         vars(self).pop("turns", None)
+
+    def forget_peaks(self) -> None:
+        """Return to the first grid."""
+        self._keep(np.flatnonzero(np.isin(self.omega, self._off_poles(self.problem.grid))))
 
     def include(self, omega: np.ndarray) -> bool:
         """Add these frequencies to the grid, and return whether any is new."""

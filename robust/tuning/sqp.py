@@ -187,7 +187,7 @@ class _Descent:
         if len(resonances) and self._merit(trial) < self._merit(self.best) and grid.include(resonances):
             trial = self._at(x, self._responses(x))
             self._renew()
-        delivered = (self._merit(self.best) - self._merit(trial)) / fall
+        delivered = (float(self._merit(self.best)) - float(self._merit(trial))) / fall  # NaN if both are ∞
         if delivered > ACCEPTED and (self.restoring or trial.load <= max(VIOLATED, self.best.load)):
             self.radius = min(2 * self.radius, self.widest) if delivered > POOR else length / 2
             self.best, self.cuts, self.fallen = trial, [], self.fallen + delivered * fall

@@ -1,6 +1,7 @@
 """A quick search for the worst values within real ranges. It proves nothing: a worse case may exist."""
 
 import itertools
+from collections import Counter
 from collections.abc import Callable, Mapping
 
 import numpy as np
@@ -9,7 +10,7 @@ from robust.uncertain.unknowns import RealRange
 
 Values = dict[str, float]
 
-LIKELY_CORNERS = 3
+LIKELY_CORNERS, GUIDED_CORNERS = 3, 24
 ALL_CORNERS = 5  # ranges, up to which a thorough search tries every corner
 QUICK_SHARES, THOROUGH_SHARES = np.linspace(0, 1, 3), np.linspace(0, 1, 5)  # of a range, that a sweep tries
 CLOSE_SHARES = np.linspace(0, 1, 25)  # of a range along which the peak does not simply rise or fall
@@ -32,12 +33,14 @@ def worst_values(
     curve_of: Callable[[Values], np.ndarray],
     thorough: bool = False,
     fine: Mapping[str, int] | None = None,
+    guide_of: Callable[[Values], np.ndarray] | None = None,
 ) -> tuple[Values, float]:
     """Return the values for which a curve has the highest peak that was found, and that peak.
 
     Each range is first moved alone. Every point of the curve then names a corner that is likely to be worst there.
     From the worst of those, one parameter at a time moves across its range. Where ranges need so many `fine` steps,
-    each is also swept from every corner of the others.
+    each is also swept from every corner of the others. A curve of one point names only one corner, so the points of a
+    `guide_of` may name more.
     """
     nominal, low, high = (
         np.array([getattr(x, end) for x in ranges.values()]) for end in ("nominal", "low", "high")
@@ -77,6 +80,18 @@ def worst_values(
         corners = list(dict.fromkeys(map(tuple, (moved[1] > moved[0]).T[likely])))[:LIKELY_CORNERS]
         if thorough and len(nominal) <= ALL_CORNERS:
             corners = list(itertools.product((False, True), repeat=len(nominal)))
+        elif guide_of is not None:
+            lower, upper = (
+                np.array(
+                    [
+                        guide_of(dict(zip(ranges, x.tolist(), strict=True)))
+                        for x in np.where(alone, end, nominal)
+                    ]
+                )
+                for end in (low, high)
+            )
+            named = Counter(map(tuple, (upper > lower).T))
+            corners += [corner for corner, _ in named.most_common(GUIDED_CORNERS)]
         for corner in corners:
             curve(np.where(corner, high, low))
     for k, name in enumerate(ranges):

@@ -23,7 +23,9 @@ def shares_of(count, size):
     return shares
 
 
-@pytest.mark.parametrize(("count", "size", "wanted"), [(100, 32, 3), (2, 100, 2), (1, 100, 1), (100, 4, 1)])
+@pytest.mark.parametrize(
+    ("count", "size", "wanted"), [(100, 20, 3), (100, 32, 6), (2, 100, 2), (1, 100, 1), (100, 4, 1)]
+)
 def test_each_matrix_is_solved_once(three_threads, count, size, wanted):
     shares = [share for _, share in shares_of(count, size)]
     assert len(shares) == wanted
@@ -32,7 +34,7 @@ def test_each_matrix_is_solved_once(three_threads, count, size, wanted):
 
 def test_a_worker_starts_no_threads(three_threads, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
-    assert [thread for thread, _ in shares_of(100, 32)] == [threading.current_thread()]
+    assert {thread for thread, _ in shares_of(100, 32)} == {threading.current_thread()}
 
 
 def test_a_failure_in_a_thread_is_raised(three_threads):

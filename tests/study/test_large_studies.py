@@ -12,6 +12,7 @@ from tests.conftest import study_text
 
 OMEGA = np.geomspace(1e-3, 10, 2000)
 IMC = '[performance]\nweight = "0.4 + 0.01/s"\n[controller]\ntype = "imc"'
+BY_IAE = '[performance]\nobjective = "iae"\n[constraints]\nms = 3\n[controller]\ntype = "pi"'
 
 
 def square_study(entries, rest):
@@ -70,7 +71,7 @@ def test_the_worst_errors_over_six_ranges_are_those_of_the_worst_corner(study_fi
     names, t = "kabcdf", np.linspace(0, 400, 4001)
     entries = [["2 k / ((20 a s + 1)(6 b s + 1)(3 c s + 1)(2 d s + 1)(f s + 1))"]]
     ranges = "\n".join(f"{name} = [0.85, 1.15]" for name in names)
-    rest = f'[parameters]\n{ranges}\n[performance]\nobjective = "iae"\n[constraints]\nms = 3\n[controller]\ntype = "pi"'
+    rest = f"[parameters]\n{ranges}\n{BY_IAE}"
     found = analyze(load_study(study_file(text=square_study(entries, rest))), kc=[0.6], ti=[20])
     errors = []
     for k, *factors in itertools.product((0.85, 1.15), repeat=6):
@@ -79,3 +80,21 @@ def test_the_worst_errors_over_six_ranges_are_those_of_the_worst_corner(study_fi
         errors.append(abs(scipy.signal.step(([40 * k, 0], below), T=t)[1]))
     assert found.iae == pytest.approx(np.sum(errors, axis=1).max() * t[1], rel=5e-3)
     assert found.deviation["y0"] == pytest.approx(np.max(errors), rel=5e-3)
+
+
+def test_the_worst_iae_over_ten_ranges_is_that_of_a_corner_which_rings(study_file):
+    """Moving one range at a time stops at 10.2. At the worst corner, steps in time with exact delays give 11.92."""
+    entries = [
+        ["1.262 k00 exp(-1.8 d00 s)/(11 t00 s + 1)", "-0.242 k01 exp(-3s)/(12.3 t01 s + 1)"],
+        ["0.377 k10 exp(-2.7s)/(6.9 t10 s + 1)", "1.092 k11 exp(-1.5 d11 s)/(5.6 t11 s + 1)"],
+    ]
+    names = "k00", "t00", "d00", "k01", "t01", "k10", "t10", "k11", "t11", "d11"
+    lows = 0.8191, 0.8212, 0.7069, 0.8278, 0.8374, 0.7228, 0.8431, 0.811, 0.8875, 0.8677
+    highs = 1.2907, 1.2799, 1.2949, 1.1461, 1.2433, 1.3228, 1.3672, 1.2982, 1.1215, 1.3552
+    ranges = [
+        f"{x} = {{nominal = 1, low = {a}, high = {b}}}" for x, a, b in zip(names, lows, highs, strict=True)
+    ]
+    rest = "\n".join(["[parameters]", *ranges, BY_IAE])
+    study = load_study(study_file(text=square_study(entries, rest)))
+    found = analyze(study, kc=[2.60521, 2.04103], ti=[10.142, 4.4968], certify=False)
+    assert found.iae == pytest.approx(11.92, rel=5e-3)

@@ -37,6 +37,7 @@ NEAR = 10.0  # times the slack
 MOST_NEAR_WHEN_TIGHT, MOST_OPEN_WHEN_TIGHT, MOST_NEAR = 100, 400, 500
 MAX_CELLS, MAX_COSTLY_CELLS = 150_000, 20_000  # the second where the solver is slow
 PATIENCE, IMPATIENT_SLACK = 1200, 2.5e-3  # with real blocks: the cells to spend on each slack under this one
+UNHURRIED_PATIENCE = 10_000
 LAST_STEPS = 0.25  # of the first limit on cells, for each looser level
 
 # A real δ is cut where the bound at the centre is too high for a narrower cell, or the cell is narrow already.
@@ -78,6 +79,7 @@ class LinearCovering(Covering[Regions]):
         self.allowance = target.max_steps or (MAX_CELLS if target.structure.all_full else MAX_COSTLY_CELLS)
         self.cells_left = self.allowance
         self._peaks_at_infinity = peak_omega == np.inf
+        self._patience = PATIENCE if target.is_hurried or self._peaks_at_infinity else UNHURRIED_PATIENCE
         self._tested_at_slack: Counter[float] = Counter()
 
     def first_cells(self, start: float = 0.0) -> Regions:
@@ -164,7 +166,7 @@ class LinearCovering(Covering[Regions]):
     def is_too_tight(self) -> bool:
         if self.branches:
             return False
-        if self.target.structure.has_real and self._is_out_of_patience(PATIENCE):
+        if self.target.structure.has_real and self._is_out_of_patience(self._patience):
             return True
         bound, slack = self.failed.bound, self.target.slack
         near = np.count_nonzero(bound > 1 - NEAR * slack)

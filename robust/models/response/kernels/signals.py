@@ -97,9 +97,12 @@ def _needs_refining(loop: _Loop, sizes: Array) -> Lanes:
 @inner
 def _solve(loop: _Loop, v: Array, error: Array, sizes: Array) -> None:
     """v and its error come as those of the drive, and leave as those of T⁻¹ times that."""
-    (n, width), spoilt = v.shape, invert(loop.T, loop.scratch, loop.inverse)
-    for i in range(n):
-        for j in range(width):
+    (n, width), singular = v.shape, invert(loop.T, loop.scratch, loop.inverse)
+    for j in range(width):
+        spoilt = singular  # and by a drive that is not finite, which the inverse's zeros would hide
+        for i in range(n):
+            spoilt += 0.0 * (extent(v[i, j]) + error[i, j])
+        for i in range(n):
             loop.drive[i, j], v[i, j] = v[i, j], spoilt
     add_product(loop.inverse, loop.drive, 1.0, v)
     _find_residual(loop, v, sizes)
@@ -113,7 +116,7 @@ def _solve(loop: _Loop, v: Array, error: Array, sizes: Array) -> None:
         _find_residual(loop, v, sizes)
     for i in range(n):
         for j in range(width):
-            loop.doubt[i, j], error[i, j] = size_of(loop.residual[i, j]) + error[i, j], spoilt
+            loop.doubt[i, j], error[i, j] = size_of(loop.residual[i, j]) + error[i, j], 0.0 * extent(v[i, j])
     add_product(loop.T_error, sizes, 1.0, loop.doubt)
     _magnitudes(loop.inverse, loop.sizes)
     add_product(loop.sizes, loop.doubt, 1.0, error)

@@ -34,7 +34,7 @@ class Run(NamedTuple):
         return f"{self.seconds:.1f} s, {self.megabytes:.0f} MB: {outcome or 'no result'}"
 
 
-def command(*arguments, ctrl_c_after=None):
+def command(*arguments, ctrl_c_after=None, longest=LONGEST):
     with tempfile.TemporaryDirectory() as out:
         start = time.perf_counter()
         process = subprocess.Popen(
@@ -45,7 +45,7 @@ def command(*arguments, ctrl_c_after=None):
             start_new_session=True,
             preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
         )
-        ending = (LONGEST, signal.SIGKILL) if ctrl_c_after is None else (ctrl_c_after, signal.SIGINT)
+        ending = (longest, signal.SIGKILL) if ctrl_c_after is None else (ctrl_c_after, signal.SIGINT)
         timer = threading.Timer(ending[0], os.killpg, (process.pid, ending[1]))
         timer.start()
         _, process.returncode, usage = os.wait4(process.pid, 0)

@@ -10,14 +10,18 @@ import numpy as np
 from benchmarks.commands import command
 from benchmarks.problems import generated_ranged_study
 
-STUDIES, AT_ONCE, SLOWEST = 200, 2, 12
+STUDIES, AT_ONCE = 200, 2
+SLOW, LONGEST = 30, 60  # seconds
 
 
 def tuned(seed):
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "study.toml")
         path.write_text(generated_ranged_study(seed))
-        return command("tune", path)
+        found = command("tune", path, longest=LONGEST)
+    if found.seconds > SLOW or not found.record:
+        print(f"Seed {seed}: {found}", flush=True)
+    return found
 
 
 def run():
@@ -28,5 +32,3 @@ def run():
     print(f"Median {np.median(seconds):.1f} s; nine in ten within {np.quantile(seconds, 0.9):.1f} s")
     print(f"At most {max(run.megabytes for run in runs):.0f} MB")
     print(dict(Counter(run.record and (run.record["guarantee"] or run.record["status"]) for run in runs)))
-    for seed in np.argsort(-seconds)[:SLOWEST]:
-        print(f"Seed {seed}: {runs[seed]}")

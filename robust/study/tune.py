@@ -81,7 +81,9 @@ def _finished(family: Controller, found: Tuned, rigor: Rigor, notes: list[str], 
         with watch.abandoning():
             proved = certify_tuning(found)
     if watch.interrupted:
-        proved, rigor = found._replace(finished=False), Rigor.RANKED
+        if watch.is_retuning and proved is found:
+            raise Rejected("undecided", UNCONFIRMED)
+        proved, rigor = proved._replace(finished=False), Rigor.RANKED
     design, at_bounds, own_notes, finished = proved
     names = [name if name in SHAPING else f"{name}[{k}]" for name, k, _ in at_bounds]
     if not isinstance(family.feedback, UserFunction):

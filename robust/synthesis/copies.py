@@ -8,9 +8,7 @@ from robust.synthesis.plant import Modal
 
 NEAR = 1e-2  # relative distance between copies of a pole; rounding parts those of a sevenfold one so far
 UNSEEN = 1e-7  # a Hankel singular value, relative to the plant's gains at that pole's frequency
-FAITHFUL = (
-    1e-5  # the change allowed in an entry, relative to it or to the typical gains of its row and column
-)
+FAITHFUL = 1e-5  # the change allowed in an entry, relative to it or to its row's and column's gains
 
 
 def _clusters(poles: np.ndarray) -> list[np.ndarray]:

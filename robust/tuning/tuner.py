@@ -381,6 +381,7 @@ def certify_tuning(found: Tuned) -> Tuned:
     )
     if stands and (problem.watch.stopped or not proved.design.score > searched.score * (1 + MISSED + slack)):
         return proved
+    problem.watch.is_retuning = True
     try:
         again = _search(replace(problem, rigor=Rigor.CERTIFIED), [searched.parameters], [searched.parameters])
     except Rejected:

@@ -41,6 +41,7 @@ class Watch:
     interrupted: bool = False  # whether it was Ctrl-C that stopped it
     breaks_off: bool = False  # whether Ctrl-C abandons the work under way
     grace: threading.Timer | None = None  # which Ctrl-C starts, and which then presses it again
+    is_retuning: bool = False  # whether a proof has belied the setting that the search gave
     best_so_far: Callable[[], "tuple[Tunable, Parameters]"] | None = None  # not confirmed
 
     def check(self) -> None:

@@ -64,6 +64,20 @@ def test_a_setting_that_was_not_confirmed_in_time_is_undecided(cli, press_in):
     assert out.splitlines()[-1].startswith("Undecided, so not recommended. Ctrl-C")
 
 
+def test_a_setting_that_a_proof_has_belied_is_not_given(press_in, monkeypatch):
+    certify = study_tuning.certify_tuning
+
+    def belying(found):
+        monkeypatch.setattr(tuner, "MISSED", -1.0)
+        press_in(tuner, "_search", stalls=True)
+        return certify(found)
+
+    monkeypatch.setattr(watch, "GRACE", 0.01)
+    monkeypatch.setattr(study_tuning, "certify_tuning", belying)
+    found = robust.tune(robust.load_study(STUDY))
+    assert (found.status, found.finished, found.score) == ("undecided", False, None)
+
+
 def test_a_whole_result_takes_the_place_of_an_unfinished_one(cli, tmp_path):
     (tmp_path / "unfinished.json").write_text("{}")
     assert cli("tune", STUDY, "--out", tmp_path)[0] == 0

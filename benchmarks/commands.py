@@ -59,7 +59,7 @@ def command(*arguments, ctrl_c_after=None, longest=LONGEST):
 def _commands(folder):
     yield "All 255 sets", ALL_SETS
     yield "All 255 sets, with --json too", (*ALL_SETS, "--json")
-    yield "The screen of a study with three ranges", ("screen", STARTER)
+    yield "The screen of a study with two ranges", ("screen", STARTER)
     for path in sorted(SLOW.glob("*.toml")):
         yield path.stem, ("tune", path)
         if path.stem == "twelve_ranges":

@@ -15,7 +15,6 @@ from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
 from robust.models.modes import HIDDEN, balanced, poles_of
 from robust.models.realization import Realization, mobius, rational
-from robust.models.system import System
 from robust.ssv.blocks import Block, ComplexScalar, Place, Structure, structure_of
 from robust.ssv.upper import upper_bounds
 from robust.synthesis.copies import without_copies
@@ -167,8 +166,8 @@ def _crossover_of_integrators(m: Realization) -> float:
     return crossover or 1.0
 
 
-def _extreme_rates(plant: Plant, system: System) -> tuple[float, float]:
-    rates = np.abs(np.append(poles_of(plant.system.A), system._roots))
+def _extreme_rates(plant: Plant, roots: np.ndarray) -> tuple[float, float]:
+    rates = np.abs(np.append(poles_of(plant.system.A), roots))
     rates = rates[(rates > 0) & np.isfinite(rates)]
     if len(rates) == 0:
         rates = np.array([_crossover_of_integrators(plant.system)])
@@ -200,11 +199,13 @@ def design_of(choices: Choices) -> Design:
         )
     approximate = _in_w_plane(exact) if system.dt else exact.approximated(choices.pade_order)
     plant = Plant(without_copies(balanced(approximate)), *choices.source.controller_shape)
+    # Multiplying out also leaves zeros far from the dynamics, which are only rounding.
+    roots = system._roots if len(plant.system.A) == len(approximate.A) else np.zeros(0)
     delayed = plant._replace(system=exact)
     if isinstance(opened.N, UncertainDelayLft):
         plant, delayed = (_with_delays_covered(x, opened.N.half_widths) for x in (plant, delayed))
     check_stabilizable(plant, system.dt)
-    slowest, fastest = _extreme_rates(plant, system)
+    slowest, fastest = _extreme_rates(plant, roots)
     plant, shift = _off_axis(plant, choices, slowest, opened.structure.places[-1])
     if shift.moved_any and len(system._parts) == 1:
         raise RobustError(

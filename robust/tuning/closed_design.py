@@ -33,6 +33,7 @@ from robust.tuning.problem import (
     WiredGoal,
     at_values,
     has_uncertainty,
+    nominal_values,
     ranges_of,
 )
 from robust.tuning.resonances import resonance_steps
@@ -113,10 +114,6 @@ class Outcome(NamedTuple):
 
 def _loops_in(system: object) -> list[Loop]:
     return system._loops if isinstance(system, Network) else []
-
-
-def _nominal_case(loop: Interconnection) -> Case:
-    return tuple((name, known.nominal) for name, known in ranges_of(loop).items())
 
 
 def _last_channel(closed: Interconnection) -> System:
@@ -230,7 +227,7 @@ class ClosedLoops:
     @kept
     def _sketch(self, loop: Interconnection, values: Case) -> Sketch | None:
         """Return the same in outline. If the loop is robustly stable, its stability needs no test."""
-        nominal, whole = self._steps(loop, _nominal_case(loop), False), self.close(loop)
+        nominal, whole = self._steps(loop, tuple(nominal_values(loop).items()), False), self.close(loop)
         assert nominal is not None
         if not self._is_robustly_stable(loop) and self._at(loop, values, STEP_MEASURES[0]) is None:
             return None
@@ -271,7 +268,7 @@ class ClosedLoops:
             assert sketch is not None  # since the figure is finite there
             return sketch.gains
 
-        values, ranges = dict(_nominal_case(loop)), ranges_of(loop)
+        values, ranges = nominal_values(loop), ranges_of(loop)
         if ranges:
             is_trusted = is_sketched_well(values)
             tried = [worst_values(ranges, sketched, True, guide_of=gains)[0]] if is_trusted else []

@@ -21,7 +21,7 @@ from robust.tuning.worst_cases import Values, worst_values
 
 _log = logging.getLogger(__name__)
 
-Case = tuple[WiredGoal, Interconnection, Values]
+GoalCase = tuple[WiredGoal, Interconnection, Values]
 
 POLISH_RADIUS = 0.5
 FINEST = 2e-8  # where the limits alone decide a flat optimum, its place is only as exact as the root of the tolerance
@@ -84,7 +84,7 @@ def _case_curve(
     return np.log(curve) + (0 if is_stable else np.inf)
 
 
-def _settle_level(grid: GridProblem, x: np.ndarray, F: np.ndarray, new: Sequence[Case] = ()) -> bool:
+def _settle_level(grid: GridProblem, x: np.ndarray, F: np.ndarray, new: Sequence[GoalCase] = ()) -> bool:
     """Move μ's cases, with any new ones, to the level that their highest μ then equals. Return whether they moved."""
     first, cases, others = math.log(grid.level), list(new), []
     for top, m in zip(grid.point(x).tops, grid.members, strict=True):

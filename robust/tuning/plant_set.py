@@ -35,6 +35,7 @@ from robust.tuning.problem import (
     at_level,
     at_values,
     has_uncertainty,
+    nominal_values,
     ranges_of,
 )
 from robust.tuning.responses import Stacks, closable
@@ -217,7 +218,7 @@ class PlantSet:
         if (goal.measure == "mu" and _has_small_lft(loop)) or (goal.measure == ROBUST_STABILITY and has_lft):
             self.add(goal, loop, None)
         else:
-            self.add(goal, loop, {name: known.nominal for name, known in ranges_of(loop).items()})
+            self.add(goal, loop, nominal_values(loop))
 
     def tests_of(self, case: Interconnection) -> dict[PhaseTest, Fixed]:
         """Return the tests of stability that the set lacks for this folded loop."""

@@ -63,6 +63,10 @@ def has_uncertainty(loop: Interconnection) -> bool:
     return loop.in_loop > 0 or isinstance(loop.system, Uncertain)
 
 
+def nominal_values(loop: Interconnection) -> dict[str, float]:
+    return {name: known.nominal for name, known in ranges_of(loop).items()}
+
+
 def at_level(loop: Interconnection, values: dict[str, float], level: float) -> dict[str, float]:
     """Return these values as a μ of this level takes them: so many times nearer to the middle of their ranges."""
     if level == 1 or not values:

@@ -253,8 +253,9 @@ class ClosedLoop:
             gain = self.worst_case_gain(rigor)
             assert gain.samples is not None
             assert gain.claim is not None
+            N = gain.claim.model.response(gain.samples.omega)
             index, _, delta = worst_delta(
-                gain.samples, gain.claim.model.response(gain.samples.omega), self.affordable, gain.effort.rtol
+                gain.samples, N, self.affordable, gain.effort.rtol, self.effort.peak_only
             )
             return None if delta is None else (delta, float(gain.samples.omega[index]))
         sweep, last = self.destabilizing.sweep, self.structure.places[-1]

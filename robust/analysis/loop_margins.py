@@ -38,7 +38,8 @@ class LoopMargins(NamedTuple):
 def _curves(S: ScaledResponse, omega: np.ndarray, family: np.ndarray) -> np.ndarray:
     """Return, for each loop and kind of margin, a curve that meets the positive real axis where that is set."""
     loop, kind = np.divmod(family, len(KINDS))
-    own = S.response(omega)[np.arange(len(omega)), loop, loop]
+    distinct, which = np.unique(omega, return_inverse=True)
+    own = S.response(distinct)[which, loop, loop]
     above_one = (np.abs(1 - own) - np.abs(own)) / (np.abs(1 - own) + np.abs(own))
     return np.choose(kind, [own - 1, -own, 1 + 1j * above_one])[:, None]
 

@@ -186,6 +186,11 @@ class StepResponse:
         )
         return np.where(is_pulse, np.maximum(peaks, blurred + pulse), peaks + LEFT_OF_A_JUMP * rise), True
 
+    @property
+    def rough_deviation(self) -> np.ndarray:
+        """The same as `deviation` for a bounded response, less any sharp pulse, which is dear to resolve."""
+        return np.abs(self._course.errors).max(axis=(0, 2))
+
     @cached_property
     def deviation(self) -> np.ndarray:
         """Each output's largest error after any of the steps."""

@@ -69,8 +69,11 @@ def _swap_rows(A: Array, i: int, k: int, where: Lanes) -> None:
 
 @inner
 def invert(A: Array, LU: Array, inverse: Array) -> Lanes:
-    """By Gauss's elimination with row pivoting. Returns 0, or NaN where A is singular or not finite. LU is scratch."""
-    n, spoilt = len(A), real(0.0)
+    """By Gauss's elimination with row pivoting, which leaves the pivots' reciprocals on LU's diagonal.
+
+    Returns the sign that the swaps give the determinant, or NaN where A is singular or not finite.
+    """
+    n, spoilt, sign = len(A), real(0.0), real(1.0)
     for i in range(n):
         for j in range(n):
             LU[i, j], inverse[i, j] = A[i, j], 0.0
@@ -81,6 +84,7 @@ def invert(A: Array, LU: Array, inverse: Array) -> Lanes:
         for i in range(k + 1, n):
             size = extent(LU[i, k])
             best, largest = choose(size, largest, float(i), best), choose(size, largest, size, largest)
+        sign = choose(best, float(k), 0.0 - sign, sign)
         for i in range(k + 1, n):
             if any_positive(0.5 - extent(best - float(i))):
                 _swap_rows(LU, i, k, 0.5 - extent(best - float(i)))
@@ -103,4 +107,4 @@ def invert(A: Array, LU: Array, inverse: Array) -> Lanes:
                     inverse[i, j] -= factor * inverse[k, j]
         for j in range(n):
             inverse[i, j] *= LU[i, i]
-    return spoilt
+    return sign + spoilt

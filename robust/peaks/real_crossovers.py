@@ -20,6 +20,7 @@ from robust.ssv.scalings import block_sizes
 
 Spikes = dict[float, np.ndarray]  # destabilizing Δ, by frequency
 MAX_CORNERS = 16
+MANY_ROWS, FEW_CORNERS = 16, 4  # where corners are taken by chance, and each eigenproblem is dear
 MAX_CROSSINGS = 24  # beside those that could be the highest: near a lower one, complex blocks may add more
 MAX_EIGENPROBLEMS = 1000  # for each kind of interval, at one level
 # An uncertain lag's eigenvalue tends to the real axis, and the delays then ripple it across without end.
@@ -160,12 +161,14 @@ def real_crossings(curves: Curves) -> Intervals:
     return Intervals(*map(np.concatenate, zip(*found, strict=True)))
 
 
-def _directions(count: int) -> np.ndarray:
+def _directions(count: int, rows: int) -> np.ndarray:
     """Return corners of the real parameters' box, up to sign, and each parameter alone."""
     if 2 ** (count - 1) <= MAX_CORNERS:
         corners = np.array([(1.0, *signs) for signs in itertools.product((1.0, -1.0), repeat=count - 1)])
     else:
-        corners = np.random.default_rng(0).choice((1.0, -1.0), (MAX_CORNERS, count))
+        corners = np.random.default_rng(0).choice(
+            (1.0, -1.0), (MAX_CORNERS if rows <= MANY_ROWS else FEW_CORNERS, count)
+        )
     return np.unique(np.vstack([corners, np.eye(count)]), axis=0)
 
 
@@ -183,7 +186,9 @@ def real_spikes(model: ScaledResponse, structure: Structure) -> Spikes:
     if not places:
         return {}
     rows, cols = np.r_[tuple(p.rows for p in places)], np.r_[tuple(p.cols for p in places)]
-    directions = np.repeat(_directions(len(places)), [p.rows.stop - p.rows.start for p in places], axis=1)
+    directions = np.repeat(
+        _directions(len(places), len(rows)), [p.rows.stop - p.rows.start for p in places], axis=1
+    )
 
     def eigenvalues(at: np.ndarray, direction: np.ndarray) -> np.ndarray:
         distinct, which = np.unique(at, return_inverse=True)

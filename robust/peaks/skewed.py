@@ -145,7 +145,9 @@ def closed_gain(N: np.ndarray, delta: np.ndarray) -> float:
     return float(np.linalg.norm(N[p:, q:] + N[p:, :q] @ delta @ loop, 2))
 
 
-def skewed_lower(N: np.ndarray, structure: Structure, upper: float, rtol: float) -> tuple[float, np.ndarray]:
+def skewed_lower(
+    N: np.ndarray, structure: Structure, upper: float, rtol: float, starts: int = THOROUGH
+) -> tuple[float, np.ndarray]:
     """A Δ of size at most 1 for the uncertainty blocks, and the gain that it really gives."""
     last = structure.places[-1]
     worst = np.zeros((last.cols.start, last.rows.start), complex)
@@ -156,7 +158,7 @@ def skewed_lower(N: np.ndarray, structure: Structure, upper: float, rtol: float)
             scaled,
             upper_bounds(scaled, structure, rtol=rtol / 10, dual=True),
             rtol / 10,
-            QUICK if round_ > 1 else THOROUGH,
+            QUICK if round_ > 1 else starts,
         )
         delta = delta[0, : last.cols.start, : last.rows.start]
         # Blocks left short of the bound may or may not do more harm when stretched to it.

@@ -46,7 +46,7 @@ def step_names(study: Study) -> list[str | None]:
 def _horizon(study: Study, responses: Sequence[StepResponse]) -> float:
     times = []
     for response in responses:
-        bands = np.maximum(SETTLED * response.deviation, 2 * response.offset)
+        bands = np.maximum(SETTLED * response.rough_deviation, 2 * response.offset)
         times.append(response.settling(bands)[: len(study.outputs)].max())
     least = study.scales.middle + 2 * study.model.delay
     return LONGER_THAN_SETTLING * max(least, min(max(times), LONGEST_RIVAL * times[0]))

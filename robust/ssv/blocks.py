@@ -164,6 +164,13 @@ class Structure:
             packed += range(place.packed.start, place.packed.stop, block.rows + 1 if is_split else 1)
         return _interned(tuple(blocks)), np.array(packed)
 
+    @cached_property
+    def with_diagonal_scalings(self) -> "Structure":
+        """The same blocks, with each repeated real one as a `RecurringReal`."""
+        return _interned(
+            tuple(RecurringReal(x.n) if isinstance(x, RealScalar) and x.n > 1 else x for x in self.blocks)
+        )
+
     @property
     def public_blocks(self) -> tuple[Block, ...]:
         return tuple(RealScalar(x.n) if isinstance(x, RecurringReal) else x for x in self.blocks)

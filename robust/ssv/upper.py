@@ -77,6 +77,24 @@ def _with_single_reals(M: np.ndarray, tol: float, enough: np.ndarray, bounds: Up
         first = failed + 1
 
 
+def _with_repeated_reals(
+    M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool
+) -> UpperBounds:
+    """Diagonal scalings come first, being many times quicker. They also stand where the search for full ones stalls.
+
+    It does that beside a dead time of any phase, whose entry of M is a thousand times μ.
+    """
+    found = upper_bounds(M, structure.with_diagonal_scalings, rtol=rtol, enough=enough, dual=dual)
+    diagonal, bounds = replace(found, structure=structure), UpperBounds.blank(structure, len(M), dual)
+    left = np.flatnonzero(diagonal.value > enough)
+    bounds.value[:] = np.inf
+    _by_interior_point(M, left, SOLVER_SHARE * rtol, enough, bounds)
+    diagonal.converged[left] = bounds.converged[left] & (bounds.value <= (1 + rtol) * diagonal.value)[left]
+    is_lower = diagonal.value < bounds.value
+    bounds[is_lower] = diagonal[is_lower]
+    return bounds
+
+
 def _sweep(
     M: np.ndarray,
     structure: Structure,
@@ -95,6 +113,8 @@ def _sweep(
             _by_interior_point(M, np.flatnonzero(~bounds.converged), tol, enough, bounds)
     elif len(single_reals(structure)) and not centred:
         _with_single_reals(M, tol, enough, bounds)
+    elif not centred and structure.with_diagonal_scalings != structure:
+        return _with_repeated_reals(M, structure, rtol, enough, dual)
     else:
         _by_interior_point(M, np.arange(len(M)), tol, enough, bounds)
     return bounds

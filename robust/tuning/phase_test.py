@@ -90,7 +90,7 @@ class PhaseTest:
             np.linalg.slogdet(fixed.difference - self._from_blocks @ F @ self._to_blocks).sign * fixed.factor
         )
         for loop in loops:
-            values *= np.linalg.slogdet(loop.difference(s).value).sign
+            values *= np.linalg.slogdet(loop.difference(s)).sign
         return values * _pole_factor(poles, s, self._first_grid)
 
     def __call__(self, values: Parameters, s: np.ndarray, F: np.ndarray, fixed: Fixed) -> Verdict:

@@ -25,6 +25,10 @@ RANK_PROBES = 6  # frequencies at which the rank of a block's rows is found
 LOST_IN_ROUNDING = 1e-11  # of a column, in its part that the rows before it leave over
 RESONANT = 0.3  # |Re p| / Im p
 LARGEST_CANCELLATION = 1e9  # of an entry of the open loop, which closing the loop has to take away again
+SLOWEST_RATE = 11  # about where the plant's lies among the grid's points
+STEEPEST_FALL = (
+    1e4  # from there to an entry's usual size. A plant of high order has all but vanished by mid-grid
+)
 
 
 def tuning_grid(scales: TimeScales, roots: np.ndarray) -> np.ndarray:
@@ -164,7 +168,8 @@ def closable(P: np.ndarray) -> np.ndarray:
     """Return the frequencies at which closing the loop leaves enough digits. Stacked integrators spoil the lowest."""
     sizes = np.abs(P)
     integrates = sizes[0] > 2 * sizes[1]
-    usual = sizes[len(P) // 2 :].max(axis=0)
+    at_slowest_rate = sizes[min(SLOWEST_RATE, len(P) // 2)]
+    usual = np.maximum(sizes[len(P) // 2 :].max(axis=0), at_slowest_rate / STEEPEST_FALL)
     usual = np.where(
         usual, usual, sizes.min(axis=0, where=sizes > 0, initial=np.inf)
     )  # a sampled signal ends early

@@ -8,7 +8,7 @@ SMALL_MATRIX = 24  # rows, up to which the compiled inverse is quicker than LAPA
 def inverses(stack: np.ndarray) -> np.ndarray:
     """NaN for the matrices that are singular, where NumPy would refuse the whole stack."""
     if stack.shape[1] <= SMALL_MATRIX:
-        from robust.models.response.kernels.flow import invert_all
+        from robust.models.response.kernels.inverses import invert_all
 
         found = np.empty(stack.shape, complex)
         invert_all(np.array(stack, complex, order="C"), found)

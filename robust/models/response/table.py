@@ -32,7 +32,7 @@ class TermTable:
         return TermTable, (self.terms, self.shape, self.discrete)
 
     @cached_property
-    def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
+    def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
         """Return the terms in the arrays that the kernel takes."""
         rows: list[tuple[float, float]] = []
         starts, longest = [0], 1
@@ -41,17 +41,20 @@ class TermTable:
             rows += zip_longest(term.num[::-1], term.den[::-1], fillvalue=0.0)
             longest = max(longest, len(rows) - starts[-1])
             starts.append(len(rows))
+        delays: dict[float, int] = {}
+        delay_of = [delays.setdefault(term.delay, len(delays)) for _, _, term in self.terms]
         return (
             np.array(rows, float).reshape(-1, 2),
             np.array(starts, np.int64),
-            np.array([term.delay for _, _, term in self.terms], float),
+            np.array([*delays], float),
+            np.array(delay_of, np.int64),
             np.array([i * self.shape[1] + j for i, j, _ in self.terms], np.int64),
             COEFFICIENT_RTOL + longest * ROUNDING,
         )
 
     def in_floats(self, s: np.ndarray) -> Enclosure:
         """The rounding in a delay's phase is not counted: it is that of the delay's own last digit."""
-        from robust.models.response.kernels.terms import add_terms
+        from robust.models.response.kernels.terms import sum_terms
 
         s = exponents = np.array(s, complex)
         if self.discrete:
@@ -60,8 +63,8 @@ class TermTable:
             # At z = 0 and z = ∞ a sample's delay has no finite value, or no error bound.
             exponents[np.isinf(exponents)] = np.nan
         flat = len(s), self.shape[0] * self.shape[1]
-        value, error = np.zeros(flat, complex), np.zeros(flat)
-        add_terms(*self._packed, s, exponents, value, error)
+        value, error = np.empty(flat, complex), np.empty(flat)
+        sum_terms(*self._packed, s, exponents, value, error)
         return Enclosure(value.reshape(len(s), *self.shape), error.reshape(len(s), *self.shape))
 
     def in_balls(self, s: acb) -> acb_mat:

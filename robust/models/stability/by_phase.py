@@ -118,7 +118,7 @@ class Characteristic:
         undelayed = self.loop.without_delays_over(0.0)
         if all(part.proper for part in undelayed.parts):
             with np.errstate(all="ignore"):
-                T = undelayed.difference(np.array([complex(0, np.inf)])).value[0]
+                T = undelayed.difference(np.array([complex(0, np.inf)]))[0]
             if np.abs(np.linalg.eigvals(T)).min() > FLAT:
                 return 0
         order = int(asymptote(undelayed.determinant_in_balls, self.grid[-1], at_infinity=True).orders[0, 0])

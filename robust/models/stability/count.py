@@ -48,7 +48,7 @@ def _data_ends_before_crossover(loop: Loop) -> bool:
     top = min(part._grid[-1] for part in compress(loop.parts, short))
     inputs = np.repeat(short, [part.shape[1] for part in loop.parts])
     with np.errstate(all="ignore"):
-        S = inverses(loop.difference(np.array([1j * top])).value)[0][np.ix_(inputs, inputs)]
+        S = inverses(loop.difference(np.array([1j * top])))[0][np.ix_(inputs, inputs)]
     own = np.linalg.eigvals(np.nan_to_num(S))
     return bool((np.abs(1 - own) >= np.abs(own)).any())
 

@@ -1,25 +1,20 @@
 """The gain around a loop through its longer delays, once the rest of the loop is closed.
 
 With P = P₀ + Σ Pₖ exp(−θₖs) and W = (I − A P₀)⁻¹ A, det(I − A P) = det(I − A P₀) · det(I − Σ W Pₖ exp(−θₖs)).
-Whatever the delays' phases, the last sum's spectral radius is at most that of Σ |W Pₖ|.
+Whatever the delays' phases, the last sum's spectral radius is at most that of Σ |W Pₖ|. Parts that one signal feeds
+share a column of Pₖ, so a plant and its exact model cancel.
 """
+
+from functools import cached_property
 
 import numpy as np
 
 from robust.models.parts.part import PART_RTOL
 from robust.models.parts.rational_matrix import RationalMatrix
 from robust.models.response.inverse import inverses
-from robust.models.stability.loop import Loop
+from robust.models.stability.loop import UNFED, Loop
 
 CHUNK_ENTRIES = 500_000
-
-
-def _balancing(sizes: np.ndarray) -> np.ndarray:
-    from robust.models.response.kernels.flow import balancing
-
-    scales = np.empty(sizes.shape[:2])
-    balancing(np.ascontiguousarray(sizes), scales)
-    return scales
 
 
 def _spectral_radius(stack: np.ndarray) -> np.ndarray:
@@ -34,39 +29,40 @@ class DelayedGain:
         self.loop, self.kept = loop, loop.without_delays_over(followed)
         self.delays = [delay for delay in loop.delays if delay > followed]
         self._answers: dict[tuple[float, bytes], np.ndarray] = {}
-        entries, row, col = [], 0, 0
+        terms, row, col, signal_of = [], 0, 0, loop.signals.of_inputs.tolist()
         for part in loop.parts:
             delayed = (x for x in part.terms if x[2].delay > followed) if part.delays else ()
-            entries += [(col + j, term.delay, row + i, term.undelayed) for i, j, term in delayed]
+            terms += [(signal_of[col + j], term.delay, row + i, term.undelayed) for i, j, term in delayed]
             row, col = row + part.shape[0], col + part.shape[1]
-        entries.sort(key=lambda entry: entry[:2])
-        self._cols, self._delays, self._rows = (np.array([entry[k] for entry in entries]) for k in range(3))
-        self._coefficients = RationalMatrix([[(entry[3],) for entry in entries]])
-        # Where each column of a Pₖ begins among the entries.
-        is_first = (np.diff(self._cols, prepend=-1) != 0) | (np.diff(self._delays, prepend=-1) != 0)
-        self._firsts = np.flatnonzero(is_first)
-        self._into_columns = np.eye(col)[self._cols[self._firsts]]
-        self._used = np.unique(self._cols)  # the other signals add only eigenvalues of 0
+        terms = sorted((term for term in terms if term[0] != UNFED), key=lambda term: term[:2])
+        self._coefficients = [(term[3],) for term in terms]
+        self._delays = np.array([term[1] for term in terms])
+        self._entries = np.array([(x[2], x[0], k) for k, x in enumerate(terms)], np.int64).reshape(-1, 3)
+        firsts = [k for k, term in enumerate(terms) if k == 0 or term[:2] != terms[k - 1][:2]]
+        self._firsts = np.array([*firsts, len(terms)], np.int64)
+        self._used = np.unique(self._entries[:, 1])  # the other signals add only eigenvalues of 0
 
-    def _columns(self, omega: np.ndarray) -> np.ndarray:
-        """Return the columns of all the W Pₖ side by side, in balanced units, with the rows that are used."""
-        s, wiring = 1j * omega, self.loop.wiring[:, self._rows]
-        T, gains = self.kept.difference(s).value, self._coefficients._enclose(s, PART_RTOL).value
-        delayed_sizes = (
-            np.add.reduceat(np.abs(wiring) * np.abs(gains), self._firsts, axis=2) @ self._into_columns
-        )
-        scales = _balancing(np.abs(T) + delayed_sizes)
-        W = inverses(scales[:, :, None] * T / scales[:, None])[:, self._used] @ (
-            scales[:, :, None] * self.loop.wiring
-        )
-        return np.add.reduceat(
-            W[:, :, self._rows] * (gains / scales[:, None, self._cols]), self._firsts, axis=2
-        )
+    @cached_property
+    def _undelayed(self) -> RationalMatrix:
+        return RationalMatrix([self._coefficients])
+
+    def _sum(self, omega: np.ndarray, by_size: bool, with_delays: bool = False) -> np.ndarray:
+        """Return Σ W Pₖ, with or without its delays, or else Σ |W Pₖ|."""
+        from robust.models.response.kernels.loops import delayed_gains
+
+        if len(self._used) == 0:
+            return np.zeros((len(omega), 1, 1), complex)
+        s, found = 1j * omega, np.empty((len(omega), len(self._used), len(self._used)), complex)
+        gains = self._undelayed._enclose(s, PART_RTOL).value[:, 0]
+        gains = gains * np.exp(-s[:, None] * self._delays) if with_delays else np.ascontiguousarray(gains)
+        kept = self.kept.gains(s).value, self.kept.entries_by_signal
+        wiring = self.loop.signals.wiring
+        delayed_gains(kept, (gains, self._entries), self._firsts, wiring, self._used, by_size, found)
+        return found
 
     def _bound(self, omega: np.ndarray) -> np.ndarray:
         """A matrix for each frequency whose spectral radius is the gain. One delay's phase does not change it."""
-        columns = self._columns(omega)
-        return (columns if len(self.delays) == 1 else np.abs(columns)) @ self._into_columns[:, self._used]
+        return self._sum(omega, by_size=True).real if self.delays[1:] else self._sum(omega, by_size=False)
 
     def radius(self, omega: np.ndarray) -> np.ndarray:
         with np.errstate(all="ignore"):
@@ -80,7 +76,7 @@ class DelayedGain:
         return self._answers[key]
 
     def _below(self, omega: np.ndarray, level: float) -> np.ndarray:
-        if len(omega) * len(self._rows) * len(self.loop.wiring) > CHUNK_ENTRIES and len(omega) > 1:
+        if len(omega) * (len(self._entries) + len(self._used) ** 2) > CHUNK_ENTRIES and len(omega) > 1:
             return np.concatenate([self._below(half, level) for half in np.array_split(omega, 2)])
         with np.errstate(all="ignore"):
             bound = self._bound(omega)
@@ -93,6 +89,5 @@ class DelayedGain:
     def phase(self, omega: np.ndarray) -> np.ndarray:
         """Return the second determinant's phase where the gain is under 1, so that no eigenvalue has circled 0."""
         with np.errstate(all="ignore"):
-            turns = np.exp(-1j * omega[:, None, None] * self._delays[self._firsts])
-            gain = (self._columns(omega) * turns) @ self._into_columns[:, self._used]
+            gain = self._sum(omega, by_size=False, with_delays=True)
         return np.angle(1 - np.linalg.eigvals(np.nan_to_num(gain))).sum(axis=1)

@@ -4,6 +4,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from flint import acb, acb_mat, fmpq_poly
@@ -17,11 +18,11 @@ from robust.models.parts.part import Part, near_or_beyond_axis
 from robust.models.parts.transfer_matrix import states_of
 from robust.models.realization import ILL_POSED, appended
 from robust.models.response.enclosure import Enclosure
-from robust.models.response.inverse import inverses
 from robust.models.verdict import Stability
 
 DETERMINANT_RTOL = 1e-3  # only its phase is followed
 CHUNK = 4096  # frequencies evaluated at once
+UNFED = -1  # stands for the signal of an input that nothing in the loop feeds
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,21 @@ class PoleCount:
         default_factory=lambda: np.zeros(0)
     )  # frequencies that resolve the poles
     sharp_ripple: bool = False  # whether the delays make narrow peaks that `resolving_grid` do not resolve
+
+
+class Signals(NamedTuple):
+    """The different signals that feed a loop's parts. A plant and its model, say, are fed by the same."""
+
+    wiring: np.ndarray  # each one's row of A
+    of_inputs: np.ndarray  # which one feeds each input of the parts, or UNFED
+
+    @classmethod
+    def of(cls, wiring: np.ndarray) -> "Signals":
+        rows = wiring + 0.0  # without any −0.0
+        numbers = {bytes(rows[0].nbytes): UNFED}
+        of_inputs = np.array([numbers.setdefault(row.tobytes(), len(numbers) - 1) for row in rows])
+        distinct = np.frombuffer(b"".join([*numbers][1:])).reshape(-1, rows.shape[1])
+        return cls(distinct.copy(), of_inputs)
 
 
 def side_by_side(stacks: Sequence[np.ndarray], wiring: np.ndarray) -> np.ndarray:
@@ -158,18 +174,30 @@ class Loop:
         return Bundle(self.parts)
 
     @cached_property
+    def signals(self) -> Signals:
+        return Signals.of(self.wiring)
+
+    @cached_property
     def _entries(self) -> np.ndarray:
         entries = self._bundle.entries(self.parts, range(self.wiring.shape[1]))
         return np.array(entries, np.int64).reshape(-1, 3)
 
-    def difference(self, s: np.ndarray) -> Enclosure:
-        """I − A P."""
-        from robust.models.response.kernels.flow import return_differences
+    @cached_property
+    def entries_by_signal(self) -> np.ndarray:
+        """The output, the signal and the position in `gains` of each entry that a signal feeds."""
+        entries = self._entries.copy()
+        entries[:, 1] = self.signals.of_inputs[entries[:, 1]]
+        return entries[entries[:, 1] != UNFED]
 
-        shape = len(s), len(self.wiring), len(self.wiring)
-        T = Enclosure(np.empty(shape, complex), np.empty(shape))
-        return_differences(*self._bundle(s), self._entries, np.array(self.wiring, float, order="C"), *T)
-        return T
+    def gains(self, s: np.ndarray) -> Enclosure:
+        """Return the parts' entries, in one row for each point."""
+        return self._bundle(s)
+
+    def difference(self, s: np.ndarray) -> np.ndarray:
+        """Return I − A P."""
+        P, (outputs, inputs, positions) = np.zeros((len(s), *self.wiring.T.shape), complex), self._entries.T
+        P[:, outputs, inputs] = self.gains(s).value[:, positions]
+        return np.eye(len(self.wiring)) - self.wiring @ P
 
     def difference_in_balls(self, value_of: Callable[[Part], acb_mat]) -> acb_mat:
         gains = diagonal_in_balls([value_of(part) for part in self.parts])
@@ -189,19 +217,13 @@ class Loop:
 
     def log_determinant(self, s: np.ndarray) -> np.ndarray:
         """log det(I − A P(s)), up to multiples of 2πj. NaN on a pole or a zero."""
+        from robust.models.response.kernels.loops import log_determinants
+
         if len(s) > CHUNK:
             return np.concatenate([self.log_determinant(s[k : k + CHUNK]) for k in range(0, len(s), CHUNK)])
-        with np.errstate(all="ignore"):
-            T, error = self.difference(s)
-            inverse = inverses(T)
-            # The transpose is factored with other pivots, which shows if the factoring was unstable.
-            direct, of_inverse = np.linalg.slogdet(T.swapaxes(1, 2)), np.linalg.slogdet(inverse)
-            mismatch = np.abs(
-                direct.sign * of_inverse.sign * np.exp(direct.logabsdet + of_inverse.logabsdet) - 1
-            )
-            doubt = mismatch + np.einsum("kij,kji->k", np.abs(inverse), error)
-            logs = direct.logabsdet + 1j * np.angle(direct.sign)
-        for k in np.flatnonzero(~(doubt < DETERMINANT_RTOL)):
+        logs, doubt = np.zeros(len(s), complex), np.empty(len(s))
+        log_determinants(*self.gains(s), self.entries_by_signal, self.signals.wiring, logs, doubt)
+        for k in np.flatnonzero(~((doubt < DETERMINANT_RTOL) & np.isfinite(logs))):
             logs[k] = self._precise_log_determinant(complex(s[k]))
         return logs
 

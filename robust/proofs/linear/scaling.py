@@ -22,7 +22,7 @@ from robust.ssv.upper import bounds_on_discs, upper_bounds
 AMPLE = 0.4  # a bound at which the solver may stop: better scalings would only be more extreme
 SOLVER_SHARE = 0.2  # of the slack
 TIGHTEST, ROUGHEST = 1e-8, 1e-2
-CLEAR_ON_DISCS, WIDE_ON_DISCS = 0.9, 0.5  # a bound and a doubt, with which better scalings are not sought
+CLEAR_BOUND, WIDE_DOUBT = 0.9, 0.5  # a bound and a doubt, with which better scalings are not sought
 STEEP = 10.0  # a G from which it may be leaning on an imaginary part that changes its sign within the cell
 # Near the level, a remainder of this share of the room explains a failure without any such G.
 NEAR_LEVEL, EXPLAINED = 0.95, 0.1
@@ -131,6 +131,13 @@ def _tested_on_discs(M: Taylor, structure: Structure, unlimited: np.ndarray) -> 
     return Tested(bounds, _Scaled(bounds).holds(M, unlimited), doubt, bend)
 
 
+def _tested_quickly(M: Taylor, structure: Structure, unlimited: np.ndarray, slack: float) -> Tested:
+    """With the next simpler scalings: diagonal ones in place of full ones, and discs in place of those."""
+    if structure.with_diagonal_scalings != structure:
+        return tested(M, structure.with_diagonal_scalings, unlimited, slack, dual=False)
+    return _tested_on_discs(M, structure, unlimited)
+
+
 def _without_doubtful_gains(bounds: UpperBounds, M: Taylor) -> UpperBounds:
     """G is 0 for each real block whose own imaginary part may vanish in the cell.
 
@@ -153,9 +160,9 @@ def tested(M: Taylor, structure: Structure, unlimited: np.ndarray, slack: float,
     )
     found.bounds.value[:] = np.inf
     if structure.has_real and not dual and len(known):
-        quick = _tested_on_discs(M.chosen(known), structure, unlimited[known])
+        quick = _tested_quickly(M.chosen(known), structure, unlimited[known], slack)
         # A wide cell needs cutting, whatever its scalings.
-        settled = quick.holds | (quick.bounds.value < CLEAR_ON_DISCS) | (quick.doubt > WIDE_ON_DISCS)
+        settled = quick.holds | (quick.bounds.value < CLEAR_BOUND) | (quick.doubt > WIDE_DOUBT)
         done = known[settled]
         found.bounds[done], found.holds[done] = quick.bounds[settled], quick.holds[settled]
         found.doubt[done], found.bend[done] = quick.doubt[settled], quick.bend[settled]

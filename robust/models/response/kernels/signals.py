@@ -12,10 +12,10 @@ from robust.compiled.lane_algebra import (
     real_lanes,
     size_of,
 )
-from robust.compiled.lanes import WIDTH, Lanes, choose, extent, in_lane, real, set_lane
+from robust.compiled.lanes import WIDTH, Lanes, choose, extent, in_lane, real
 from robust.compiled.linalg import Array
 from robust.models.response.enclosure import ROUNDING
-from robust.models.response.kernels.flow import INPUT, OUTPUT, POSITION
+from robust.models.response.kernels.flow import INPUT, OUTPUT, POSITION, load, return_difference
 
 FIRST_ROW, FIRST_ENTRY, IS_LOOP = range(3)  # columns of `stages`
 REFINE_ABOVE = 1e-13  # a solve's residual, relative to its operands
@@ -56,22 +56,6 @@ def _magnitudes(A: Array, sizes: Array) -> None:
 
 
 @inner
-def _return_difference(gains: Array, gain_errors: Array, entries: Array, wiring: Array, loop: _Loop) -> None:
-    fill(loop.T, 0.0)
-    fill(loop.T_error, 0.0)
-    for i in range(len(wiring)):
-        loop.T[i, i], loop.T_error[i, i] = 1.0, ROUNDING
-    for e in range(len(entries)):
-        gain, j = gains[0, entries[e, POSITION]], entries[e, INPUT]
-        slack = gain_errors[0, entries[e, POSITION]] + ROUNDING * size_of(gain)
-        for i in range(len(wiring)):
-            weight = wiring[i, entries[e, OUTPUT]]
-            if weight != 0.0:
-                loop.T[i, j] -= weight * gain
-                loop.T_error[i, j] += abs(weight) * slack
-
-
-@inner
 def _find_residual(loop: _Loop, v: Array, sizes: Array) -> None:
     """drive − T v, and the sizes of v."""
     _magnitudes(v, sizes)
@@ -97,7 +81,7 @@ def _needs_refining(loop: _Loop, sizes: Array) -> Lanes:
 @inner
 def _solve(loop: _Loop, v: Array, error: Array, sizes: Array) -> None:
     """v and its error come as those of the drive, and leave as those of T⁻¹ times that."""
-    (n, width), singular = v.shape, invert(loop.T, loop.scratch, loop.inverse)
+    (n, width), singular = v.shape, 0.0 * invert(loop.T, loop.scratch, loop.inverse)
     for j in range(width):
         spoilt = singular  # and by a drive that is not finite, which the inverse's zeros would hide
         for i in range(n):
@@ -150,7 +134,6 @@ def pass_signals(
 ) -> None:
     """Fill in the diagram's response and its error.
 
-    The parts' entries at each frequency come as one row of `gains`, and `entries` says which of them exist.
     The signals are the parts' outputs and then their inputs, which are in the order of the stages. `wires` has a row
     for each of those inputs and then for each of the diagram's outputs, and `wiring` is the same inputs' rows of A.
     """
@@ -164,11 +147,8 @@ def pass_signals(
         for n in range(len(stages) - 1)
     ]
     for start in range(0, count, WIDTH):
-        for lane in range(WIDTH):
-            k = min(start + lane, count - 1)
-            for at in entries[:, POSITION]:
-                set_lane(row, (0, at), lane, gains[k, at])
-                set_lane(row_errors, (0, at), lane, gain_errors[k, at])
+        load(gains, entries, start, row)
+        load(gain_errors, entries, start, row_errors)
         fill(signals[:outputs], 0.0)
         fill(slack[:outputs], 0.0)
         for n in range(len(stages) - 1):
@@ -177,7 +157,7 @@ def pass_signals(
             v, v_error = signals[outputs + first : outputs + stop], slack[outputs + first : outputs + stop]
             _sums(wires, first, signals, slack, v, v_error)
             if stages[n, IS_LOOP]:
-                _return_difference(row, row_errors, own, wiring[first:stop], loops[n])
+                return_difference(row, row_errors, own, wiring[first:stop], loops[n].T, loops[n].T_error)
                 _solve(loops[n], v, v_error, sizes)
             else:
                 _magnitudes(v, sizes)

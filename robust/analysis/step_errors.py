@@ -143,14 +143,11 @@ class StepResponse:
         """Return so many even times up to this one, and the response at them, shaped (times, outputs, steps)."""
         s = (DAMPING + 2j * np.pi * np.arange(count + 1)) / (2 * horizon)
         smoothed = np.exp((GAUSSIAN_REACH * s / s[-1].imag) ** 2 / 2) / s
+        spectrum, times = np.empty((len(s), *self.system.shape), complex), horizon * np.arange(count) / count
         with np.errstate(all="ignore"):
-            N = np.concatenate(
-                [self.system._in_floats(x).value for x in np.array_split(s, 1 + count // ROUGH_POINTS)]
-            )
-        damped, times = (
-            scipy.fft.irfft((N - self._jump) * smoothed[:, None, None], axis=0)[:count],
-            horizon * np.arange(count) / count,
-        )
+            for at in np.array_split(np.arange(len(s)), 1 + count // ROUGH_POINTS):
+                spectrum[at] = (self.system._in_floats(s[at]).value - self._jump) * smoothed[at, None, None]
+        damped = scipy.fft.irfft(spectrum, axis=0, overwrite_x=True)[:count]
         return times, self._jump + damped * (np.exp(s[0].real * times) * count / horizon)[:, None, None]
 
     def _gains_between(self, low: float, high: float = np.inf) -> np.ndarray:

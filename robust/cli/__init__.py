@@ -12,7 +12,6 @@ from typing import Annotated
 import typer
 
 from robust._support.errors import RobustError
-from robust._support.garbage import spare_the_libraries
 from robust._support.spelling import spell_out_on_narrow_streams
 from robust.cli import design, identify, init, mu, select, simulate
 from robust.cli.terminal import say
@@ -48,7 +47,6 @@ def _root(version: Annotated[bool, typer.Option("--version", help="Print the ver
 def main(arguments: list[str] | None = None) -> None:
     spell_out_on_narrow_streams()
     if arguments is None:  # the process is ours
-        spare_the_libraries()
         atexit.register(gc.freeze)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: say(f"Note: {message}", stderr=True)

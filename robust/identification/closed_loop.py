@@ -3,9 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator, make_smoothing_spline
-from scipy.optimize import brentq
-from scipy.signal import find_peaks
+import scipy
 
 from robust._support.errors import LARGEST, RobustError, check_choice, check_number
 from robust.identification.record import Record
@@ -57,8 +55,8 @@ def _smoothed(
     unit = np.ptp(t) / len(t)
     fine = np.linspace(t[0], t[-1], REFINEMENT * (len(t) - 1) + 1)
     if len(t) < COARSE and rest_noise < QUIET * np.ptp(y):
-        return fine, PchipInterpolator(t, y)(fine), rest_noise
-    spline = make_smoothing_spline((t - t[0]) / unit, y, counts / counts.mean())
+        return fine, scipy.interpolate.PchipInterpolator(t, y)(fine), rest_noise
+    spline = scipy.interpolate.make_smoothing_spline((t - t[0]) / unit, y, counts / counts.mean())
     return fine, spline((fine - t[0]) / unit), float(np.std(y - spline((t - t[0]) / unit)))
 
 
@@ -66,8 +64,8 @@ def _extremes(time: np.ndarray, response: np.ndarray, rest_noise: float) -> tupl
     """Cp1, Cm1 and Cp2, and the half period."""
     fine, smooth, noise = _smoothed(time, response, rest_noise)
     distinct = max(NOISE_MARGIN * noise, MIN_PROMINENCE * np.ptp(smooth))
-    peaks, _ = find_peaks(smooth, height=MIN_PEAK * smooth.max(), prominence=2 * distinct)
-    troughs, _ = find_peaks(-smooth, prominence=distinct)
+    peaks, _ = scipy.signal.find_peaks(smooth, height=MIN_PEAK * smooth.max(), prominence=2 * distinct)
+    troughs, _ = scipy.signal.find_peaks(-smooth, prominence=distinct)
     if len(peaks) == 0:
         raise RobustError(f"The response has no overshoot above its noise. {RETEST}: raise the gain.")
     first = peaks[0]
@@ -97,7 +95,7 @@ def _from_dominant_poles(Kb: float, pole: complex) -> tuple[float, float]:
     delays = np.linspace(SHORTEST_DELAY, np.pi / pole.imag, DELAYS_SCANNED)
     signs = np.sign([lag(delay).imag for delay in delays])
     for k in np.flatnonzero(np.diff(signs)):
-        delay = brentq(lambda delay: lag(delay).imag, delays[k], delays[k + 1])
+        delay = scipy.optimize.brentq(lambda delay: lag(delay).imag, delays[k], delays[k + 1])
         if lag(delay).real > 0:
             return float(lag(delay).real), float(delay)
     raise RobustError("No first-order-plus-delay model has this oscillation exactly. Use method='pade'.")

@@ -6,7 +6,7 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.signal import max_len_seq
+import scipy
 
 from robust._support.errors import LARGEST, POSITIVE, RobustError, check_count, check_number
 from robust.identification.pid import PidSettings, velocity_system
@@ -29,7 +29,7 @@ def prbs(length: int, hold: int = 1, bits: int = 9) -> np.ndarray:
     if check_count("bits", bits, 2) > MAX_BITS:
         raise RobustError(f"bits must be at most {MAX_BITS}.")
     count = math.ceil(check_count("length", length) / check_count("hold", hold))
-    zeros_and_ones, _ = max_len_seq(bits, length=count)
+    zeros_and_ones, _ = scipy.signal.max_len_seq(bits, length=count)
     return np.repeat(2.0 * zeros_and_ones - 1, hold)[:length]
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.signal import correlate
+import scipy
 
 from robust.identification.forms import FIRST_ORDER, SECOND_ORDER, Form, Shape
 from robust.identification.regression import TINY, Model, Regression, Solution, Test
@@ -25,7 +25,9 @@ def echoes(test: Test, name: str, interval: float) -> np.ndarray:
     if len(time) < SHORT_DELAYS:
         return np.zeros(0)
     moves = np.diff(test.moves[name].through_lag(interval)(time))
-    likeness = np.abs(correlate(np.diff(np.interp(time, test.time, test.output)), moves))[len(moves) - 1 :]
+    likeness = np.abs(scipy.signal.correlate(np.diff(np.interp(time, test.time, test.output)), moves))[
+        len(moves) - 1 :
+    ]
     return interval * np.argsort(-likeness[: len(time) // 2])[:ECHOES]
 
 

@@ -39,8 +39,9 @@ class _Memory:
     def _add(self, new: np.ndarray) -> None:
         first, stop = len(self.omega), len(self.omega) + len(new)
         if stop > len(self.known.value):
-            room = (np.empty((stop, *stack.shape[1:]), stack.dtype) for stack in self.known)
-            self.known = Enclosure(*map(np.concatenate, zip(self.known, room, strict=True)))
+            value, error = (np.empty((2 * stop, *x.shape[1:]), x.dtype) for x in self.known)
+            value[:first], error[:first] = self.known.value[:first], self.known.error[:first]
+            self.known = Enclosure(value, error)
         self.known.value[first:stop], self.known.error[first:stop] = self.evaluate(new)
         omega, places = np.append(self.omega, new), np.append(self.places, np.arange(first, stop))
         order = np.argsort(omega, kind="stable")

@@ -1,5 +1,6 @@
 """Tune candidates in this process, in joblib's workers, or on a Dask cluster."""
 
+import gc
 import itertools
 import math
 import os
@@ -17,7 +18,6 @@ from functools import cache, lru_cache, partial
 from typing import Any
 
 from robust._support.errors import RobustError, missing_extra
-from robust._support.garbage import spare_the_libraries
 from robust.controllers.tunable import Rejected
 from robust.models.verdict import Rigor
 from robust.screening.subsets import Trial
@@ -91,8 +91,17 @@ def _tune_remotely(study: bytes, trial: Trial, rigor: Rigor) -> Record:
     return tune_one(unpacked, trial, rigor, deadline, all_figures).as_it_stands()
 
 
+@cache
+def _spare_the_libraries() -> None:
+    """Without psutil, joblib's workers search for garbage once a second, through all that the imports have made."""
+    gc.collect()
+    gc.freeze()
+
+
 def _tune_all_remotely(study: bytes, sets: list[Trial], rigor: Rigor) -> list[tuple[Trial, Record]]:
-    return [(trial, _tune_remotely(study, trial, rigor)) for trial in sets]
+    records = [(trial, _tune_remotely(study, trial, rigor)) for trial in sets]
+    _spare_the_libraries()
+    return records
 
 
 def _in_tasks(sets: Iterable[Trial], workers: int, most: int) -> Iterator[list[Trial]]:
@@ -119,7 +128,6 @@ def _wait_for_end_of(parent: int) -> None:
 def _attach_to(parent: int) -> None:
     """Leave Ctrl-C to the parent, and do not outlive it if it is killed."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    spare_the_libraries()
 
     def watch() -> None:
         _wait_for_end_of(parent)

@@ -171,7 +171,7 @@ class Structure:
             tuple(RecurringReal(x.n) if isinstance(x, RealScalar) and x.n > 1 else x for x in self.blocks)
         )
 
-    @property
+    @cached_property
     def public_blocks(self) -> tuple[Block, ...]:
         return tuple(RealScalar(x.n) if isinstance(x, RecurringReal) else x for x in self.blocks)
 
@@ -197,6 +197,13 @@ _NOTATION = (
 )
 
 
+@lru_cache(maxsize=512)  # making the blocks anew takes a fifth of a call on a small matrix
+def _block_of_pair(r: int, c: int) -> Block | None:
+    if r > 0 and c >= 0:
+        return Full(r, c) if c else ComplexScalar(r)
+    return RealScalar(-r) if (r < 0 and c == 0) or (r, c) == (-1, 1) else None
+
+
 def _as_block(entry: Any) -> Block:
     if isinstance(entry, Block):
         return entry
@@ -206,11 +213,8 @@ def _as_block(entry: Any) -> Block:
         whole = r == first and c == second
     except (TypeError, ValueError, OverflowError):
         whole = False
-    if whole:
-        if r > 0 and c >= 0:
-            return Full(r, c) if c else ComplexScalar(r)
-        if (r < 0 and c == 0) or (r, c) == (-1, 1):
-            return RealScalar(-r)
+    if whole and (block := _block_of_pair(r, c)) is not None:
+        return block
     raise RobustError(f"{entry!r} is not a block. `blocks` is a list of blocks. {_NOTATION}")
 
 

@@ -123,10 +123,10 @@ def _sweep(
 def _fast(
     M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool, centred: bool
 ) -> UpperBounds:
-    M, may_stop_early = _for_kernels(M), enough.all()
+    M, tries_discs = _for_kernels(M), len(M) >= WORTH_DISCS and structure.has_real and enough.all()
     if not structure.all_full:
         enough = np.maximum(enough, VANISHED * np.abs(M).max(axis=(1, 2)))
-    if structure.has_real and not centred and len(M) >= WORTH_DISCS and may_stop_early:
+    if tries_discs and not centred:
         level = UNDER_DISCS * enough  # with room for what the callers add to a bound
         discs = Discs(M / level[:, None, None], structure)
         bounds = discs.scalings_from(bounds_on_discs(discs, dual))

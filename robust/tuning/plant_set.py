@@ -22,7 +22,7 @@ from robust.analysis.running_integral import on_lattice, running_integrals, squa
 from robust.controllers.blocks import BlockDiagonal, with_settings
 from robust.models.diagram import Diagram, closed_by
 from robust.models.operands import result_of
-from robust.models.response.grid import Scales, frequency_grid, log_grid, off_poles
+from robust.models.response.grid import SAME_FREQUENCY, Scales, distinct, frequency_grid, log_grid, off_poles
 from robust.ssv.blocks import RealScalar
 from robust.tuning.measures import PeakMu, StepError, WorstGain
 from robust.tuning.members import Member, Plant
@@ -281,7 +281,9 @@ class PlantSet:
         """Add these frequencies to the grid, and return whether any is new."""
         if len(omega) == 0:
             return False
-        new = np.setdiff1d(self._off_poles(np.maximum(omega, self._lowest)), self.omega, assume_unique=True)
+        new = distinct(self._off_poles(np.maximum(omega, self._lowest)))
+        above = np.searchsorted(self.omega, new * (1 + SAME_FREQUENCY))
+        new = new[above == np.searchsorted(self.omega, new * (1 - SAME_FREQUENCY))]
         if len(new):
             self._keep(np.argsort(np.append(self.omega, new)), new)
         return len(new) > 0

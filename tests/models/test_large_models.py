@@ -8,6 +8,7 @@ import robust
 from robust.models.parts.resolvent import Resolvent
 from robust.models.realization import Realization
 from robust.report.output import save_candidate
+from robust.tuning.responses import closable
 
 HEAD = 'format = 1\nsignals = { inputs = ["u"], outputs = ["y"] }\nconstraints.ms = 2\ncontroller.type = "pi"'
 
@@ -51,3 +52,11 @@ def test_a_shuffled_band_is_solved_within_its_stated_error(seed):
     assert resolvent._band is not None
     assert (np.abs(value - [exact._precisely(x) for x in s.tolist()]) <= error).all()
     assert (error < 1e-8 * np.abs(value).max()).all()
+
+
+def test_a_plant_that_falls_steeply_is_tuned_at_its_slow_frequencies_too():
+    omega = np.logspace(-3, 6, 64)
+    weighted = (0.4 + 0.01 / (1j * omega)) * np.exp(-np.sqrt(1j * omega * 50))  # heat along a rod
+    assert closable(weighted[:, None, None]).all()
+    stacked = 1 / (1j * np.append(1e-8, omega)) ** 3
+    assert not closable(stacked[:, None, None])[0]

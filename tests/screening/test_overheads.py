@@ -27,23 +27,10 @@ def test_a_candidate_is_freed_without_a_collection(column, rigor):
     assert not left
 
 
-def test_only_what_imports_made_is_spared_from_collection():
-    program = """
-import gc, weakref
-from robust._support.garbage import spare_the_libraries
-spare_the_libraries()
-import numpy
-gc.collect()
-class Circle: ...
-circle = Circle()
-circle.itself, seen = circle, weakref.ref(circle)
-gc.collect()
-del circle
-gc.collect()
-print(gc.get_freeze_count() > len(gc.get_objects()), seen() is None)
-"""
+def test_a_study_loads_nothing_that_only_identification_needs():
+    program = "import sys, robust.files.study, robust.screening.screen; print('scipy.signal' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
-    assert done.stdout.split() == ["True", "True"]
+    assert done.stdout.strip() == "False"
 
 
 @pytest.mark.parametrize("count", [0, 1, 100, 101, 257, 2000])

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import robust
 from benchmarks.problems import random_system
 from robust import Full, RealScalar, mu
 from robust.ssv.blocks import structure_of
@@ -68,3 +69,14 @@ def test_the_bound_converges_where_two_real_blocks_see_nearly_the_same_signal():
     assert result.converged
     assert result.upper == pytest.approx(result.upper.min(), rel=1e-3)
     assert result.verify()
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_full_scalings_beside_a_dead_time_of_any_phase_are_no_looser_than_diagonal_ones(seed):
+    rng = np.random.default_rng(seed)
+    M = 1e-4 * (rng.normal(size=(6, 6)) + 1j * rng.normal(size=(6, 6)))
+    M[0, 0], M[1, 1], M[2:5, 2:5] = 1 - 1e3j, -1 - 1e3j, M[2:5, 2:5] - 0.24 * np.eye(3)
+    M[2:, 0], M[0, 5] = 0.4, 2.0
+    repeated = robust.mu(M, [[-1, 0], [-1, 0], [-3, 0], [1, 1]])
+    assert repeated.upper <= robust.mu(M, [[-1, 0]] * 5 + [[1, 1]]).upper * (1 + 1e-5)
+    assert repeated.verify()

@@ -1,7 +1,11 @@
 """The axes style that every plot shares. Importing this loads matplotlib."""
 
 import io
-from collections.abc import Callable, Sequence
+import re
+import textwrap
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +29,11 @@ HIDDEN_PEAK = 1.02  # times the highest value that is drawn
 VISIBLE_CHANGE = 0.03  # of the same: a curve that moves less has levelled out
 LEAST_DECADES = 2
 LEGEND: dict[str, Any] = {"fontsize": "small", "framealpha": 0.9, "edgecolor": "none"}
+PANEL_LETTERS, PANEL_LINES = 14, 3
+MISSING_LETTERS = (
+    "The plots' font lacks some letters of your names, and shows boxes for them. "
+    "Set font.family in your matplotlibrc to one that has them."
+)
 DPI = 130
 COMPRESSION = 2  # of zlib's 9 levels; the usual 6 takes twice as long
 # Fitting letters to the pixels is slow, and at this DPI it barely shows.
@@ -38,6 +47,24 @@ def plain(text: str) -> str:
 
 def shortened(label: str) -> str:
     return label if len(label) < 36 else label[:33] + "..."
+
+
+def stacked(name: str) -> str:
+    """Return a signal's name in lines that fit beside a low panel."""
+    return textwrap.fill(name, PANEL_LETTERS, max_lines=PANEL_LINES, placeholder="...")
+
+
+@contextmanager
+def _one_note_on_letters() -> Iterator[None]:
+    """Matplotlib warns of each letter that its font lacks, each time that it draws it."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield
+    for notice in caught:
+        is_letter = re.match(
+            "Glyph .* missing from|Matplotlib currently does not support", str(notice.message)
+        )
+        warnings.warn(MISSING_LETTERS if is_letter else notice.message, stacklevel=1)
 
 
 def figure_or_new(figure: Figure | None, height: float = 4) -> Figure:
@@ -68,6 +95,7 @@ def _png(canvas: FigureCanvasAgg) -> bytes:
 
 
 @rc_context(QUICK_TEXT)
+@_one_note_on_letters()
 def rendered(figure: Figure) -> bytes:
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
@@ -86,6 +114,7 @@ class Sheet:
         self._backgrounds: dict[tuple, Any] = {}
 
     @rc_context(QUICK_TEXT)
+    @_one_note_on_letters()
     def rendered(self, plot: Callable[[Axes], object]) -> bytes:
         ax, canvas = self._ax, self._canvas
         for line in list(ax.lines):

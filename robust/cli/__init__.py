@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from contextlib import suppress
+from functools import cache
 from typing import Annotated
 
 import typer
@@ -49,7 +50,8 @@ def main(arguments: list[str] | None = None) -> None:
     if arguments is None:  # the process is ours
         atexit.register(gc.freeze)
     with warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_: say(f"Note: {message}", stderr=True)
+        note_once = cache(lambda text: say(f"Note: {text}", stderr=True))
+        warnings.showwarning = lambda message, *_: note_once(str(message))
         try:
             try:
                 app(arguments, prog_name="robust")

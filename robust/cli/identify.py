@@ -35,11 +35,17 @@ def identify(
     before: Annotated[
         list[str] | None, name_list("The inputs' levels until the first row, as in u=0.")
     ] = None,
+    points: Annotated[
+        list[str] | None,
+        name_list("Each record's operating point, as in low,low,high. The first is the design point."),
+    ] = None,
     out: Annotated[Path | None, typer.Option(metavar="DIR", help="Write study.toml and plots here.")] = None,
 ) -> None:
     """Fit a model and uncertainty weights to plant tests. Without --out, print the study."""
+    from robust.files.study_points import check_point_names
     from robust.identification import spread
     from robust.report import identified
+    from robust.study.settings import DESIGN_POINT
 
     u = names(inputs, ())
     d = names(disturbances, ())
@@ -49,6 +55,12 @@ def identify(
         raise RobustError("Name at least one input and one output.")
     if out is not None:
         check_new(out / "study.toml")
+    places = names(points, ()) or [DESIGN_POINT] * len(paths)
+    if len(places) != len(paths):
+        raise RobustError(
+            f"--points has {len(places)} names for {len(paths)} records. Give one for each, in order."
+        )
+    check_point_names([DESIGN_POINT, *list(dict.fromkeys(places))[1:]])
     levels = assigned(before, "level")
     for name in levels:
         check_choice("input in --before", name, [*u, *d])
@@ -65,9 +77,12 @@ def identify(
         )
         for path in paths
     ]
+    by_point = {
+        point: [x for x, place in zip(records, places, strict=True) if place == point] for point in places
+    }
     prepared(out)
     with status_line("Fitting"):
-        found = spread.identify(records, u, d, y, ys, order, gain_error, delay_error)
+        found = spread.identify(by_point, u, d, y, ys, order, gain_error, delay_error)
     if out is None:
         print(identified.study_text(found, time_unit), end="")
         return

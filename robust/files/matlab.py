@@ -158,14 +158,21 @@ def _as_listed(name: str) -> str:
 
 
 def _sole_entry(entries: list[_Entry], names: list[str]) -> _Entry:
+    by_name = [entry for entry in entries if entry.only_by_name and not _numeric(entry.value)]
     entries = [entry for entry in entries if not entry.only_by_name]
     found = [entry for entry in entries if not _numeric(entry.value)] or entries
     if len(found) == 1 and (len(names) == 1 or not _numeric(found[0].value)):
         return found[0]
-    if len(names) == 1 and not found:
+    if len(names) == 1 and not (found or by_name):
         raise KeyError(names[0])
-    what = f"{len(names)} variables" if len(names) != 1 else f"{len(found)} models or arrays in {names[0]}"
-    listed = [entry.name for entry in found] or names
+    what = (
+        f"{len(names)} variables"
+        if len(names) != 1
+        else f"{len(found + by_name)} models or arrays in {names[0]}"
+    )
+    # Models come first, and then what lies in a struct, which a long list would cut off and nobody would guess.
+    ranked = sorted([*found, *by_name], key=lambda entry: (_numeric(entry.value), entry.name in names))
+    listed = [entry.name for entry in ranked] or names
     raise RobustError(f"it holds {what}. Name one with --variable, or as FILE#NAME. {suggest('', listed)}")
 
 

@@ -1,9 +1,11 @@
 """Models and gain matrices from tables."""
 
+import itertools
 import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,7 @@ from robust.models.parts.transfer_matrix import TransferMatrix
 
 MAX_ELEMENTS = 200_000
 BLANKS = ("", "-", "–", "—")  # cells that stand for a zero element
+UNITS_LABELS = (*BLANKS, "unit", "units")  # that a row of units begins with
 FORMULA = re.compile(r"exp\(|/ ?\([^()]*s ?[-+^]")
 WITH_ERROR = re.compile(r"[-+]?[\d.,]+ ?\([\d.,]+\)")  # a value and its standard error, not a product
 TIMES = ("time constant", "second time constant", "delay")
@@ -159,6 +162,31 @@ def _typed(table: Table, cell: str, row: int, column: int) -> Element:
         raise table.error(row, column, error) from None
 
 
+def _is_unit(cell: str) -> bool:
+    """Return whether it cannot be an element. A bare s is taken for seconds."""
+    if cell in BLANKS:
+        return True
+    try:
+        parse(cell)
+    except RobustError:
+        return not (looks_numeric(cell) or is_grouped(cell) or FORMULA.search(cell))
+    return cell == "s"
+
+
+def _split_units(table: Table) -> tuple[Table, Table]:
+    """Return the table less any row of units under its names; and the same with those units in its headings."""
+    first = list(itertools.islice(table.rows, 1))
+    cells = first[0][1] if first else []
+    if not (cells and folded(cells[0]).strip("()[]:") in UNITS_LABELS and all(map(_is_unit, cells))):
+        table = replace(table, rows=itertools.chain(first, table.rows))
+        return table, table
+    units = ["" if cell in BLANKS else cell.strip("()[]") for cell in ["", *cells[1:]]]
+    pairs = zip(table.header, units, strict=False)
+    return table, replace(
+        table, header=[f"{name} ({unit})" if name and unit else name for name, unit in pairs]
+    )
+
+
 def _listed_entries(table: Table, roles: dict[str, int], output: _Names, input_: _Names) -> Iterator[_Entry]:
     """From a table with a row for each element."""
     to, source = roles["output"], roles["input"]
@@ -227,7 +255,8 @@ def read_model_table(
         return read_steps(table, times, outputs, inputs, time_unit)
     output = _Names(table, outputs, "outputs or measurements")
     input_ = _Names(table, inputs, "inputs or disturbances")
-    roles = _roles(table, time_unit)
+    table, with_units = _split_units(table)
+    roles = _roles(with_units, time_unit)
     found = (
         _listed_entries(table, roles, output, input_)
         if roles

@@ -12,9 +12,10 @@ import numpy as np
 from robust._support.errors import POSITIVE, RobustError, check_choice, check_number, suggest
 from robust.files.clock import NO_TIME, Clock, check_unnamed, find_clock
 from robust.files.numbers import looks_numeric
+from robust.files.quality import Flags, quality_columns
 from robust.files.stamps import read_stamp, seconds_in
 from robust.files.table import NOTES, Table, match_name, read_table, without_unit
-from robust.identification.record import Record
+from robust.identification.record import Record, gap_note
 
 # What spreadsheets and historians write where a value is missing.
 GAPS = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "?", "bad", "bad input", "no data"}
@@ -25,14 +26,29 @@ DATE_ORDERS = ("dmy", "mdy")  # as `read_stamp` gives its two readings
 # Plain times that are more likely dates.
 FIRST_DAY_NUMBER, LAST_DAY_NUMBER = 30_000, 70_000  # a spreadsheet's days, from 1982 to 2091
 FIRST_DATENUM, LAST_DATENUM = 720_000, 770_000  # MATLAB's, from 1971 to 2108
-SHORTEST_MONTH, LEAP = 27 * 86400, 1000  # seconds, and usual intervals: a jump that a misread date makes
+DAY = 86400
+RUNS_ON = 3  # usual intervals: a step across midnight in a log that was not broken off
+SHORTEST_MONTH, LEAP = 27 * DAY, 1000  # seconds, and usual intervals: a jump that a misread date makes
 FIRST_UNIX_TIME = 1e9  # seconds, in 2001
+
+
+def _is_a_signal(table: Table, column: int) -> bool:
+    """A column called "quality" may be a product's."""
+    cell = "".join(table.early_row[column : column + 1])
+    return table.header.count(table.header[column]) == 1 and (
+        looks_numeric(cell) or cell.lower() in GAPS - {"bad"}
+    )
 
 
 def _wanted(table: Table, signals: Sequence[str] | None, clock: list[int]) -> dict[str, int]:
     available = {name: k for k, name in enumerate(table.header) if name and k not in clock}
     if signals is None:
-        return {name: k for name, k in available.items() if without_unit(name).name not in NOTES}
+        flags = [k for k in quality_columns(table).values() if not _is_a_signal(table, k)]
+        return {
+            name: k
+            for name, k in available.items()
+            if without_unit(name).name not in NOTES and k not in flags
+        }
     found = {name: match_name(name, list(available)) for name in signals}
     for name in (name for name, column in found.items() if column is None):
         if len(alike := [x for x in available if without_unit(x).name == without_unit(name).name]) > 1:
@@ -57,26 +73,29 @@ def _unused_clock(table: Table, signals: Sequence[str] | None) -> Clock:
 
 def _one_reading(
     table: Table, readings: np.ndarray, rows: np.ndarray, column: int, dates: str | None
-) -> np.ndarray:
-    """Choose between day first and month first. It matters only if the intervals differ."""
+) -> tuple[np.ndarray, str]:
+    """Return the seconds from the first row, and words for the order of day and month if the intervals settled it."""
     allowed = [k for k, order in enumerate(DATE_ORDERS) if dates in (None, order)]
-    possible = [k for k in allowed if np.isfinite(readings[:, k]).all()]
+    possible, how = [k for k in allowed if np.isfinite(readings[:, k]).all()], ""
     if not possible:
         row = rows[max(np.isnan(readings[:, k]).argmax() for k in allowed)]
         raise table.error(row, column, "this date does not fit the order of day and month of the others.")
-    elapsed = readings - readings[0]
-    day_first, month_first = elapsed.T
-    differs = day_first != month_first
+    steps = np.diff(readings, axis=0)
+    differs = np.abs(steps[:, 0] - steps[:, 1]) > DAY / 2
     if len(possible) == 2 and differs.any():
-        problem = (
-            "this date could have the day or the month first. Say which, with --dates dmy or --dates mdy."
-        )
-        raise table.error(rows[differs.argmax()], column, problem)
-    steps = np.diff(elapsed[:, possible[0]])
-    if len(steps) and steps.max() > max(SHORTEST_MONTH, LEAP * np.median(steps)):
+        usual = np.median(np.abs(steps).min(axis=1))
+        possible = [k for k in possible if (np.abs(steps[differs, k]) <= min(RUNS_ON * usual, DAY)).all()]
+        if len(possible) != 1:
+            problem = (
+                "this date could have the day or the month first. Say which, with --dates dmy or --dates mdy."
+            )
+            raise table.error(rows[differs.argmax() + 1], column, problem)
+        how = f", with the {('day', 'month')[possible[0]]} first since only then do the rows run on"
+    own = steps[:, possible[0]]
+    if len(own) and own.max() > max(SHORTEST_MONTH, LEAP * np.median(own)):
         problem = "time jumps by a month or more here. Write dates as in 2024-03-31, or give each test its own file."
-        raise table.error(rows[steps.argmax() + 1], column, problem)
-    return elapsed[:, possible[0]]
+        raise table.error(rows[own.argmax() + 1], column, problem)
+    return readings[:, possible[0]] - readings[0, possible[0]], how
 
 
 def _time_text(cells: list[str], clock: list[int]) -> str:
@@ -99,10 +118,14 @@ class _Rows(NamedTuple):
     values: np.ndarray
     stamped: bool
     unit: str
+    flags: dict[int, Flags]  # by the place among the `values` of the column that they belong to
 
 
 def _read(table: Table, clock: Clock, columns: list[int], dates: str | None = None) -> _Rows:
     rows, times, values = array("q"), array("d"), array("d")
+    table.check_distinct([*clock.columns, *columns])
+    pairs = quality_columns(table).items()
+    flags = {columns.index(k): Flags(own) for k, own in pairs if k in columns and own not in columns}
     unit, stamped = clock.unit, None  # whether the times are stamps, which the first row of values settles
     for row, cells in table.rows:
         when = _time_text(cells, clock.columns) if clock.columns else ""
@@ -122,6 +145,9 @@ def _read(table: Table, clock: Clock, columns: list[int], dates: str | None = No
         elif clock.columns:
             times.append(table.number(when, row, clock.columns[0]))
         rows.append(row)
+        for place, own in flags.items():
+            if own.take(cells) and not looks_numeric(cells[columns[place]]):
+                cells[columns[place]] = ""
         values.extend(
             [np.nan if cells[k].lower() in GAPS else table.number(cells[k], row, k) for k in columns]
         )
@@ -129,7 +155,17 @@ def _read(table: Table, clock: Clock, columns: list[int], dates: str | None = No
     if not rows:
         raise RobustError(f"{table.name}: there are no rows of values under the column names.")
     matrix = np.frombuffer(values).reshape(len(rows), len(columns))
-    return _Rows(np.frombuffer(rows, np.int64), np.frombuffer(times), matrix, bool(stamped), unit)
+    return _Rows(np.frombuffer(rows, np.int64), np.frombuffer(times), matrix, bool(stamped), unit, flags)
+
+
+def _drop_flagged(rows: _Rows, names: list[str]) -> list[str]:
+    """Make a gap of each value whose quality is not good, and return a note for each column and flag."""
+    notes = []
+    for place, flags in rows.flags.items():
+        for flag, bad in flags.bad_rows().items():
+            notes.append(gap_note(f"{names[place]} has the quality {flag!r}", rows.values[bad, place]))
+            rows.values[bad, place] = np.nan
+    return notes
 
 
 def _times(
@@ -139,11 +175,11 @@ def _times(
     time, column = rows.times, clock.columns[0]
     source = "the column " + " with ".join(repr(table.header[k]) for k in clock.columns)
     if rows.stamped:
-        time, seconds = _one_reading(table, time.reshape(-1, 2), rows.numbers, column, dates), 1.0
+        (time, order), seconds = _one_reading(table, time.reshape(-1, 2), rows.numbers, column, dates), 1.0
         how = (
             "as minutes and seconds"
             if MINUTES_AND_SECONDS.fullmatch(rows.unit)
-            else "as time stamps, with hours first"
+            else f"as time stamps{order or ', with hours first'}"
         )
     else:
         if not clock.named:
@@ -193,7 +229,9 @@ def load_record(
     columns: Sequence[str] | None = None,
     before: Mapping[str, float] | None = None,
 ) -> Record:
-    """Read a test record: a column of times, and a column for each signal. Its `notes` say how time was read.
+    """Read a test record: a column of times, and a column for each signal. Its `notes` say how it was read.
+
+    A value is a gap if a quality column beside it says that it is not good.
 
     Parameters
     ----------
@@ -215,7 +253,9 @@ def load_record(
     if time is not None and sample_time is not None:
         raise RobustError("Give either --time or --sample-time, not both.")
     signals = [signals] if isinstance(signals, str) else signals
-    table = read_table(path, columns.split(",") if isinstance(columns, str) else columns, NO_HEADER)
+    table = read_table(
+        path, columns.split(",") if isinstance(columns, str) else columns, NO_HEADER, uses_all=False
+    )
     clock = find_clock(table, signals or (), time) if sample_time is None else _unused_clock(table, signals)
     wanted = _wanted(table, signals, clock.columns)
     if sample_time is None:
@@ -226,6 +266,7 @@ def load_record(
         times, how = _counted_times(
             rows.numbers, check_number("--sample-time", sample_time, POSITIVE), time_unit
         )
+    notes = [how, *_drop_flagged(rows, list(wanted))]
     return Record(
         times,
         dict(zip(wanted, rows.values.T, strict=True)),
@@ -236,5 +277,5 @@ def load_record(
             for name, level in (before or {}).items()
             if name in wanted or name not in (signals or ())
         },
-        notes=[f"{Path(table.name).name}: {how}"],
+        notes=[f"{Path(table.name).name}: {note}" for note in notes],
     )

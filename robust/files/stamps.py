@@ -3,6 +3,9 @@
 import datetime
 import math
 import re
+from functools import lru_cache
+
+import dateutil.parser
 
 from robust._support.errors import RobustError
 from robust.files.numbers import MAX_QUOTED
@@ -19,18 +22,12 @@ _UNIT_NAMES = {
 }
 _SECONDS = {name: seconds for seconds, names in _UNIT_NAMES.items() for name in names}
 _SECONDS |= {f"{name}s": seconds for name, seconds in _SECONDS.items() if len(name) > 1 and name[-1] != "s"}
-_MONTHS = ["january", "february", "march", "april", "may", "june", "july", "august", "september", "october"]
-_MONTHS += ["november", "december"]
 
-_CLOCK = (
-    r"(?:(\d{1,4}):(\d\d)(?::(\d{1,9}(?:[.,]\d+)?))?\s*([ap])?\.?(?(4)m\.?)\s*(z|utc|gmt|[-+]\d\d:?\d\d)?)?"
+# No library reads a logger's elapsed time, whose hours run past 24, or its seconds past 60.
+_CLOCK = re.compile(
+    r"(?<![\d:])(\d{1,4}):(\d\d)(?::(\d{1,9}(?:[.,]\d+)?))?\s*([ap])?\.?(?(4)m\.?)\s*(z|utc|gmt|[-+]\d\d:?\d\d)?$"
 )
-_DATE = (
-    r"(?:(\d{1,4}|[a-z]{3,9})([-./ ]) ?(\d{1,2}|[a-z]{3,9})(?:st|nd|rd|th)?[-./, ] ?(\d{1,4})(?:,? +|t|$))?"
-)
-_DATE_PATTERN, _CLOCK_PATTERN = re.compile(_DATE), re.compile(_CLOCK)
 _EPOCH = datetime.datetime(2000, 1, 1)
-CENTURY = 2000  # of a year with two digits
 MAX_STAMP_LENGTH = 80  # characters that are read; no stamp is longer
 
 
@@ -38,36 +35,30 @@ def seconds_in(unit: str) -> float | None:
     return _SECONDS.get(unit.strip().casefold().removesuffix("."))
 
 
-def _month(text: str) -> int:
-    if text.isdigit():
-        return int(text)
-    return 1 + [name.startswith(text) for name in _MONTHS].index(True)
-
-
-def _day_start(year: str, month: str, day: str) -> float:
-    """NaN if there is no such day."""
-    century = CENTURY if len(year) == 2 else 0
+def _day_start(fields: list[str], day: int) -> float:
+    """Return when the date begins that has its day in this field. NaN if there is no such date."""
     try:
-        start = datetime.datetime(century + int(year), _month(month), int(day))
-    except ValueError:
+        start = dateutil.parser.parse(" ".join(fields), dayfirst=day == 0, yearfirst=day == 2)
+    except (ValueError, OverflowError):
         return math.nan
-    return (start - _EPOCH).total_seconds()
+    # The library swaps the fields where they do not fit, which would read one column in two ways.
+    is_as_asked = fields[day].isdigit() and start.day == int(fields[day]) and start.time() == datetime.time()
+    return (start.replace(tzinfo=None) - _EPOCH).total_seconds() if is_as_asked else math.nan
 
 
-def _day_starts(date: re.Match[str], dots_settle: bool) -> tuple[float, float]:
+@lru_cache(maxsize=1024)  # a day has many rows
+def _day_starts(date: str, dots_settle: bool) -> tuple[float, float]:
     """If the day comes first, and if the month does. They are the same where the form settles the order."""
-    first, separator, second, third = date.groups()
-    if first is None:
-        start = 0.0
-    elif len(first) == 4 and first.isdigit():
-        start = _day_start(year=first, month=second, day=third)
-    elif first.isalpha():
-        start = _day_start(year=third, month=first, day=second)
-    elif second.isalpha() or (separator == "." and dots_settle):
-        start = _day_start(year=third, month=second, day=first)
+    fields = re.split(r"[-./, ]+", re.sub(r"(?<=\d)(st|nd|rd|th|t)\b", "", date).strip(", "))
+    if len(fields) != 3:
+        return (math.nan, math.nan) if date else (0.0, 0.0)
+    if len(fields[0]) == 4 and fields[0].isdigit():
+        days = 2, 2
+    elif fields[0].isalpha():
+        days = 1, 1
     else:
-        return _day_start(third, month=second, day=first), _day_start(third, month=first, day=second)
-    return start, start
+        days = 0, 0 if fields[1].isalpha() or (date.startswith(f"{fields[0]}.") and dots_settle) else 1
+    return _day_start(fields, days[0]), _day_start(fields, days[1])
 
 
 def _zone_offset(zone: str) -> int:
@@ -105,14 +96,11 @@ def read_stamp(cell: str, dots_settle: bool = True) -> tuple[float, float]:
         except ValueError:
             pass
     text = " ".join(cell[:MAX_STAMP_LENGTH].lower().split())
-    date = _DATE_PATTERN.match(text)
-    clock = _CLOCK_PATTERN.fullmatch(text[date.end() :]) if date else None
-    if date and clock and text:
-        day_first, month_first = _day_starts(date, dots_settle)
-        seconds = _clock_seconds(clock)
-        no_such_day = math.isnan(day_first) and math.isnan(month_first)
-        if seconds is not None and not no_such_day:
-            return day_first + seconds, month_first + seconds
+    clock = _CLOCK.search(text)
+    day_first, month_first = _day_starts(text[: clock.start()] if clock else text, dots_settle)
+    seconds = _clock_seconds(clock) if clock else 0.0
+    if text and seconds is not None and not (math.isnan(day_first) and math.isnan(month_first)):
+        return day_first + seconds, month_first + seconds
     raise RobustError(
         f"{cell[:MAX_QUOTED]!r} is neither a number nor a time stamp such as 2024-03-31 14:05:00."
     )

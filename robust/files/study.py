@@ -3,6 +3,7 @@
 import os
 import re
 import tomllib
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +16,7 @@ from robust.files.numbers import MAX_QUOTED
 from robust.files.study_controller import controller_settings, pid_form, with_checked_structure
 from robust.files.study_points import models_by_point, with_points
 from robust.files.study_tunings import existing_tunings
+from robust.files.table import visible
 from robust.files.text import read_text
 from robust.screening.shortlist import shortlisted
 from robust.study.scenario import Scenario
@@ -274,6 +276,15 @@ def study_from(data: dict[str, Any], file: Path, supplied: Any) -> Study:
         return replace(study, candidates=tuple(dict.fromkeys(shortlisted(study) + study.candidates)))
 
 
+def _odd_space(text: str, error: Exception) -> str:
+    """Return the hint for a space that only looks like one, on the line that the error names."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    odd = next((x for x in line if visible(x) != x and not visible(x).strip()), None)
+    name = "" if odd is None else unicodedata.name(odd, "invisible character").lower()
+    return f" That line has a {name} (U+{ord(odd):04X}). Type a plain space there." if odd else ""
+
+
 def load_study(path: str | os.PathLike[str], *, model: Any = None) -> Study:
     """Read and check a study file, whose format docs/study.md describes.
 
@@ -288,6 +299,7 @@ def load_study(path: str | os.PathLike[str], *, model: Any = None) -> Study:
             hint = " Use straight quotes." if any(quote in text for quote in "“”‘’„") else ""
             if WINDOWS_PATH.search(text):
                 hint = f" {SINGLE_QUOTES}"
+            hint = _odd_space(text, error) or hint
             raise RobustError(f"this is not valid TOML: {error}.{hint}") from None
         if (
             WINDOWS_PATH.search(text)

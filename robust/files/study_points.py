@@ -18,7 +18,7 @@ MAX_POINTS, MAX_NAME = 50, 200
 WHOLE = 1e-9  # relative: a sample time so near a multiple of the model's is one
 
 
-def _check_names(names: list[Any]) -> None:
+def check_point_names(names: list[Any]) -> None:
     if not 0 < len(names) <= MAX_POINTS:
         raise RobustError(f"there are {len(names)} operating points, but a study takes 1 to {MAX_POINTS}.")
     for k, name in enumerate(names):
@@ -43,7 +43,7 @@ def models_by_point(given: schema.StudyFile, folder: Path, supplied: Any) -> dic
     is_named = isinstance(supplied, Mapping)
     names = list(supplied) if is_named else [DESIGN_POINT, *(point.name for point in given.operating_points)]
     with at_key("model" if is_named else "operating_points"):
-        _check_names(names)
+        check_point_names(names)
     if len(names) > 1 and given.feedforward.mass_balance:
         raise RobustError(
             "feedforward.mass_balance: its flows are those of one operating point. With several, write its rows in "

@@ -6,7 +6,7 @@ import os
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -75,6 +75,7 @@ class Table:
     header_row: int
     rows: Iterator[Row]
     numbers: Numbers
+    early_row: list[str]  # the cells of one that lies below any rows of units
 
     def where(self, row: int, column: int) -> str:
         place = f"{self.name}: row {row}, column {column + 1}"
@@ -90,6 +91,14 @@ class Table:
             return self.numbers.read(cell, (row, column))
         except RobustError as error:
             raise self.error(row, column, error) from None
+
+    def check_distinct(self, used: Iterable[int]) -> None:
+        counts = Counter(self.header)
+        for name in (self.header[k] for k in used):
+            if name and counts[name] > 1:
+                raise RobustError(
+                    f"{self.name}: row {self.header_row}: the column {name!r} stands twice. Rename or remove one."
+                )
 
     def finish(self) -> None:
         """Call after the last number: only the whole table can show whether 1,234 has a decimal comma."""
@@ -232,8 +241,16 @@ def _with_units_joined(cells: list[str]) -> list[str]:
     return joined
 
 
-def read_table(path: str | os.PathLike[str], columns: Sequence[str] | None = None, advice: str = "") -> Table:
-    """A workbook's sheet is chosen as "book.xlsx#Sheet". `columns` stand for a header that the file lacks."""
+def read_table(
+    path: str | os.PathLike[str],
+    columns: Sequence[str] | None = None,
+    advice: str = "",
+    uses_all: bool = True,
+) -> Table:
+    """A workbook's sheet is chosen as "book.xlsx#Sheet". `columns` stand for a header that the file lacks.
+
+    Unless the caller `uses_all` columns, it must check that those it does use have names of their own.
+    """
     name, comments = os.fspath(path) if isinstance(path, str | os.PathLike) else "", list[Row]()
     rows, separator, merges = _raw_rows(path, name)
     rows = _tidied(rows, comments)
@@ -260,10 +277,6 @@ def read_table(path: str | os.PathLike[str], columns: Sequence[str] | None = Non
     header = header_cells[left:]
     if len(header) > MAX_COLUMNS:
         raise RobustError(f"{name}: {len(header)} columns are over the limit of {MAX_COLUMNS}.")
-    named = Counter(filter(None, header))
-    twice = [column for column, count in named.items() if count > 1]
-    if twice:
-        raise RobustError(f"{name}: row {first}: the column {twice[0]!r} stands twice. Rename or remove one.")
 
     def body() -> Iterator[Row]:
         below = itertools.chain(sample[at + 1 :], rows)
@@ -283,4 +296,6 @@ def read_table(path: str | os.PathLike[str], columns: Sequence[str] | None = Non
             if cells[left:] != header:  # exports that were joined repeat their header
                 yield number, cells[left:] + [""] * (len(header) + left - len(cells))
 
-    return Table(name, header, first, body(), Numbers(separator))
+    table = Table(name, header, first, body(), Numbers(separator), sample[-1][1][left:])
+    table.check_distinct(range(len(header)) if uses_all else ())
+    return table

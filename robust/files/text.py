@@ -1,25 +1,18 @@
 """Read a user's file, whatever saved it."""
 
-import codecs
 import difflib
+import math
 import os
-import re
 import warnings
 import zipfile
 from pathlib import Path
 
+from charset_normalizer import from_bytes
+
 from robust._support.errors import RobustError
 
 SIMILAR = 0.7  # difflib's ratio, from 0 to 1, at which another file's name is worth suggesting
-SNIFFED = 400  # bytes that are enough to tell UTF-16 by its zeros
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+UNICODE = ["utf_8", "utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 
 
 class GuessWarning(UserWarning):
@@ -74,46 +67,26 @@ def check_unpacked_size(file: Path, max_bytes: int) -> None:
             raise RobustError(f"{file}: unpacked, it is over the limit of {max_bytes // 10**6} MB.")
 
 
-def _encoding(data: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if data.startswith(mark):
-            return encoding
-    # In UTF-16, every other byte of Latin text is zero. Half that many zeros are taken as the sign.
-    start = data[:SNIFFED]
-    even, odd = start[0::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) // 4:
-        return "utf-16-be" if even > odd else "utf-16-le"
-    return "utf-8"
-
-
-def _from_code_page(data: bytes, where: str) -> str:
-    """Western text has its accented letters one or two at a time. Anything else is not guessed at."""
-    stated = os.environ.get("ROBUST_ENCODING")
-    # The second pattern is valid UTF-8, which shows a damaged file rather than another encoding.
-    western = not re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\x80-\xbf]|\x00", data)
-    try:
-        if stated or western:
-            text = data.decode(stated or "cp1252")
-            if not stated:
-                message = f"{where}, so it was read as Windows-1252. If names look wrong, save it as UTF-8."
-                warnings.warn(message, GuessWarning, stacklevel=3)
-            return text
-    except (UnicodeDecodeError, LookupError):
-        where += f" or {stated or 'Windows-1252'}"
-    raise RobustError(f"{where}. Save it as UTF-8, or name its code page, as in ROBUST_ENCODING=cp1251.")
+def _plain_share(text: str) -> float:
+    """Models and records are mostly digits and signs, which tell the right reading better than any language does."""
+    return (len(text.encode("ascii", "ignore")) - text.count("\0")) / len(text) if text else 1.0
 
 
 def read_text(path: str | os.PathLike[str], max_bytes: int) -> str:
-    """The file's text, with plain line ends."""
-    file = checked_path(path, max_bytes)
-    data = read_bytes(file)
-    encoding = _encoding(data)
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = len(data[: error.start + 1].splitlines())
-        where = f"{file}: line {line} is not {encoding.upper()}"
-        text = _from_code_page(data, where)
-    if "\0" in text:
-        raise RobustError(f"{file}: this is not a text file.")
-    return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").removesuffix("\x1a")
+    """Return the file's text, with plain line ends. It is Unicode, or else in ROBUST_ENCODING or Windows-1252."""
+    file, stated = checked_path(path, max_bytes), os.environ.get("ROBUST_ENCODING")
+    data, allowed = read_bytes(file), [*UNICODE, stated or "cp1252"]
+    matches = from_bytes(data, threshold=math.inf, cp_isolation=allowed, preemptive_behaviour=False)
+    readings = (
+        (data.decode(name).lstrip("\ufeff"), name) for x in matches for name in x.could_be_from_charset
+    )
+    text, encoding = max(readings, key=lambda reading: _plain_share(reading[0]), default=("\0", ""))
+    advice = "Save it as UTF-8, or name its code page, as in ROBUST_ENCODING=cp1251."
+    if "\0" in text or _plain_share(text) == 0:
+        raise RobustError(
+            f"{file}: this is not a text file in Unicode or {stated or 'Windows-1252'}. {advice}"
+        )
+    if encoding not in UNICODE and not (stated or text.isascii()):
+        message = f"{file} is not UTF-8, so it was read as Windows-1252. Do names look wrong? {advice}"
+        warnings.warn(message, GuessWarning, stacklevel=2)
+    return text.replace("\r\n", "\n").replace("\r", "\n").removesuffix("\x1a")

@@ -29,6 +29,8 @@ WORTH_A_BACKGROUND = 0.03  # the same for drift or an unsettled start, unless th
 WHITE = 3.0  # samples that are worth one
 FEATURELESS = 1.5  # the same, under which no longer form has anything to find
 ADEQUATE = 0.25  # of the data's spread: what one lag may miss beside two
+SAME_GAIN = 1.5  # the ratio by which its gain may then differ
+LEAST_RESPONSE = 1e-3  # of filtered data, as a sum of squares
 FEWEST_BLOCKS = 8
 MAX_SWEEPS = 3
 TRIED_STARTS = 2
@@ -56,6 +58,10 @@ class Chooser:
     def __init__(self, grid: Grid, order: int | None, thinned: bool) -> None:
         self.grid, self.problem, self.order, self.thinned = grid, grid.problem, order, thinned
         self.spread = float(self.problem.target @ self.problem.target)
+
+    @property
+    def _is_filtered(self) -> bool:
+        return self.problem.wander is not None
 
     def _leaves_nothing(self, solution: Solution) -> bool:
         """Between samples that are far apart, any residual looks white."""
@@ -171,6 +177,7 @@ class Chooser:
             variance = max(
                 now.error / max(len(now.residual) - now.size, 1), EXACT**2 * self.spread / len(now.residual)
             )
+            variance *= correlation_length(now.residual) if self._is_filtered else 1
             if rest.error - now.error > ELEMENT_PRICE * variance:
                 break
             now = rest
@@ -190,6 +197,8 @@ class Chooser:
         """Drift or a start away from rest can turn a plain fit's very sign, so the search starts from both sides."""
         order = 2 if self.order == 2 else 1
         plain, full = (self.grid.fitted(inputs, order, frozenset(kinds)) for kinds in ((), BACKGROUNDS))
+        if self._is_filtered:  # the data are then mostly noise, beside which every form would seem adequate
+            self.spread = max(self.spread - full.error, LEAST_RESPONSE * self.spread)
         starts = [plain, full] if self.evidence(full, plain) > PRICE else [plain]
         first, *others = (self.significant(self._with_best_background(start)) for start in starts)
         usual = self._best(first, others)
@@ -234,7 +243,14 @@ class Chooser:
             start = now.model.with_shape(name, self.grid.best(now.model, name, FIRST_ORDER))
             options = [self.in_form(now, name, FIRST_ORDER), self.problem.refine(start, name, roughly=True)]
             plain = self.problem.refine(min(options, key=lambda option: option.error).model, roughly=True)
-            if plain.error - now.error < ADEQUATE**2 * self.spread:
+            # Beside a start away from rest, one lag can follow the data with a small part of the true gain.
+            is_apart = (
+                plain.model.background
+                and not 1 / SAME_GAIN < plain.gains[name][0] / (gains[0] or 1) < SAME_GAIN
+            )
+            if plain.error - now.error < ADEQUATE**2 * self.spread and (
+                shape.form.integrates or not is_apart
+            ):
                 now = plain
         return now
 

@@ -3,10 +3,13 @@
 They allow for residuals that are not white, and for drift and an unsettled start too small to have been chosen.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from robust.identification.choice import correlation_length
-from robust.identification.forms import Estimate, Shape, values_of
+from robust.identification.forms import FIRST_ORDER, Estimate, Shape, values_of
+from robust.identification.noise import NoiseFit, Whitener
 from robust.identification.regression import BACKGROUNDS, COLLINEAR, TINY, Regression, Solution, least_norm
 
 REACH = 3.5  # standard errors. An element's few parameters then all lie inside about 99 times in 100
@@ -14,9 +17,10 @@ STEP = 1e-3  # for derivatives: of a sample in a delay, and else in the logarith
 UNSEEN = 15.0  # times a gain's standard error: a background that would raise it further cannot be told from the test
 WIDEST = np.log(20.0)  # of a range in the logarithm, either side; beyond, the linearization says nothing
 NO_DELAY = 2e-3  # in samples: a delay that has not left its start
+SCANNED_DELAYS, SCANNED_LAGS = np.linspace(-2.5, 2.5, 51), np.geomspace(0.05, 3, 13)  # in samples
 
 
-def _slopes(problem: Regression, solution: Solution, name: str) -> np.ndarray:
+def slopes_of(problem: Regression, solution: Solution, name: str) -> np.ndarray:
     """Of the fitted output by the gain, the shape's vector, and any zero, as rows."""
     shape, gains = solution.model.shapes[name], solution.gains[name]
     responses = problem.responses(name, shape)
@@ -39,7 +43,7 @@ def within_records(problem: Regression, solution: Solution) -> Solution:
     """
     if len(problem.tests) == 1 or not solution.model.shapes:
         return solution
-    slopes = np.vstack([_slopes(problem, solution, name) for name in solution.model.shapes])
+    slopes = np.vstack([slopes_of(problem, solution, name) for name in solution.model.shapes])
     residual = solution.residual.copy()
     for span in problem.spans:
         own = np.vstack([slopes[:, span], problem.background(solution.model)[:, span]])
@@ -47,18 +51,30 @@ def within_records(problem: Regression, solution: Solution) -> Solution:
     return solution._replace(residual=residual)
 
 
+def _influences(slopes: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each sample's weight in each parameter, with `others` free too, and rows that span them all."""
+    rows = np.vstack([slopes, others])
+    lengths = np.linalg.norm(rows, axis=1) + TINY
+    left, sizes, right = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
+    return left[: len(slopes)] / np.maximum(sizes, COLLINEAR) / lengths[: len(slopes), None] @ right, right
+
+
 def _linearized(
     slopes: np.ndarray, others: np.ndarray, residual: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """How far the parameters would move with `others` free too, and their standard errors then."""
-    rows = np.vstack([slopes, others])
-    lengths = np.linalg.norm(rows, axis=1) + TINY
-    left, sizes, right = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
-    along = right @ residual
-    rest = residual - along @ right
-    variance = rest @ rest / max(len(rest) - len(rows), 1) * correlation_length(rest)
-    inverse = left[: len(slopes)] / np.maximum(sizes, COLLINEAR) / lengths[: len(slopes), None]
-    return inverse @ along, np.sqrt(variance) * np.linalg.norm(inverse, axis=1)
+    weights, span = _influences(slopes, others)
+    rest = residual - span @ residual @ span
+    variance = rest @ rest / max(len(rest) - len(span), 1) * correlation_length(rest)
+    return weights @ residual, np.sqrt(variance) * np.linalg.norm(weights, axis=1)
+
+
+def errors_under(noise: NoiseFit, problem: Regression, slopes: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """Return the standard errors that this noise gives the parameters of a fit that does not filter it out."""
+    weights = _influences(slopes, others)[0]
+    pairs = zip(problem.tests, problem.spans, strict=True)
+    each = [Whitener(test.time, noise.wander).variances(weights[:, span]) for test, span in pairs]
+    return np.sqrt(noise.variance * np.sum(each, axis=0))
 
 
 def _stepped_both_ways(problem: Regression, name: str) -> bool:
@@ -68,12 +84,14 @@ def _stepped_both_ways(problem: Regression, name: str) -> bool:
 
 
 def _reaches(
-    problem: Regression, solution: Solution, slopes: list[np.ndarray]
+    problem: Regression, solution: Solution, slopes: list[np.ndarray], noise: NoiseFit | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Below and above each parameter."""
     model, stacked = solution.model, np.vstack(slopes)
     gains = np.cumsum([0, *map(len, slopes)])[:-1]
     _, plain = _linearized(stacked, problem.background(model), solution.residual)
+    if noise is not None:
+        plain = np.maximum(plain, errors_under(noise, problem, stacked, problem.background(model)))
     below, above = -REACH * plain, REACH * plain
     for kind in () if all(_stepped_both_ways(problem, name) for name in model.shapes) else BACKGROUNDS:
         wider = model._replace(background=model.background | {kind})
@@ -116,17 +134,51 @@ def _estimate(
     return Estimate(shape.form, values, ranges)
 
 
-def estimates(problem: Regression, solution: Solution) -> dict[str, Estimate]:
+def _scanned(problem: Regression, solution: Solution, name: str, found: Estimate) -> Estimate:
+    """Return it with the ranges that a scan allows, if its lag is under a row.
+
+    The response is then over by the next row, so that it has no slope by its lag or its dead time.
+    """
+    shape, interval = solution.model.shapes[name], problem.interval
+    if shape.form != FIRST_ORDER or shape.lag >= interval:
+        return found
+    delays = np.unique(np.maximum(shape.delay + interval * SCANNED_DELAYS, 0))
+    lags = interval * SCANNED_LAGS
+    trials = ([Shape(FIRST_ORDER, delay, lag) for lag in lags.tolist()] for delay in delays.tolist())
+    others = problem.columns(solution.model.with_shape(name, None))
+    _, span = _influences(others[:0], others) if len(others) else (None, others)
+    target = problem.target - span @ problem.target @ span
+
+    def error(trial: Shape) -> float:
+        (response,) = problem.responses(name, trial)
+        response = response - span @ response @ span
+        return float(target @ target - (response @ target) ** 2 / (response @ response + TINY))
+
+    errors = np.array([[error(trial) for trial in row] for row in trials])
+    variance = solution.error / len(target) * correlation_length(solution.residual)
+    fits = errors <= max(errors.min(), solution.error) + REACH**2 * variance
+    ranges = dict(found.ranges)
+    for key, values, allowed in (("delay", delays, fits.any(axis=1)), ("lag", lags, fits.any(axis=0))):
+        # The next value beyond those that fit bounds it. Past the scan's end, only the linearization does.
+        ends = np.concatenate([[min(ranges[key][0], values[0])], values, [max(ranges[key][1], values[-1])]])
+        low, high = float(ends[np.flatnonzero(allowed)[0]]), float(ends[np.flatnonzero(allowed)[-1] + 2])
+        ranges[key] = min(low, found.values[key]), max(high, found.values[key])
+    return replace(found, ranges=ranges)
+
+
+def estimates(problem: Regression, solution: Solution, noise: NoiseFit | None) -> dict[str, Estimate]:
+    """Return each element with its ranges, which allow for any `noise` that the fit has not filtered out."""
     shapes = solution.model.shapes
     if not shapes:
         return {}
-    slopes = [_slopes(problem, solution, name) for name in shapes]
+    slopes = [slopes_of(problem, solution, name) for name in shapes]
     ends = np.cumsum(list(map(len, slopes)))
-    below, above = (np.split(side, ends) for side in _reaches(problem, solution, slopes))
-    return {
+    below, above = (np.split(side, ends) for side in _reaches(problem, solution, slopes, noise))
+    found = {
         name: _estimate(problem, shape, solution.gains[name], below[k], above[k])
         for k, (name, shape) in enumerate(shapes.items())
     }
+    return {name: _scanned(problem, solution, name, x) for name, x in found.items()}
 
 
 def unseen_gain(problem: Regression, solution: Solution, name: str, like: Shape) -> float:
@@ -135,7 +187,7 @@ def unseen_gain(problem: Regression, solution: Solution, name: str, like: Shape)
         problem.responses(name, like)[:1],
         np.vstack(
             [
-                *(_slopes(problem, solution, other) for other in solution.model.shapes),
+                *(slopes_of(problem, solution, other) for other in solution.model.shapes),
                 problem.background(solution.model),
             ]
         ),
@@ -144,8 +196,20 @@ def unseen_gain(problem: Regression, solution: Solution, name: str, like: Shape)
     return float(abs(shift[0]) + REACH * error[0])
 
 
-def misfit(solution: Solution) -> float:
-    """The part of the residual that is not white noise, beside the fitted response."""
+def _growth_with_response(solution: Solution) -> float:
+    """Return the part of the residual that comes and goes with the response, beside that."""
+    squares, own = solution.residual**2, solution.response**2
+    is_active = own > own.mean()
+    (excess,), (error,) = _linearized(is_active[None] * 1.0, np.ones((1, len(own))), squares)
+    return (
+        float(np.sqrt(excess / own[is_active].mean())) if is_active.any() and excess > REACH * error else 0.0
+    )
+
+
+def misfit(solution: Solution, is_filtered: bool) -> float:
+    """Return the part of the residual that is no noise, beside the fitted response."""
+    if is_filtered:
+        return _growth_with_response(solution)
     white = np.mean(np.diff(solution.residual) ** 2) / 2
     variance = np.mean(solution.residual**2)
     # White noise alone leaves the two apart by about this much.

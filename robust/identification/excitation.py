@@ -79,9 +79,20 @@ def check_excitation(
         )
 
 
+def _switches_on(u: np.ndarray, y: np.ndarray) -> bool:
+    """Return whether the input has one level while the output is under some value, and another while it is over."""
+    u, y = u[np.isfinite(u + y)], y[np.isfinite(u + y)]
+    if len(np.unique(u)) != 2 or np.count_nonzero(np.diff(u)) < FEWEST_CHANGES:
+        return False
+    under, over = sorted((y[u == u[0]], y[u != u[0]]), key=np.mean)
+    return bool(0 <= over.min() - under.max() <= COARSE * np.ptp(y))
+
+
 def seems_controlled(record: Record, moved: str, output: str) -> bool:
-    """Whether the input follows the output as a PID's would. Second differences take the set point out."""
+    """Whether the input follows the output as a relay's or a PID's would. Second differences take set points out."""
     u, y = (record.signals[name][:MAX_POINTS] for name in (moved, output))
+    if _switches_on(u, y):
+        return True
     changes, slopes = np.diff(u, 2)[2:], np.diff(y)
     causes = np.array([slopes[3 - k : len(slopes) - k] for k in range(4)])
     known = np.isfinite(changes) & np.isfinite(causes).all(axis=0)

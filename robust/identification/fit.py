@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from robust._support.errors import RobustError
+from robust.identification.bad_values import BadValues, Stretch
 from robust.identification.excitation import (
     ADVICE,
     COARSE,
@@ -68,7 +69,7 @@ def _cautions(name: str, fit: OutputFit, tests: Sequence[Test]) -> list[str]:
         cautions.append(
             f"{name} was not seen to respond to any input, so the data do not determine its model."
         )
-    elif fit.explained < POOR_FIT:
+    elif fit.explained < POOR_FIT and not fit.wander:
         cautions.append(
             f"{name}: a poor fit. The model explains little of the data (fit {fit.explained:.0%})."
         )
@@ -93,6 +94,11 @@ def _cautions(name: str, fit: OutputFit, tests: Sequence[Test]) -> list[str]:
 
 def _findings(name: str, fit: OutputFit) -> list[str]:
     notes = []
+    if fit.wander:
+        notes.append(
+            f"{name} also follows a disturbance that wanders, by about {fit.wander:.2g}. The fit filters that out, "
+            "and its ranges allow for it."
+        )
     if any(fit.drift):
         rates = ", ".join(f"{rate:.4g}" for rate in fit.drift)
         notes.append(f"{name} has a drift of {rates} in a unit of time, which is not part of the model.")
@@ -157,8 +163,11 @@ def fit_records(
             )
     moves = [moves_of(record, inputs) for record in records]
     check_excitation(records, moves, inputs)
-    interval = min(record.interval for record in records)
-    by_output, quality, notes, cautions = {}, {}, [], _feedback_cautions(records, inputs, outputs)
+    interval, closed_loops = (
+        min(record.interval for record in records),
+        _feedback_cautions(records, inputs, outputs),
+    )
+    by_output, quality, notes, cautions = {}, {}, [], list(closed_loops)
     for name in outputs:
         tests = [
             Test(*record.known(name), moved, float(record.time[0]), frozenset(record.before))
@@ -178,9 +187,10 @@ def fit_records(
                 f"{name} changes only every {held} rows. About half of that wait is part of its dead times."
             )
     if not any(fit.estimates for fit in by_output.values()):
-        raise RobustError(
-            f"No output responds to {', '.join(inputs)} above the noise, so there is too little excitation. {ADVICE}"
+        cause = (
+            f"No output responds to {', '.join(inputs)} above the noise, so there is too little excitation."
         )
+        raise RobustError(" ".join([cause, *closed_loops, ADVICE]))
     rows = [
         [fit.estimates[u].element if u in fit.estimates else () for u in inputs] for fit in by_output.values()
     ]
@@ -188,6 +198,35 @@ def fit_records(
     return Fit(
         TransferMatrix(rows, inputs, outputs), quality, records, fitted, cautions + notes, cautions, by_output
     )
+
+
+def _innocent(bad: BadValues, outputs: Sequence[str], fit: Fit | None) -> set[Stretch]:
+    """Return the suspect stretches that the fit predicts, and all of an output that shows no response without them."""
+    found = set()
+    for name in filter(bad.suspects_of, outputs):
+        if fit is None or not fit.by_output[name].estimates:
+            found.update(bad.suspects_of(name))
+        else:
+            moves = moves_of(bad.record, fit.model.inputs)
+            found.update(bad.explained(name, fit.by_output[name].response(moves, bad.record.time)))
+    return found
+
+
+def _fit_good_values(
+    bad: list[BadValues], inputs: Sequence[str], outputs: Sequence[str], order: int | None
+) -> Fit:
+    try:
+        fit = fit_records([x.record for x in bad], inputs, outputs, order)
+    except RobustError:
+        if not any(x.suspects_of(name) for x in bad for name in outputs):
+            raise
+        fit = None
+    innocent = [_innocent(x, outputs, fit) for x in bad]
+    if fit is None or any(innocent):
+        bad = [x.without(own) for x, own in zip(bad, innocent, strict=True)]
+        fit = fit_records([x.record for x in bad], inputs, outputs, order)
+    cautions, notes = [text for x in bad for text in x.cautions], [text for x in bad for text in x.notes]
+    return replace(fit, cautions=[*cautions, *fit.cautions], notes=[*cautions, *fit.notes, *notes])
 
 
 def fit_model(
@@ -201,6 +240,7 @@ def fit_model(
     The forms are one or two lags or an integrator, with a zero for inverse response. `order` 1 allows only
     K·exp(−θs)/(τs + 1) and K·exp(−θs)/s, and 2 only the longer forms. Each record has its own offsets, and may drift
     or start away from rest. Inputs are held between samples, and one that a record lacks is taken as constant there.
+    Bad-value codes, spikes and frozen stretches are left out, and a disturbance that wanders is filtered out.
     """
     records = [records] if isinstance(records, Record) else records
     inputs = [inputs] if isinstance(inputs, str) else list(inputs)
@@ -220,4 +260,6 @@ def fit_model(
         or len({*inputs, *outputs}) < len(inputs + outputs)
     ):
         raise RobustError("Give order 1 or 2, at least one input and one output, and no signal twice.")
-    return fit_records(records, inputs, outputs, order)
+    return _fit_good_values(
+        [BadValues.of(record, inputs, outputs) for record in records], inputs, outputs, order
+    )

@@ -1,6 +1,6 @@
 """Fit one output to several inputs, over records of any length."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +8,11 @@ import numpy as np
 from robust.identification.choice import Chooser
 from robust.identification.confidence import estimates, misfit, unseen_gain, within_records
 from robust.identification.forms import FIRST_ORDER, Estimate, Shape, values_of
+from robust.identification.lags import Moves
+from robust.identification.noise import Wander
 from robust.identification.regression import DRIFT, Model, Regression, Solution, Test, least_norm
 from robust.identification.starts import Grid, echoes
+from robust.identification.wandering import is_precise, noise_of, wandering_noise
 
 SEARCH_POINTS = 1500  # of each record, in the choice of a model
 FIT_POINTS = 20_000
@@ -31,6 +34,15 @@ class OutputFit:
     drift: list[float]  # for each record, in a unit of time
     curves: list[np.ndarray]  # the fitted output at each test's times
     explained: float  # as a fit's quality, but of the data less its background
+    wander: float  # the standard deviation of a wandering disturbance that was filtered out, or 0
+
+    def response(self, moves: Mapping[str, Moves], time: np.ndarray) -> np.ndarray:
+        """Return the model's response to these moves, without any offset or background."""
+        total = np.zeros(len(time))
+        for name in self.estimates.keys() & moves.keys():
+            values, own = self.estimates[name].values, self.model.shapes[name].responses(moves[name], time)
+            total += values["gain"] * (own[0] + values.get("zero", 0.0) * own[-1])
+        return total
 
 
 def _binned(test: Test) -> Test:
@@ -59,13 +71,15 @@ class _Attempt:
         order: int | None,
         interval: float,
         like: Model | None,
+        wander: Wander | None = None,
     ) -> None:
-        self.problem = Regression([test.thinned(FIT_POINTS) for test in tests], interval)
+        self.tests = tests
+        self.problem = Regression([test.thinned(FIT_POINTS) for test in tests], interval, wander)
         self.rivals: dict[str, Solution] = {}
         if not any(np.ptp(test.output) for test in tests):
             self.solution = self.problem.solve(Model({}))
             return
-        rough = Regression([test.thinned(SEARCH_POINTS) for test in tests], interval)
+        rough = Regression([test.thinned(SEARCH_POINTS) for test in tests], interval, wander)
         hints = {
             name: np.concatenate([echoes(test, name, interval) for test in tests if name in test.moves])
             for name in inputs
@@ -77,7 +91,13 @@ class _Attempt:
         else:
             shapes = {name: shape for name, shape in like.shapes.items() if name in inputs}
             chosen = chooser.significant(rough.refine(like._replace(shapes=shapes)))
-        self.solution = self._settled(self.problem.refine(chosen.model))
+        self.solution = self.problem.refine(chosen.model)
+        if wander is not None:  # which was judged from a fit that it had spoilt
+            self.problem = Regression(
+                self.problem.tests, interval, noise_of(self.problem, self.solution).wander
+            )
+            self.solution = self.problem.refine(self.solution.model)
+        self.solution = self._settled(self.solution)
 
     def _settled(self, solution: Solution) -> Solution:
         """A lag near one sample leaves an optimum of the delay in each sample, so the neighbours are tried."""
@@ -126,9 +146,12 @@ def fit_output(
     attempt = _Attempt([_binned(test) for test in tests] if busy else tests, inputs, order, interval, like)
     if busy and not attempt.resolved_by_bins():
         attempt = _Attempt([_shortened(test) for test in tests], inputs, order, interval, like)
+    noise = wandering_noise(attempt.problem, attempt.solution)
+    if noise is not None and not is_precise(attempt.problem, attempt.solution, noise):
+        attempt, noise = _Attempt(attempt.tests, inputs, order, interval, like, noise.wander), None
     solution, model = within_records(attempt.problem, attempt.solution), attempt.solution.model
 
-    whole = Regression(tests, interval)
+    whole, is_filtered = Regression(tests, interval), attempt.problem.wander is not None
     response = sum(
         (gains @ whole.responses(x, model.shapes[x]) for x, gains in solution.gains.items()), 0 * whole.target
     )
@@ -144,12 +167,13 @@ def fit_output(
     }
     return OutputFit(
         model,
-        estimates(attempt.problem, solution),
+        estimates(attempt.problem, solution, noise),
         {name: attempt.unseen(name) for name in inputs if name not in model.shapes},
         rivals,
         {x: other for x in inputs if x not in model.shapes and (other := attempt.mistakable_for(x))},
-        misfit(solution) if model.shapes else 0.0,
+        misfit(solution, is_filtered) if model.shapes else 0.0,
         background[: len(tests)].tolist() if DRIFT in model.background else [0.0] * len(tests),
         [test.output - residual[span] for test, span in zip(tests, whole.spans, strict=True)],
         float(1 - np.linalg.norm(residual) / spread) if spread else 0.0,
+        float(residual.std()) if is_filtered else 0.0,
     )

@@ -9,6 +9,15 @@ from numpy.typing import ArrayLike
 from robust._support.errors import LARGEST, RobustError, check_number, suggest
 
 MIN_SAMPLES = 10
+MOST_QUOTED = 3  # different values in a note
+
+
+def gap_note(cause: str, values: np.ndarray) -> str:
+    """Return the notice that these values are taken as gaps."""
+    levels = [f"{x:.6g}" for x in np.unique(values[np.isfinite(values)])[: MOST_QUOTED + 1]]
+    quoted = ", ".join(levels[:MOST_QUOTED]) + ", ..." * (len(levels) > MOST_QUOTED)
+    rows = "1 row" if len(values) == 1 else f"{len(values)} rows"
+    return f"{cause} in {rows}{f' ({quoted})' if quoted else ''}, which a fit leaves out."
 
 
 class Record:

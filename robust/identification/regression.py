@@ -13,6 +13,7 @@ from scipy.optimize import least_squares
 
 from robust.identification.forms import Shape
 from robust.identification.lags import Moves
+from robust.identification.noise import Wander, Whitener
 
 TINY = 1e-300  # keeps a divisor from being zero
 COLLINEAR = (
@@ -89,21 +90,29 @@ def least_norm(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq((columns / lengths[:, None]).T, target, rcond=COLLINEAR)[0] / lengths
 
 
+def _less_mean(signals: np.ndarray) -> np.ndarray:
+    return signals - signals.mean(axis=-1, keepdims=True)
+
+
 @dataclass(eq=False)
 class Regression:
     tests: Sequence[Test]
     interval: float  # between samples
+    wander: Wander | None = None  # with one, all signals are filtered so that the noise is white
     _known: dict[tuple[str, Shape], np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        self.target = np.concatenate([test.output - test.output.mean() for test in self.tests])
+        self.filters = [
+            _less_mean if self.wander is None else Whitener(test.time, self.wander) for test in self.tests
+        ]
+        self.target = self.centred([test.output - test.output.mean() for test in self.tests])
         ends = np.cumsum([len(test.time) for test in self.tests])
         self.spans = [slice(end - len(test.time), end) for test, end in zip(self.tests, ends, strict=True)]
         self.duration = max(float(test.time[-1]) - test.start for test in self.tests)
 
     def centred(self, pieces: Sequence[np.ndarray]) -> np.ndarray:
-        """Each record's piece less its mean, which takes out its offset."""
-        return np.concatenate([piece - piece.mean(axis=-1, keepdims=True) for piece in pieces], axis=-1)
+        """Return each record's piece without its offset, and whitened if a disturbance wanders."""
+        return np.concatenate([f(piece) for f, piece in zip(self.filters, pieces, strict=True)], axis=-1)
 
     def responses(self, name: str, shape: Shape) -> np.ndarray:
         if (name, shape) not in self._known:
@@ -135,15 +144,15 @@ class Regression:
     def background(self, model: Model) -> np.ndarray:
         """Each column belongs to one record."""
         found = [
-            (span, column)
+            (span, centre(column))
             for kind in BACKGROUNDS
             if kind in model.background
-            for test, span in zip(self.tests, self.spans, strict=True)
+            for test, span, centre in zip(self.tests, self.spans, self.filters, strict=True)
             for column in self._background_of(kind, test, model)
         ]
         columns = np.zeros((len(found), len(self.target)))
         for row, (span, column) in zip(columns, found, strict=True):
-            row[span] = column - column.mean()
+            row[span] = column
         return columns
 
     def columns(self, model: Model) -> np.ndarray:

@@ -35,6 +35,8 @@ class Fit:
     forms, ranges : dict
         By output and then input: the name of the element's form, and a confidence range (low, high) for each of
         "gain", "delay", "lag", "damping" and "zero" that it has.
+    wander : dict
+        For each output, the standard deviation of a wandering disturbance that the fit filtered out; or 0.
     drift : dict
         For each output, its drift in each record, in a unit of time.
     notes, cautions : list
@@ -65,6 +67,10 @@ class Fit:
     def drift(self) -> dict[str, list[float]]:
         return {name: fit.drift for name, fit in self.by_output.items()}
 
+    @property
+    def wander(self) -> dict[str, float]:
+        return {name: fit.wander for name, fit in self.by_output.items()}
+
     def described(self, output: str, moved: str) -> str:
         """An element's form, and the ranges of its parameters."""
         found = self.by_output[output].estimates.get(moved)
@@ -94,7 +100,7 @@ class Fit:
 
     def plot(self, figure: "Figure | None" = None, record: int = 0, time_unit: str = "time unit") -> "Figure":
         """One record's outputs against the model, above the inputs that moved."""
-        from robust._support.plotting import COLORS, GREY, figure_or_new, finish
+        from robust._support.plotting import COLORS, GREY, figure_or_new, finish, stacked
 
         data, fitted = self.records[record], self.fitted[record]
         names = [*list(fitted)[:MAX_PANELS], *moves_of(data, self.model.inputs)]
@@ -112,5 +118,5 @@ class Fit:
             is_top = ax is axes[0]
             xlabel = f"Time ({time_unit})" if ax is axes[-1] else ""
             title = Path(data.name).name if is_top else ""
-            finish(ax, xlabel, f"{name}\n(as logged)", title, legend=is_top)
+            finish(ax, xlabel, f"{stacked(name)}\n(as logged)", title, legend=is_top)
         return figure

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,8 @@ from robust.identification.recursive import RecursiveLeastSquares
 MEMORY = 30  # samples after a set-point change that still count as excited
 WARM_UP = 10  # samples before a first estimate is believed
 NOISE_MEMORY = 50  # samples over which the prediction error's variance is averaged
+LONGEST_STRETCH = 8  # samples over which the offset is averaged. With more, a load that drifts would bias b0
+SURPRISE = 3.5  # standard deviations of the prediction error, from which a load may have stepped
 CONFIDENCE = 3  # standard deviations by which b0 must differ from zero
 MIN_B0_SHARE = 0.02  # of the first model's |b0|
 MIN_B0 = 1e-9  # without a first model
@@ -52,9 +53,10 @@ def place_poles(model: Sequence[float], t: Sequence[float]) -> tuple[float, ...]
 class SelfTuningPid:
     """Call `step` once a sample.
 
-    The model y(t) + a1 y(t − 1) + a2 y(t − 2) = b0 u(t − 1) is estimated on differences, so offsets do not
-    matter. It learns only while something outside the loop excites it, because feedback on noise alone teaches
-    the inverse of the controller. Settings change only when b0 is clearly not zero, and has the first model's sign.
+    The model y(t) + a1 y(t − 1) + a2 y(t − 2) = b0 u(t − 1) is estimated with an offset, which starts
+    anew when a load steps. It learns only while something outside the loop excites it, because feedback on noise alone
+    teaches the inverse of the controller. Settings change only when b0 is clearly not zero, and has the first model's
+    sign.
 
     Parameters
     ----------
@@ -124,12 +126,14 @@ class SelfTuningPid:
         self._excited = 0  # samples for which the loop still counts as excited
         self._learnt = 0  # samples learnt from
         self._variance = 0.0  # of the prediction error
+        self._surprises = 0  # samples in a row since an error was far larger than that
+        self._stretch = 1  # samples since the offset may last have changed
+        self._mean = np.full(len(t) + 1, math.nan)  # of their regressors and measurements
 
         # The past, newest first.
         self._errors = [math.nan] * len(t)
-        self._measured = [math.nan] * len(t)
+        self._measured = [math.nan] * (len(t) - 1)
         self._setpoint = math.nan
-        self._move = 0.0
 
     @property
     def settings(self) -> PidSettings:
@@ -148,18 +152,33 @@ class SelfTuningPid:
         """The present controller as a discrete python-control system, for `robust.disk_margins` and the like."""
         return velocity_system(self.s, self.dt)
 
+    def _is_load(self, error: float, regressors: np.ndarray) -> bool:
+        """Return whether a load has stepped. That upsets a few samples, where a wrong model goes on erring."""
+        if self._learnt < WARM_UP:
+            return False
+        spread = self._variance * (1 + regressors @ self.estimator.covariance @ regressors)
+        is_upset = error**2 > SURPRISE**2 * spread or 0 < self._surprises < len(self.t)
+        self._surprises = self._surprises + 1 if is_upset else 0
+        return 0 < self._surprises <= len(self.t)
+
     def _learn(self, measurement: float) -> None:
-        past = self._measured
-        regressors = [*(older - newer for newer, older in pairwise(past)), self._move]
-        change = measurement - past[0]
-        self.adapting = math.isfinite(change + sum(regressors)) and any(regressors)
+        sample = np.array([*(-y for y in self._measured), self.output, measurement])
+        # Each sample less the mean of those before it: least squares with an offset of its own for each stretch.
+        change = (sample - self._mean) * math.sqrt(self._stretch / (self._stretch + 1))
+        regressors, value = change[:-1], float(change[-1])
+        self.adapting = bool(np.isfinite(change).all() and regressors.any())
+        error = value - float(self.estimator.estimate @ regressors)
         if self.adapting and not self._excited:
-            surprise = abs(change - float(self.estimator.estimate @ regressors))
-            self.adapting = self._dead_zone is not None and surprise > self._dead_zone
+            self.adapting = self._dead_zone is not None and abs(error) * math.sqrt(2) > self._dead_zone
+        self.adapting = self.adapting and not self._is_load(error, regressors)
+        self._stretch = (
+            min(self._stretch + 1, LONGEST_STRETCH) if self.adapting and not self._surprises else 1
+        )
+        self._mean = sample if self._stretch == 1 else self._mean + (sample - self._mean) / self._stretch
         if not self.adapting:
             return
         self._learnt += 1
-        error = self.estimator.update(regressors, change)
+        error = self.estimator.update(regressors.tolist(), value)
         self._variance += (error**2 - self._variance) / min(self._learnt, NOISE_MEMORY)
         model = self.estimator.estimate.tolist()
         b0 = model[-1]
@@ -187,7 +206,6 @@ class SelfTuningPid:
         changed = abs(setpoint - self._setpoint) > 0 or self.excitation > 0
         self._excited = MEMORY if changed else max(self._excited - 1, 0)
         self._setpoint = setpoint
-        self._move = applied - self.output
         self._measured = [measurement, *self._measured[:-1]]
         self.output = applied
         return applied

@@ -1,9 +1,10 @@
 """From several plant tests to a nominal model and the four weights of a study."""
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from robust.identification.radii import radii
 from robust.identification.record import Record
 from robust.identification.relative import gain_delay_error, relative_error, ripple_limit, search_range
 from robust.identification.result import Fit
-from robust.identification.weights import WeightFit, cover
+from robust.identification.weights import Errors, WeightFit, cover
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.response.grid import distinct, log_grid
 
@@ -28,7 +29,7 @@ LOWEST, HIGHEST = 0.01, 100  # frequencies that span a delay error's effect, rel
 class Identified:
     """`weights` has "G" and "Gd1" under the key "", and "Gs" and "Gd2" by measurement."""
 
-    fit: Fit
+    fits: dict[str, Fit]  # by operating point, the design point first
     inputs: Sequence[str]
     disturbances: Sequence[str]
     outputs: Sequence[str]
@@ -36,6 +37,30 @@ class Identified:
     weights: dict[str, dict[str, WeightFit]]
     notes: list[str]
     as_ranges: bool  # whether the confidence ranges are left to [parameters]; if not, the weights cover them
+
+    @property
+    def fit(self) -> Fit:
+        """That of the design point."""
+        return next(iter(self.fits.values()))
+
+    @property
+    def cautions(self) -> list[str]:
+        return [
+            _at(point, self.fits) + caution for point, fit in self.fits.items() for caution in fit.cautions
+        ]
+
+
+class _Errors(NamedTuple):
+    """What a weight has to cover at one operating point, as `cover` takes it."""
+
+    at: Errors
+    grid: np.ndarray
+    delay: float
+    ripple: tuple[np.ndarray, float]
+
+
+def _at(point: str, points: Sized) -> str:
+    return f"At “{point}”: " if len(points) > 1 else ""
 
 
 def _variants(fit: Fit, notes: list[str]) -> dict[str, list[TransferMatrix]]:
@@ -75,13 +100,13 @@ def _combined(variants: dict[str, list[TransferMatrix]], names: Sequence[str]) -
     return models
 
 
-def _weight(
+def _errors(
     nominal: TransferMatrix,
     models: list[TransferMatrix],
     gain: float,
     delay: float,
     doubts: Callable[[np.ndarray], np.ndarray],
-) -> WeightFit:
+) -> _Errors:
     grid, longest = search_range([nominal, *models])
     exact = np.linalg.matrix_rank(nominal(1j * np.median(grid))) == nominal.shape[1]
 
@@ -99,12 +124,24 @@ def _weight(
         return np.vstack([spread, doubt, gain_delay_error(gain, delay, omega)])
 
     around_delay = log_grid(LOWEST / delay, HIGHEST / delay) if delay else grid
-    ripple = ripple_limit(nominal, models) if exact else None
-    return cover(errors, distinct(grid, around_delay), WEIGHT_ORDER, longest, ripple)
+    ripple = ripple_limit(nominal, models) if exact else (grid[:0], 0.0)
+    return _Errors(errors, distinct(grid, around_delay), longest, ripple)
+
+
+def _weight(points: Sequence[_Errors]) -> WeightFit:
+    """Return one weight that covers each operating point's errors about its own model."""
+    resolved = min((x.ripple[0] for x in points if len(x.ripple[0])), key=np.max, default=np.zeros(0))
+    return cover(
+        lambda omega: np.vstack([point.at(omega) for point in points]),
+        distinct(*(point.grid for point in points)),
+        WEIGHT_ORDER,
+        max(point.delay for point in points),
+        (resolved, max(point.ripple[1] for point in points)),
+    )
 
 
 def identify(
-    records: Sequence[Record],
+    points: Mapping[str, Sequence[Record]],
     inputs: Sequence[str],
     disturbances: Sequence[str],
     outputs: Sequence[str],
@@ -113,43 +150,45 @@ def identify(
     gain_error: float = 0.1,
     delay_error: float | None = None,
 ) -> Identified:
-    """Fit all records together, and cover the fit's doubts, the single records' spread and the stated errors."""
-    fit = fit_model(records, [*inputs, *disturbances], [*outputs, *measurements], order)
+    """Fit each operating point's records together, and cover the doubts, the records' spread and the stated errors."""
     gain = check_number("The gain error", gain_error, 0)
     if delay_error is None:
-        delay = max(record.interval for record in records)
+        delay = max(record.interval for records in points.values() for record in records)
     else:
         delay = check_number("The delay error", delay_error, 0)
-    notes = [
-        *(note for record in records for note in record.notes),
-        *fit.notes,
-        f"Each weight covers at least a gain error of {gain:.0%} with a delay error of {delay:.3g}.",
-    ]
-    variants = _variants(fit, notes)
+    fits, variants, notes = {}, {}, list[str]()
+    for point, records in points.items():
+        try:
+            fits[point] = fit = fit_model(records, [*inputs, *disturbances], [*outputs, *measurements], order)
+        except RobustError as error:
+            raise RobustError(f"{_at(point, points)}{error}") from None
+        own = [*(note for record in records for note in record.notes), *fit.notes]
+        variants[point] = _variants(fit, own)
+        if once := [name for name, found in variants[point].items() if len(found) < 2]:
+            own.append(
+                f"Only one record moves {', '.join(once)}, so its spread is unknown. Step both up and down."
+            )
+        notes += [_at(point, points) + note for note in own]
+    notes.append(f"Each weight covers at least a gain error of {gain:.0%} with a delay error of {delay:.3g}.")
     count = sum(len(found.values) for output in fit.by_output.values() for found in output.estimates.values())
-    as_ranges = count <= FEW_PARAMETERS
-    once = [name for name, found in variants.items() if len(found) < 2]
-    if once:
-        notes.append(
-            f"Only one record moves {', '.join(once)}, so its spread is unknown. Step both up and down."
-        )
+    as_ranges = count <= FEW_PARAMETERS and len(points) == 1
 
-    def weight(rows: Sequence[str], cols: Sequence[str], models: list[TransferMatrix]) -> WeightFit:
-        doubts = partial(radii, fit, rows, cols, with_ranges=not as_ranges)
-        return _weight(fit.model[rows, cols], [model[rows, :] for model in models], gain, delay, doubts)
+    def errors(point: str, rows: Sequence[str], cols: Sequence[str]) -> _Errors:
+        doubts = partial(radii, fits[point], rows, cols, with_ranges=not as_ranges)
+        models = [model[rows, :] for model in _combined(variants[point], cols)]
+        return _errors(fits[point].model[rows, cols], models, gain, delay, doubts)
 
     weights = {}
     for cols, whole, each in ((inputs, "G", "Gs"), (disturbances, "Gd1", "Gd2")):
         if not cols:
             continue
-        models = _combined(variants, cols)
-        weights[whole] = {"": weight(outputs, cols, models)}
+        weights[whole] = {"": _weight([errors(point, outputs, cols) for point in points])}
         if measurements:
-            weights[each] = {name: weight([name], cols, models) for name in measurements}
+            weights[each] = {x: _weight([errors(point, [x], cols) for point in points]) for x in measurements}
     steady = abs(weights["G"][""].weight(0)[0, 0])
     if steady >= 1:
         notes.append(
             f"G's uncertainty is {steady:.0%} at steady state, too much for integral control. "
-            "Use smaller steps if the plant is nonlinear, and larger ones if it is noisy."
+            "Use smaller steps or --points if the plant is nonlinear, and larger steps if it is noisy."
         )
-    return Identified(fit, inputs, disturbances, outputs, measurements, weights, notes, as_ranges)
+    return Identified(fits, inputs, disturbances, outputs, measurements, weights, notes, as_ranges)

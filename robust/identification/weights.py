@@ -1,11 +1,5 @@
-"""Uncertainty weights that cover a set of models.
+"""Uncertainty weights that cover a set of models. `sections` fits the shape, and the errors themselves set the gain."""
 
-|W(jω)|² is a ratio of polynomials in ω², so lying between the errors and γ times them is linear in the
-coefficients. Bisection on γ over that linear program finds the tightest cover. With no negative coefficient,
-the polynomials factor into a stable, minimum-phase W.
-"""
-
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -14,9 +8,10 @@ import numpy as np
 
 from robust._support.errors import RobustError, check_count, check_number
 from robust.identification.relative import TINY, gain_delay_error, relative_error, ripple_limit, search_range
+from robust.identification.sections import Sections, fit_sections, refitted
 from robust.models.convert import as_system, sample_time
 from robust.models.parts.transfer_matrix import TransferMatrix, is_control
-from robust.models.response.grid import distinct, log_grid
+from robust.models.response.grid import distinct, grid_for, log_grid
 from robust.models.system import checked_omega
 from robust.peaks.search import search_peak
 
@@ -35,14 +30,9 @@ PLOT_DEPTH = 30  # the axis ends this many times below the weight
 # The envelope that is fitted.
 TAIL_PARTS = 12  # the last of this many parts of the grid is taken to hold a whole ripple
 FLOOR = 1e-3  # relative to the largest error
-FLAT = 1.001  # a ratio of largest to smallest that a constant covers
-FIT_POINTS = 150
-
-# The linear program, in which the denominator is scaled to at most 1.
-BISECTIONS = 14
-MIN_DENOMINATOR = 1e-4  # rules out the zero solution
-MIN_END_COEFFICIENT = 1e-6  # keeps the poles away from zero and infinity
-MIN_COEFFICIENT = 1e-9  # in place of the solver's zeros, which may be slightly negative
+FIT_POINTS, DENSE_POINTS = 150, 1200
+MAX_EXCHANGES, MOST_ADDED = 4, 12  # rounds in which the points that a shape misses most join the fit
+MISSED = 1e-3  # in the logarithm: by so much, at least
 
 Errors = Callable[[np.ndarray], np.ndarray]  # from frequencies to an array (models, frequencies)
 
@@ -84,8 +74,8 @@ class WeightFit:
         return finish(ax, f"Frequency ω (rad/{time_unit})", "Magnitude (dimensionless)")
 
 
-def _envelope(errors: np.ndarray) -> np.ndarray:
-    """With the valleys of a delay's ripple filled, and a floor, so that neither can rule the fit."""
+def _without_valleys(errors: np.ndarray) -> np.ndarray:
+    """Return the errors with any ripple of a delay filled in, since no rational weight can follow that."""
     highest_before = np.maximum.accumulate(errors)
     highest_after = np.maximum.accumulate(errors[::-1])[::-1]
     filled = np.minimum(highest_before, highest_after)
@@ -93,74 +83,26 @@ def _envelope(errors: np.ndarray) -> np.ndarray:
     tail = errors[-1 - len(errors) // TAIL_PARTS :]
     peak = errors.argmax()
     filled[peak:] = np.maximum(filled[peak:], tail.max())
-    return np.maximum(filled, FLOOR * errors.max())
+    return filled
 
 
-def _coefficients(top: np.ndarray, bottom: np.ndarray, gamma: float) -> tuple[np.ndarray, np.ndarray] | None:
-    """n and d that best meet bottom·d ≤ top·n ≤ γ bottom·d. None if the solver finds nothing."""
-    import cvxpy as cp
+def _shape(grid: np.ndarray, envelope: np.ndarray, spaced: np.ndarray, order: int) -> Sections:
+    """Return the sections that are fitted at the `spaced` frequencies, and wherever else they would fall short."""
 
-    top_unit, bottom_unit = top.max(axis=0), bottom.max(axis=0)
-    count = top.shape[1]
-    n = cp.Variable(count, nonneg=True)
-    d = cp.Variable(count, nonneg=True)
-    margin = cp.Variable()
-    N = (top / top_unit) @ n
-    D = (bottom / bottom_unit) @ d
-    constraints = [
-        D + margin <= N,
-        N + margin <= gamma * D,
-        D <= 1,
-        D >= MIN_DENOMINATOR,
-        d[0] >= MIN_END_COEFFICIENT,
-        d[count - 1] >= MIN_END_COEFFICIENT,
-    ]
-    problem = cp.Problem(cp.Maximize(margin), constraints)
-    with warnings.catch_warnings(action="ignore"):
-        try:
-            problem.solve(solver=cp.CLARABEL)
-        except cp.SolverError:
-            return None
-    if n.value is None:
-        return None
-    return np.maximum(n.value, MIN_COEFFICIENT) / top_unit, np.maximum(d.value, MIN_COEFFICIENT) / bottom_unit
+    def points(omega: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return omega, np.exp(np.interp(np.log(omega), np.log(grid), np.log(envelope))), np.isin(omega, spaced)
 
-
-def _polynomials(omega: np.ndarray, target: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
-    """|W|²'s numerator and denominator, in rising powers of ω²."""
-    if order == 0 or target.max() < FLAT * target.min():
-        return np.array([target.max() ** 2]), np.ones(1)
-    change = np.cumsum(np.abs(np.diff(np.log(target))))
-    centre = omega[np.searchsorted(change, change[-1] / 2)]
-    exponents = 2 * np.arange(order + 1)
-    powers = (omega[:, None] / centre) ** exponents
-    # Start from a constant.
-    best_den = np.eye(order + 1)[0]
-    best_num = best_den * target.max() ** 2
-    low, high = 1.0, (target.max() / target.min()) ** 2
-    # Rows and columns are scaled by the answer so far, since the powers of ω span too many decades otherwise.
-    scale = (1 + (omega / centre) ** 2) ** order
-    for _ in range(BISECTIONS):
-        gamma = np.sqrt(low * high)
-        found = _coefficients(powers / (scale * target**2)[:, None], powers / scale[:, None], gamma)
-        if found is not None:
-            num, den = found
-            ratio = powers @ num / (powers @ den) / target**2
-            spread = ratio.max() / ratio.min()
-            if spread < high:
-                best_num, best_den = num, den
-                high = spread
-                scale = powers @ den / den[0]
-        if high > gamma:
-            low = gamma
-    return best_num / centre**exponents, best_den / centre**exponents
-
-
-def _left_factor(coefficients: np.ndarray) -> list[float]:
-    """p(s) with its roots on the left, p(0) = 1, and |p(jω)|² proportional to the polynomial in ω²."""
-    roots = -np.sqrt(-np.roots(coefficients[::-1]).astype(complex))
-    polynomial = np.atleast_1d(np.poly(roots).real)
-    return [float(f"{value:.5g}") for value in polynomial / polynomial[-1]]
+    omega = np.union1d(spaced, grid[envelope.argmax()])
+    sections = fit_sections(*points(omega), order)
+    for _ in range(MAX_EXCHANGES):
+        covered = (sections.log_size(omega)[0] - np.log(points(omega)[1])).min()
+        short = np.pad(covered + np.log(envelope) - sections.log_size(grid)[0], 1, constant_values=-np.inf)
+        tops = np.flatnonzero(short[1:-1] > np.maximum(np.maximum(short[:-2], short[2:]), MISSED))
+        if len(tops) == 0:
+            break
+        omega = np.union1d(omega, grid[tops[np.argsort(-short[tops + 1])[:MOST_ADDED]]])
+        sections = refitted(sections, *points(omega))
+    return sections
 
 
 def cover(
@@ -185,14 +127,16 @@ def cover(
 
     grid = omega
     if delay is not None:
-        grid = search_peak(worst, omega, delay, ROUGH_SEARCH)[0].omega
+        dense = distinct(omega, np.geomspace(omega[0], omega[-1], DENSE_POINTS))
+        grid = search_peak(worst, dense, delay, ROUGH_SEARCH)[0].omega
     largest = worst(grid)
     if not largest.max() > NO_ERROR:
         raise RobustError("The models equal the nominal one, so there is no error to cover.")
-    envelope = _envelope(largest)
+    envelope = np.hypot(largest if delay == 0 else _without_valleys(largest), FLOOR * largest.max())
     spaced = np.geomspace(grid[0], grid[-1], FIT_POINTS)
     kept = np.unique(np.searchsorted(grid, spaced).clip(0, len(grid) - 1))
-    num, den = map(_left_factor, _polynomials(grid[kept], envelope[kept], order))
+    sections = _shape(grid, envelope, spaced, order)
+    num, den = ([float(f"{value:.6g}") for value in side] for side in sections.polynomials())
 
     def shape(at: np.ndarray) -> np.ndarray:
         return np.abs(np.polyval(num, 1j * at) / np.polyval(den, 1j * at))
@@ -201,7 +145,9 @@ def cover(
     if delay is None:
         ratios = largest / shape(grid)
     else:
-        ratios = search_peak(lambda w: worst(w) / shape(w), grid, delay, FINE_SEARCH)[0].values
+        own = grid_for(np.append(np.roots(num), np.roots(den)) + 0j)
+        dense = distinct(grid, own[(own > grid[0]) & (own < grid[-1])])
+        ratios = search_peak(lambda w: worst(w) / shape(w), dense, delay, FINE_SEARCH)[0].values
     gain = MARGIN * max(ratios.max(), (envelope / shape(grid)).max())
     rounded = [float(f"{gain * value:.6g}") for value in num]
     weight = TransferMatrix.from_polynomials([[rounded]], [[den]])

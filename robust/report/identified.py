@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 
 from robust._support.display import Table
-from robust.identification.result import MARGIN_HEIGHT, MAX_PANELS, PANEL_HEIGHT
+from robust.identification.excitation import moves_of
+from robust.identification.result import MARGIN_HEIGHT, MAX_PANELS, PANEL_HEIGHT, Fit
 from robust.identification.spread import Identified
 from robust.report.output import picture, write_whole
 
@@ -63,14 +64,22 @@ def _parameter_lines(found: Identified) -> list[str]:
     return ["", "[parameters]  # the fit's confidence ranges", *lines] if lines else []
 
 
-def _model_lines(found: Identified) -> list[str]:
-    fit, named, lines = found.fit, _parameter_names(found), []
+def _model_lines(fit: Fit, named: dict[tuple[str, str], dict[str, str]], table: str) -> list[str]:
+    lines = []
     for y, row in zip(fit.model.outputs, fit.model.to_text(), strict=True):
-        lines += ["", f"[model.{_key(y)}]  # fit {fit.quality[y]:.1%}"]
+        lines += ["", f"[{table}.{_key(y)}]  # fit {fit.quality[y]:.1%}"]
         for u, text in zip(fit.model.inputs, row, strict=True):
             if (y, u) in named:
                 text = fit.by_output[y].estimates[u].text(named[y, u])
             lines.append(f"{_key(u)} = {_quoted(text)}  # {fit.described(y, u)}")
+    return lines
+
+
+def _point_lines(found: Identified) -> list[str]:
+    lines = []
+    for point, fit in list(found.fits.items())[1:]:
+        lines += ["", "[[operating_points]]", f"name = {_quoted(point)}"]
+        lines += _model_lines(fit, {}, "operating_points.model")
     return lines
 
 
@@ -127,15 +136,17 @@ def _feedforward_lines(found: Identified) -> list[str]:
 
 
 def study_text(found: Identified, time_unit: str) -> str:
-    sources = ", ".join(Path(record.name).name for record in found.fit.records)
-    lines = _comments([f"Fitted to {sources}.", *found.notes])
+    sources = ", ".join(Path(record.name).name for fit in found.fits.values() for record in fit.records)
+    design = [f"[model] is the operating point “{next(iter(found.fits))}”."] if len(found.fits) > 1 else []
+    lines = _comments([f"Fitted to {sources}.", *design, *found.notes])
     lines += ["format = 1", 'name = "Identified model"', f"time_unit = {_quoted(time_unit)}"]
-    if found.fit.cautions:
+    if found.cautions:
         lines += ["cautions = [  # every verdict and report repeats these"]
-        lines += [*(f"    {_quoted(caution)}," for caution in found.fit.cautions), "]"]
+        lines += [*(f"    {_quoted(caution)}," for caution in found.cautions), "]"]
     lines += _signal_lines(found)
     lines += _parameter_lines(found)
-    lines += _model_lines(found)
+    lines += _model_lines(found.fit, _parameter_names(found), "model")
+    lines += _point_lines(found)
     lines += _uncertainty_lines(found)
     lines += _performance_lines(found)
     lines += _feedforward_lines(found)
@@ -144,17 +155,20 @@ def study_text(found: Identified, time_unit: str) -> str:
 
 
 def identified_tables(found: Identified) -> list[Table]:
-    fits = [[name, f"{quality:.1%}"] for name, quality in found.fit.quality.items()]
+    places = {fit: f" at {point}" if len(found.fits) > 1 else "" for point, fit in found.fits.items()}
+    fits = [
+        [name + place, f"{share:.1%}"] for fit, place in places.items() for name, share in fit.quality.items()
+    ]
     weights = [
         [f"{key} {name}".strip(), fit.text, f"{fit.looseness:.3g}"]
         for key, each in found.weights.items()
         for name, fit in each.items()
     ]
-    model = found.fit.model
     elements = [
-        [y, u, text, found.fit.described(y, u)]
-        for y, row in zip(model.outputs, model.to_text(), strict=True)
-        for u, text in zip(model.inputs, row, strict=True)
+        [y + place, u, text, fit.described(y, u)]
+        for fit, place in places.items()
+        for y, row in zip(fit.model.outputs, fit.model.to_text(), strict=True)
+        for u, text in zip(fit.model.inputs, row, strict=True)
     ]
     return [
         Table("Model", ["To", "From", "Element", "Form and confidence ranges"], elements, (0, 1, 2, 3)),
@@ -167,11 +181,11 @@ def save_identified(found: Identified, time_unit: str, folder: Path) -> None:
     from robust._support.plotting import offscreen, rendered
 
     write_whole(folder / "study.toml", study_text(found, time_unit))
-    panels = min(len(found.fit.quality), MAX_PANELS) + 1  # and one for an input
-    height = MARGIN_HEIGHT + PANEL_HEIGHT * panels
-    for k in range(min(len(found.fit.records), MAX_PLOTS)):
-        figure = found.fit.plot(offscreen(height=height), k, time_unit)
-        write_whole(folder / f"fit-{k + 1:02}.png", rendered(figure))
+    records = [(fit, k) for fit in found.fits.values() for k in range(len(fit.records))]
+    for number, (fit, k) in enumerate(records[:MAX_PLOTS], 1):
+        panels = min(len(fit.quality), MAX_PANELS) + len(moves_of(fit.records[k], fit.model.inputs))
+        figure = fit.plot(offscreen(height=MARGIN_HEIGHT + PANEL_HEIGHT * panels), k, time_unit)
+        write_whole(folder / f"fit-{number:02}.png", rendered(figure))
     for key, each in found.weights.items():
         if "" in each:
             write_whole(folder / f"weight-{key}.png", picture(each[""], time_unit=time_unit))

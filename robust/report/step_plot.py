@@ -67,7 +67,7 @@ def points_figure(chosen: Candidate) -> "Figure | None":
 
 def _step_figure(study: Study, loops: Sequence[tuple[str, Operability]]) -> "Figure | None":
     """Return a column for each step, with the errors above the inputs. None if the first loop's grow without end."""
-    from robust._support.plotting import COLORS, GREY, finish, offscreen, plain, shortened
+    from robust._support.plotting import COLORS, GREY, finish, offscreen, plain, shortened, stacked
 
     if not loops[0][1].steps.is_bounded:
         return None
@@ -108,7 +108,10 @@ def _step_figure(study: Study, loops: Sequence[tuple[str, Operability]]) -> "Fig
             )[0]
             for k, (times, values) in enumerate(responses)
         ]
-        label = f"{'error in' if row < count else 'Δ'} {shortened(name)}\n({study.units.get(name, 'model units')})"
+        label = (
+            stacked(f"{'error in' if row < count else 'Δ'} {name}")
+            + f"\n({study.units.get(name, 'model units')})"
+        )
         time = f"Time ({study.time_unit})" if is_last else ""
         finish(ax, time, "" if j and len(steps) > 1 else label, "" if i else shortened(title), legend=False)
         ax.axhline(0, color=GREY, linewidth=0.6)

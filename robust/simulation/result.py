@@ -61,7 +61,7 @@ class Simulation:
 
     def plot(self, figure: "Figure | None" = None, others: Sequence["Simulation"] = ()) -> "Figure":
         """Outputs above inputs, with `others` of the same scenario for comparison."""
-        from robust._support.plotting import COLORS, GREY, figure_or_new, finish, plain, shortened
+        from robust._support.plotting import COLORS, GREY, figure_or_new, finish, plain, shortened, stacked
 
         study = self.candidate.study
         names = [*self.outputs, *self.inputs]
@@ -88,7 +88,13 @@ class Simulation:
                     ax.axhline(limit, linestyle=":", color=GREY, linewidth=0.8)
             title = f"{study.name}: {self.scenario.name} ({self.plant} plant)" if k == 0 else ""
             xlabel = f"Time ({study.time_unit})" if k == len(names) - 1 else ""
-            finish(ax, xlabel, f"Δ {name}\n({study.units.get(name, 'model units')})", title, legend=False)
+            finish(
+                ax,
+                xlabel,
+                f"{stacked(f'Δ {name}')}\n({study.units.get(name, 'model units')})",
+                title,
+                legend=False,
+            )
         figure.legend(
             list(lines.values()),
             list(map(plain, lines)),

@@ -195,3 +195,31 @@ def test_real_matlab_controllers_estimates_and_data():
     data = load_model(REAL / "zpk_and_frd.mat", frd["variable"])
     ends = [x for omega in data.omega[[0, -1]] for x in (omega, abs(data.eval(omega)))]
     assert (len(data.omega), ends) == (frd["points"], pytest.approx(frd["first"] + frd["last"], rel=1e-5))
+
+
+def test_a_historians_export():
+    expected = expected_of("fractionator.csv")["least_squares_on_differences"]["AI-2021"]
+    inputs, record = [*expected, "TIC-2003", "FI-2005"], load_record(REAL / "fractionator.csv")
+    assert record.interval == 1
+    assert np.isnan(record.signals["AI-2020"]).sum() == 91
+    found = fit_model(record, inputs, "AI-2021").by_output["AI-2021"].estimates
+    for moved, right in expected.items():
+        assert found[moved].ranges["gain"][0] <= right["K"] <= found[moved].ranges["gain"][1]
+    for moved in ("FIC-2002", "FIC-2004"):
+        assert found[moved].values["gain"] == pytest.approx(expected[moved]["K"], rel=0.25)
+        assert found[moved].values["delay"] < 10
+
+    # The manifest's values for FIC-2001 are a local optimum of its own criterion.
+    def error(reflux):
+        shapes = [reflux, *(Truth(1, found[x].values["lag"], found[x].values["delay"]) for x in inputs[1:4])]
+        changes = [zip(record.time[1:], np.diff(record.signals[x]), strict=True) for x in inputs[:4]]
+        responses = [
+            lag_response(x, record.time, [c for c in own if c[1]])
+            for x, own in zip(shapes, changes, strict=True)
+        ]
+        return np.linalg.lstsq(np.diff(responses).T, np.diff(record.signals["AI-2021"]))[1][0]
+
+    listed, own = expected["FIC-2001"], found["FIC-2001"].values
+    assert error(Truth(1, own["lag"], own["delay"])) < (1 - CLEARLY) * error(
+        Truth(1, listed["tau"], listed["theta"])
+    )

@@ -1,5 +1,6 @@
 import pytest
 
+import robust
 from robust import RobustError, load_study
 from robust.files.text import GuessWarning
 from tests.conftest import EXAMPLE
@@ -62,3 +63,10 @@ def test_windows_code_page_is_read_with_a_notice(tmp_path):
     path.write_bytes(EXAMPLE.read_text().replace("Methanol-water", "Füllstand").encode("cp1252"))
     with pytest.warns(GuessWarning, match="Windows-1252"):
         assert load_study(path).name == "Füllstand column"
+
+
+def test_a_no_break_space_is_named(tmp_path):
+    path = tmp_path / "study.toml"
+    path.write_text(EXAMPLE.read_text().replace("format = 1", "format =\u00a01"), encoding="utf-8")
+    with pytest.raises(robust.RobustError, match=r"line \d+.*no-break space \(U\+00A0\)"):
+        robust.load_study(path)

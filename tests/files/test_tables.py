@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from robust import RobustError, TransferMatrix, load_model, load_record, load_study
+from robust.files.text import GuessWarning
 from tests.conftest import EXAMPLE, ROOT
 
 MODEL = TransferMatrix.from_arrays(
@@ -156,13 +157,16 @@ def test_times_in_workbooks_in_seconds_and_in_two_columns(tmp_path):
 
 
 def test_dates_that_could_be_read_two_ways(tmp_path):
+    rows = record_rows(lambda t: t.strftime("%d/%m/%Y %H:%M:%S"), datetime.datetime(2024, 3, 4, 23, 50))
+    record = load_record(saved(tmp_path / "test.csv", rows), time_unit="s")
+    assert record.time[-1] == 990
+    assert "with the day first since" in record.notes[0]
     path = saved(
-        tmp_path / "test.csv",
-        record_rows(lambda t: t.strftime("%d/%m/%Y %H:%M:%S"), datetime.datetime(2024, 3, 4, 23, 50)),
+        tmp_path / "test.csv", [*rows[:8], ["05/03/2024 08:00:00", "1"], ["05/03/2024 08:01:30", "1"]]
     )
     with pytest.raises(RobustError, match=r"row 9, column 1.*--dates dmy"):
         load_record(path)
-    assert load_record(path, dates="dmy", time_unit="s").time[-1] == 990
+    assert load_record(path, dates="dmy").time[-1] == 491.5
 
 
 def test_a_clock_change_is_named_by_its_row(tmp_path):
@@ -230,10 +234,21 @@ def test_any_file_gives_a_value_or_a_clear_error(tmp_path_factory, content):
 @pytest.mark.parametrize(("name", "encoding"), [("Уровень", "cp1251"), ("温度计", "gbk")])
 def test_other_code_pages_are_named_not_guessed(tmp_path, monkeypatch, name, encoding):
     path = saved(tmp_path / "model.csv", [["", "u"], [name, "2"]], encoding=encoding)
-    with pytest.raises(RobustError, match=r"line 2 is not UTF-8.*ROBUST_ENCODING"):
-        load_model(path)
+    with pytest.warns(GuessWarning, match=r"not UTF-8.*Windows-1252.*ROBUST_ENCODING"):
+        assert load_model(path)(0) == 2
     monkeypatch.setenv("ROBUST_ENCODING", encoding)
     assert load_model(path).outputs == (name,)
+    assert load_model(saved(path, [["", "u"], [name, "2"]])).outputs == (name,)
+
+
+@pytest.mark.filterwarnings("ignore:.*Windows-1252")
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
+)
+@pytest.mark.parametrize("name", ["Müßig äöü", "T °C", "µS m³ ±2 ‰", "é", "plain", "€ „x“ – y", "ñ ¿º ª"])
+def test_a_short_file_keeps_its_names_in_any_usual_encoding(tmp_path, name, encoding):
+    for rows in ([["", "u"], [name, "2"]], [["", "uu"], [name, "2"]]):  # an odd and an even number of bytes
+        assert load_model(saved(tmp_path / "model.csv", rows, encoding=encoding)).outputs == (name,)
 
 
 def test_remarks_and_column_order_do_not_matter(tmp_path):
@@ -250,3 +265,46 @@ def test_spreadsheet_date_numbers_need_a_unit(tmp_path):
     with pytest.raises(RobustError, match="date numbers"):
         load_record(saved(tmp_path / "test.csv", [["time", "u"], *rows]))
     assert load_record(saved(tmp_path / "test.csv", [["time (d)", "u"], *rows])).interval == pytest.approx(60)
+
+
+def test_a_model_table_may_have_a_row_of_units(tmp_path):
+    rows = [MATRIX[0], ["", *["kg/h"] * (len(MATRIX[0]) - 1)], *MATRIX[1:]]
+    assert load_model(saved(tmp_path / "model.csv", rows)) == MODEL
+    listed = [
+        ["output", "input", "gain", "tau", "delay"],
+        ["", "", "K/%", "s", "s"],
+        ["y", "u", "2", "5", "1"],
+    ]
+    assert load_model(saved(tmp_path / "model.csv", listed))(1j) == pytest.approx(2 * np.exp(-1j) / (5j + 1))
+    with pytest.raises(RobustError, match="time unit is min"):
+        load_model(tmp_path / "model.csv", time_unit="min")
+    with pytest.raises(RobustError, match="name is missing"):
+        load_model(saved(tmp_path / "model.csv", [["", "u"], ["", "1/s"], ["y", "2"]]))
+
+
+@pytest.mark.parametrize(
+    ("header", "good", "bad"),
+    [
+        ("time,u,Quality,y,Quality", "G", "B"),
+        ("time,u,u.Quality,y,y status", "Good", "Bad: not connected"),
+        ("time,u,Quality,y,Quality", "192", "24"),
+    ],
+)
+@pytest.mark.parametrize("signals", [None, ["u", "y"]])
+def test_a_value_of_bad_quality_is_a_gap(tmp_path, header, good, bad, signals):
+    rows = [
+        header.split(","),
+        *([str(k), "1", good, f"{k}.5", bad if k in (3, 4) else good] for k in range(12)),
+    ]
+    record = load_record(saved(tmp_path / "export.csv", rows), signals)
+    assert list(record.signals) == ["u", "y"]
+    assert np.flatnonzero(np.isnan(record.signals["y"])).tolist() == [3, 4]
+    assert f"y has the quality {bad!r} in 2 rows (3.5, 4.5)" in record.notes[1]
+
+
+def test_only_a_column_that_is_used_needs_a_name_of_its_own(tmp_path):
+    rows = [["time", "u", "x", "x", "quality"], *([str(k), "1", "a", "b", "0.9"] for k in range(12))]
+    path = saved(tmp_path / "export.csv", rows)
+    assert load_record(path, ["u", "quality"]).signals["quality"][0] == 0.9
+    with pytest.raises(RobustError, match="'x' stands twice"):
+        load_record(path, ["u", "x"])

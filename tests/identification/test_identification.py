@@ -122,6 +122,24 @@ def test_a_weight_covers_every_model_on_a_denser_grid(order, seed):
     assert order < 2 or fit.looseness < 1.8
 
 
+def test_a_weight_follows_the_resonances_of_mathworks_six_plants():
+    factors = [
+        "1 / (0.06s + 1)",
+        "(1 - 0.02s) / (1 + 0.02s)",
+        "2500 / (s^2 + 10s + 2500)",
+        "4900 / (s^2 + 28s + 4900)",
+    ]
+    plants = [*(f"2 / (s - 2) * {factor}" for factor in factors), "2.4 / (s - 2.2)", "1.6 / (s - 1.8)"]
+    s = 1j * np.geomspace(0.1, 1000, 20_000)
+    errors = np.max([np.abs(robust.system(plant)(s)[0, 0] * (s - 2) / 2 - 1) for plant in plants], axis=0)
+    ratios = (
+        np.abs(fit_weight("2 / (s - 2)", plants, np.geomspace(0.1, 1000, 60), order=4).weight(s)[0, 0])
+        / errors
+    )
+    assert ratios.min() >= 1
+    assert ratios.mean() < 1.12
+
+
 def test_weight_from_frequency_data_and_at_the_inputs():
     omega, G = np.logspace(-2, 2, 50), np.array([[1, 0.9], [0.9, 1]])
     nominal, other = (TransferMatrix.from_arrays(gain, 5)(1j * omega) for gain in (G, G * [1.1, 0.9]))

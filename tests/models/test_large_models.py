@@ -60,3 +60,19 @@ def test_a_plant_that_falls_steeply_is_tuned_at_its_slow_frequencies_too():
     assert closable(weighted[:, None, None]).all()
     stacked = 1 / (1j * np.append(1e-8, omega)) ** 3
     assert not closable(stacked[:, None, None])[0]
+
+
+def test_many_lags_in_series_are_tuned_as_the_dead_time_that_they_amount_to(study_file):
+    lags = np.linspace(0.5, 2, 100)
+    A = np.diag(-1 / lags) + np.diag(1 / lags[1:], -1)
+    G = robust.system(
+        robust.state_space(A, np.eye(100, 1) / lags[0], np.eye(100)[-1:]), inputs="u", outputs="y"
+    )
+    text = 'format = 1\n[signals]\ninputs = ["u"]\noutputs = ["y"]\n[constraints]\nms = 1.6\n[controller]\ntype = "pi"'
+    (kc,), (ti,) = robust.tune(
+        robust.load_study(study_file(text=text), model=G), certify=False
+    ).parameters.values()
+    s = 1j * np.geomspace(1e-5, 1, 5000)
+    loop = kc * (1 + 1 / (ti * s)) / np.prod(lags * s[:, None] + 1, axis=1)
+    assert np.abs(1 / (1 + loop)).max() == pytest.approx(1.6, rel=1e-3)
+    assert kc / ti > 0.005

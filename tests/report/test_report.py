@@ -206,3 +206,16 @@ def test_a_barely_stable_worst_plant_is_no_green_light(cli, study_file, tmp_path
     assert "barely stable" in cli("tune", path, "--out", tmp_path)[1].splitlines()[-1]
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert all(text in page for text in ('class="verdict doubt"', "Retune before you install"))
+
+
+def test_letters_that_the_font_lacks_get_one_note(cli, tmp_path):
+    time = np.arange(200.0)
+    rows = np.column_stack([time, time > 20, -np.expm1(-np.maximum(time - 23, 0) / 15)])
+    np.savetxt(
+        tmp_path / "log.csv", rows, "%.6g", ",", header="time,回流量,塔顶温度", comments="", encoding="utf-8"
+    )
+    _, _, notes = cli(
+        "identify", tmp_path / "log.csv", "--inputs", "回流量", "--outputs", "塔顶温度", "--out", tmp_path
+    )
+    assert notes.count("Note:") == 1
+    assert "font lacks" in notes

@@ -1,0 +1,201 @@
+"""Records from a running plant: disturbances that wander, bad values, closed loops, and several operating points."""
+
+import tomllib
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import robust
+from robust.identification import Record, SelfTuningPid, fit_model
+from robust.identification.bad_values import BadValues
+from robust.identification.noise import Wander, Whitener, fit_noise
+from tests.identification.records import Truth, historian_record, holds_truth, lag_response, messy_test
+from tests.identification.test_real_tests import written
+
+
+def lagged(u, lag, delay):
+    pole = np.exp(-1 / lag)
+    return lfilter(np.r_[np.zeros(delay + 1), 1 - pole], [1, -pole], u - u[0])
+
+
+def moves(rng, rows, shortest, longest):
+    u, level = [], 0
+    while len(u) < rows:
+        u += [level] * rng.integers(shortest, longest)
+        level = rng.choice([x for x in (-1, 0, 1) if x != level])
+    return np.array(u[:rows], float)
+
+
+@pytest.fixture
+def identify(cli, tmp_path):
+    """The study as a dict, or None if it was refused; and all that was printed."""
+
+    def run(u, y):
+        path = written(tmp_path / "log.csv", time=np.arange(len(u)), u=u, y=y)
+        status, text, error = cli("identify", path, "--inputs", "u", "--outputs", "y")
+        return tomllib.loads(text) if status == 0 else None, text + error
+
+    return run
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_filter_is_that_of_the_noises_covariance(seed):
+    rng = np.random.default_rng(seed)
+    time = np.cumsum(rng.choice([0, 0.5, 1, 7], 40))
+    wander = Wander(10 ** rng.uniform(-2, 2), 10 ** rng.uniform(0, 3))
+    covariance = np.eye(40) + wander.rate * wander.memory / 2 * np.exp(
+        -np.abs(time - time[:, None]) / wander.memory
+    )
+    inverse, whiten, signals = np.linalg.inv(covariance), Whitener(time, wander), rng.normal(size=(3, 40))
+    without_offset = inverse - np.outer(inverse.sum(axis=0), inverse.sum(axis=0)) / inverse.sum()
+    assert whiten(signals) @ whiten(signals).T == pytest.approx(signals @ without_offset @ signals.T)
+    assert whiten.variances(signals) == pytest.approx(np.diag(signals @ covariance @ signals.T))
+    assert whiten.log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1] + np.log(inverse.sum()))
+
+
+def test_the_noise_of_a_random_walk_is_found():
+    rng, time = np.random.default_rng(0), np.arange(5000.0)
+    white = 0.2 * rng.normal(size=5000)
+    found = fit_noise([time], white + np.cumsum(0.05 * rng.normal(size=5000)), time[None])
+    assert [found.variance, found.variance * found.wander.rate] == pytest.approx([0.04, 0.0025], rel=0.2)
+    assert fit_noise([time], white, time[None]).evidence < 10
+
+
+def test_a_wandering_disturbance_leaves_the_gains_right():
+    rng = np.random.default_rng(2)
+    a, b = moves(rng, 3000, 80, 250), moves(rng, 3000, 80, 250)
+    y = 3 - 0.4 * lagged(a, 40, 3) + 0.5 * lagged(b, 25, 2) + np.cumsum(0.015 * rng.standard_normal(3000))
+    fit = fit_model(Record(np.arange(3000), {"a": a, "b": b, "y": y}), ["a", "b"], "y")
+    assert fit.model(0)[0].real == pytest.approx([-0.4, 0.5], rel=0.25)
+    assert fit.wander["y"] > 0
+    assert any("disturbance that wanders" in note for note in fit.notes)
+
+
+def coverage(seeds):
+    inside = 0
+    for seed in seeds:
+        truth, time, signals = historian_record(seed)
+        is_inside, has_signs = holds_truth(fit_model(Record(time, signals), list(truth), "y"), truth)
+        assert has_signs, seed
+        inside += is_inside
+    return inside
+
+
+def test_the_true_plant_lies_within_the_ranges():
+    assert coverage(range(6)) >= 5
+
+
+@pytest.mark.slow
+def test_it_does_so_95_times_in_100():
+    assert coverage(range(1000, 1300)) >= 285
+
+
+def test_a_valve_that_is_stronger_one_way_is_not_excused_as_a_disturbance():
+    rng = np.random.default_rng(0)
+    u = moves(rng, 3000, 60, 150)
+    y = lagged(np.where(u > 0, 3 * u, u), 10, 2) + np.cumsum(0.02 * rng.normal(size=3000))
+    fit = fit_model(Record(np.arange(3000), {"u": u, "y": y}), "u", "y")
+    assert any("poor fit" in caution for caution in fit.cautions)
+
+
+@pytest.mark.parametrize(
+    ("value", "count", "said"),
+    [
+        (-9999, 12, "has a code for a bad value in 12 rows (-9999)"),
+        (3.4e38, 1, "has a code for a bad value in 1 row (3.4e+38)"),
+        (0, 30, "stands still in 30 rows (0)"),
+        (3.125, 60, "stands still in 60 rows (3.125)"),
+        (47.5, 2, "spikes in 2 rows (47.5)"),
+    ],
+)
+def test_a_bad_value_is_a_gap_with_a_notice(identify, value, count, said):
+    rng = np.random.default_rng(1)
+    u = moves(rng, 600, 20, 50)
+    y = 3 + 0.5 * lagged(u, 12, 3) + 0.01 * rng.standard_normal(600)
+    y[250 : 250 + count] = value
+    study, text = identify(u, y)
+    assert study["parameters"]["k"]["nominal"] == pytest.approx(0.5, rel=0.01)
+    assert f"log.csv: y {said}" in text
+
+
+def good_records():
+    rng, time = np.random.default_rng(0), np.arange(600)
+    steps, pulses, noise = moves(rng, 600, 20, 50), 1.0 * (time % 100 > 96), 0.01 * rng.normal(size=600)
+    quick = moves(rng, 600, 1, 8)
+    yield from (messy_test(seed)[2:] for seed in range(40))
+    yield 999 * (steps > 0), lagged(steps, 5, 2).round(5)
+    yield steps, np.cumsum(steps)
+    yield steps, (lagged(steps, 12, 3) + noise)[::10].repeat(10)
+    yield steps, ((lagged(steps, 12, 3) + noise) / 0.05).round()
+    yield steps > 0, np.where(np.roll(steps, 4) > 0, 5 + noise, 0)
+    yield pulses + noise, np.roll(pulses, 9) + noise[::-1]
+    yield steps + pulses, lagged(steps + pulses, 0.5, 5) + noise
+    yield quick, lagged(quick, 0.5, 5) + noise
+    yield quick, lagged(quick, 3, 5)
+
+
+@pytest.mark.parametrize(("u", "y"), list(good_records()))
+def test_good_values_are_kept(u, y):
+    record = Record(np.arange(len(u)), {"u": u, "y": y})
+    if BadValues.of(record, ["u"], ["y"]).stretches:
+        assert not any("leaves out" in note for note in fit_model(record, "u", "y").notes)
+
+
+def test_a_response_within_one_row_has_a_dead_time_of_about_one_row_at_most(identify):
+    rng = np.random.default_rng(1)
+    u = 5 * moves(rng, 600, 20, 50)
+    study, _ = identify(40 + u, 120 + 0.8 * lagged(u, 0.1, 0) + 0.05 * rng.standard_normal(600))
+    assert study["parameters"]["theta"]["nominal"] < 1
+    assert study["parameters"]["theta"]["high"] <= 1.1
+    assert study["parameters"]["tau"]["low"] <= 0.1 <= study["parameters"]["tau"]["high"] < 0.5
+
+
+def test_routine_data_under_proportional_control_are_called_closed_loop(identify):
+    rng, level, readings = np.random.default_rng(3), 0.0, []
+    for _ in range(900):
+        readings.append(level + rng.standard_normal())
+        level += -0.029 * readings[-1] + 0.05 * rng.standard_normal()
+    assert "closed-loop" in identify(38 + 2.9 * np.array(readings), 50 + np.array(readings))[1]
+
+
+def test_a_relay_test_from_cold(identify):
+    x, u, y = np.zeros(2), [], []
+    for _ in range(1500):
+        y.append(round(x[-1] / 0.3) * 0.3)
+        u.append(50 * (y[-1] < 28))
+        for _ in range(10):
+            x += 0.1 * (np.r_[0.85 * u[-1], x[:-1]] - x) / [36, 5]
+    study, text = identify(u, 21 + np.array(y))
+    assert study["parameters"]["k"]["low"] <= 0.85 <= study["parameters"]["k"]["high"]
+    assert "closed-loop" in text
+
+
+def test_records_from_several_operating_points_become_those(cli, tmp_path):
+    time, rng, paths = np.arange(300.0), np.random.default_rng(0), []
+    plants = {"low": Truth(1, 20, 4), "High load": Truth(3, 8, 2)}
+    for k, truth in enumerate([*plants.values()] * 2):
+        size = 1 if k < 2 else -1
+        y = lag_response(truth, time, [(30, size)]) + 0.01 * rng.normal(size=300)
+        paths.append(written(tmp_path / f"{k}.csv", time=time, u=size * (time >= 30), y=y))
+    command = ["identify", *paths, "--inputs", "u", "--outputs", "y"]
+    assert cli(*command, "--points", "low,High load,low,High load", "--out", tmp_path / "out")[0] == 0
+    study = robust.load_study(tmp_path / "out" / "study.toml")
+    assert [point.G(0)[0, 0].real for point in study.at_points] == pytest.approx([1, 3], rel=0.01)
+    assert study.operating_points[0].name == "High load"
+    assert abs(study.uncertainty["G"].weight(0)[0, 0]) < 0.12
+    assert "2 names for 4 records" in cli(*command, "--points", "low,high")[2]
+
+
+@pytest.mark.parametrize("load", ["none", "input", "output", "ramp"])
+def test_the_self_tuner_keeps_a_true_model(load):
+    (a1, a2, b0), estimates = (-0.473, -0.157, 0.348), []
+    for seed in range(3):
+        rng, y, size = np.random.default_rng(seed), [0.0, 0.0], 0.0
+        tuner = SelfTuningPid((-0.7, 0, -0.157), (a1, a2, b0), excitation=0.05)
+        for k in range(1500):
+            size = 0.002 * k if load == "ramp" else rng.normal() if k % 100 == 50 else size
+            u = tuner.step(0.0, y[-1] + size * (load == "output")) + size * (load in ("input", "ramp"))
+            y.append(b0 * u - a1 * y[-1] - a2 * y[-2] + 0.02 * rng.normal())
+            estimates.append(tuner.estimator.estimate)
+    assert np.mean(estimates, axis=0) == pytest.approx([a1, a2, b0], abs=0.08)

@@ -177,8 +177,8 @@ class Chooser:
             variance = max(
                 now.error / max(len(now.residual) - now.size, 1), EXACT**2 * self.spread / len(now.residual)
             )
-            variance *= correlation_length(now.residual) if self._is_filtered else 1
-            if rest.error - now.error > ELEMENT_PRICE * variance:
+            price = max(ELEMENT_PRICE, PRICE * correlation_length(now.residual) * self._is_filtered)
+            if rest.error - now.error > price * variance:
                 break
             now = rest
         return now

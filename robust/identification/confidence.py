@@ -8,16 +8,16 @@ from dataclasses import replace
 import numpy as np
 
 from robust.identification.choice import correlation_length
-from robust.identification.forms import FIRST_ORDER, Estimate, Shape, values_of
+from robust.identification.forms import Estimate, Shape, values_of
 from robust.identification.noise import NoiseFit, Whitener
 from robust.identification.regression import BACKGROUNDS, COLLINEAR, TINY, Regression, Solution, least_norm
+from robust.identification.scans import is_within_a_row, scanned
 
 REACH = 3.5  # standard errors. An element's few parameters then all lie inside about 99 times in 100
 STEP = 1e-3  # for derivatives: of a sample in a delay, and else in the logarithm
 UNSEEN = 15.0  # times a gain's standard error: a background that would raise it further cannot be told from the test
 WIDEST = np.log(20.0)  # of a range in the logarithm, either side; beyond, the linearization says nothing
 NO_DELAY = 2e-3  # in samples: a delay that has not left its start
-SCANNED_DELAYS, SCANNED_LAGS = np.linspace(-2.5, 2.5, 51), np.geomspace(0.05, 3, 13)  # in samples
 
 
 def slopes_of(problem: Regression, solution: Solution, name: str) -> np.ndarray:
@@ -134,35 +134,24 @@ def _estimate(
     return Estimate(shape.form, values, ranges)
 
 
-def _scanned(problem: Regression, solution: Solution, name: str, found: Estimate) -> Estimate:
-    """Return it with the ranges that a scan allows, if its lag is under a row.
-
-    The response is then over by the next row, so that it has no slope by its lag or its dead time.
-    """
-    shape, interval = solution.model.shapes[name], problem.interval
-    if shape.form != FIRST_ORDER or shape.lag >= interval:
+def _with_scan(problem: Regression, solution: Solution, name: str, found: Estimate) -> Estimate:
+    """Return it with all the dead times that fit about as well; within a row, with only those, and only such lags."""
+    if (scan := scanned(problem, solution, name)) is None:
         return found
-    delays = np.unique(np.maximum(shape.delay + interval * SCANNED_DELAYS, 0))
-    lags = interval * SCANNED_LAGS
-    trials = ([Shape(FIRST_ORDER, delay, lag) for lag in lags.tolist()] for delay in delays.tolist())
-    others = problem.columns(solution.model.with_shape(name, None))
-    _, span = _influences(others[:0], others) if len(others) else (None, others)
-    target = problem.target - span @ problem.target @ span
-
-    def error(trial: Shape) -> float:
-        (response,) = problem.responses(name, trial)
-        response = response - span @ response @ span
-        return float(target @ target - (response @ target) ** 2 / (response @ response + TINY))
-
-    errors = np.array([[error(trial) for trial in row] for row in trials])
-    variance = solution.error / len(target) * correlation_length(solution.residual)
-    fits = errors <= max(errors.min(), solution.error) + REACH**2 * variance
-    ranges = dict(found.ranges)
-    for key, values, allowed in (("delay", delays, fits.any(axis=1)), ("lag", lags, fits.any(axis=0))):
+    variance = solution.error / len(solution.residual) * correlation_length(solution.residual)
+    fits = scan.errors <= max(scan.errors.min(), solution.error) + REACH**2 * variance
+    ranges, is_quick = dict(found.ranges), is_within_a_row(problem, solution.model.shapes[name])
+    for key, values, axis in [("delay", scan.delays, 1), ("lag", scan.lags, 0)][: 1 + is_quick]:
         # The next value beyond those that fit bounds it. Past the scan's end, only the linearization does.
         ends = np.concatenate([[min(ranges[key][0], values[0])], values, [max(ranges[key][1], values[-1])]])
-        low, high = float(ends[np.flatnonzero(allowed)[0]]), float(ends[np.flatnonzero(allowed)[-1] + 2])
-        ranges[key] = min(low, found.values[key]), max(high, found.values[key])
+        allowed = np.flatnonzero(fits.any(axis=axis))
+        held = [
+            ends[allowed[0]],
+            ends[allowed[-1] + 2],
+            found.values[key],
+            *(() if is_quick else ranges[key]),
+        ]
+        ranges[key] = float(min(held)), float(max(held))
     return replace(found, ranges=ranges)
 
 
@@ -178,7 +167,7 @@ def estimates(problem: Regression, solution: Solution, noise: NoiseFit | None) -
         name: _estimate(problem, shape, solution.gains[name], below[k], above[k])
         for k, (name, shape) in enumerate(shapes.items())
     }
-    return {name: _scanned(problem, solution, name, x) for name, x in found.items()}
+    return {name: _with_scan(problem, solution, name, x) for name, x in found.items()}
 
 
 def unseen_gain(problem: Regression, solution: Solution, name: str, like: Shape) -> float:

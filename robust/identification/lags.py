@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import solve_banded
+from scipy.linalg import lapack
 
 LARGE_MOVE = 0.3  # relative to the input's range
 DOUBLE_POLE = 1e-9  # the least |ζ² − 1|; parting a double pole by this much changes nothing that matters
@@ -32,6 +32,10 @@ class Moves:
     def step(cls, time: float) -> "Moves":
         return cls(np.array([time]), np.ones(1))
 
+    @property
+    def large_count(self) -> int:
+        return int(np.count_nonzero(np.abs(np.diff(self.levels)) > LARGE_MOVE * np.ptp(self.levels)))
+
     def _since_last_move(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k = np.maximum(np.searchsorted(self.times, time, "right") - 1, 0)
         return k, np.maximum(time - self.times[k], 0)
@@ -52,8 +56,10 @@ class Moves:
     def through_pole(self, pole: complex) -> Callable[[np.ndarray], np.ndarray]:
         """The response of −p/(s − p)."""
         decay = np.exp(pole * np.diff(self.times))
-        bands = np.array([np.ones(len(self.times)), np.append(-decay, 0)])
-        states = solve_banded((1, 0), bands, np.append(0, (1 - decay) * self.levels[:-1]), check_finite=False)
+        bands, pushes = np.zeros((len(self.times), 2), decay.dtype), np.zeros(len(self.times), decay.dtype)
+        bands[:-1, 1], pushes[1:] = -decay, (1 - decay) * self.levels[:-1]
+        solve = lapack.ztbtrs if np.iscomplexobj(decay) else lapack.dtbtrs
+        states = solve(bands.T, pushes[:, None], uplo="L", diag="U", overwrite_b=True)[0][:, 0]
 
         def at(time: np.ndarray) -> np.ndarray:
             k, elapsed = self._since_last_move(time)

@@ -11,6 +11,7 @@ from robust.identification.forms import FIRST_ORDER, Estimate, Shape, values_of
 from robust.identification.lags import Moves
 from robust.identification.noise import Wander
 from robust.identification.regression import DRIFT, Model, Regression, Solution, Test, least_norm
+from robust.identification.scans import scanned
 from robust.identification.starts import Grid, echoes
 from robust.identification.wandering import is_precise, noise_of, wandering_noise
 
@@ -20,6 +21,7 @@ MAX_MOVES = 20_000  # of an input, beyond which each trial would take too long
 FEW_SAMPLES = 5
 ALIKE = 0.9  # the correlation of two inputs' responses, from which one can pass for the other
 TRIED_DELAYS = 9
+UNSEEN_LAGS = np.array([1.0, 4.0])
 BINS_PER_LAG = 20  # from here, an input's means over bins serve as well as the input
 
 
@@ -106,6 +108,9 @@ class _Attempt:
             for shift in (-interval, interval) if shape.lag < FEW_SAMPLES * interval else ():
                 moved = solution.model.with_shape(name, shape._replace(delay=max(shape.delay + shift, 0)))
                 solution = min(solution, self.problem.refine(moved, name), key=lambda found: found.error)
+            scan = scanned(self.problem, solution, name)
+            if scan is not None and scan.errors.min() < solution.error:
+                solution = self.problem.refine(solution.model.with_shape(name, scan.best(shape)))
         return solution
 
     def resolved_by_bins(self) -> bool:
@@ -124,13 +129,14 @@ class _Attempt:
         return None
 
     def unseen(self, name: str) -> Estimate:
-        """Taken to be as slow as the slowest that was seen."""
+        """Taken to be as slow as the slowest that was seen. A filter hides a slower one better, so it may be that."""
         shapes = [shape for shape in self.solution.model.shapes.values() if not shape.form.integrates]
         slowest = max(
             shapes, key=lambda shape: shape.lag, default=Shape(FIRST_ORDER, 0, self.problem.interval)
         )
-        like = Shape(FIRST_ORDER, slowest.delay, slowest.lag)
-        gain = unseen_gain(self.problem, self.solution, name, like)
+        lags = slowest.lag * (UNSEEN_LAGS if self.problem.wander else np.ones(1))
+        options = [Shape(FIRST_ORDER, slowest.delay, lag) for lag in lags.tolist()]
+        gain, like = max((unseen_gain(self.problem, self.solution, name, like), like) for like in options)
         return Estimate(FIRST_ORDER, values_of(like, np.array([gain])), {})
 
 

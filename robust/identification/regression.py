@@ -127,6 +127,17 @@ class Regression:
             self._known[name, shape] = self.centred(pieces)
         return self._known[name, shape]
 
+    def delayed_responses(self, name: str, shape: Shape, delays: np.ndarray) -> np.ndarray:
+        """Return a row for each of these further delays."""
+        return self.centred(
+            [
+                shape.responses(test.moves[name], test.time - delays[:, None])[0]
+                if name in test.moves
+                else np.zeros((len(delays), len(test.time)))
+                for test in self.tests
+            ]
+        )
+
     @staticmethod
     def _background_of(kind: str, test: Test, model: Model) -> list[np.ndarray]:
         if kind == DRIFT:

@@ -42,18 +42,6 @@ class Grid:
         ]
         self.delays = {name: np.concatenate([*delays, hinted]) for name, hinted in hints.items()}
 
-    def _responses(self, name: str, shape: Shape) -> np.ndarray:
-        """A row for each delay."""
-        delays = self.delays[name][:, None]
-        return self.problem.centred(
-            [
-                shape.responses(test.moves[name], test.time - delays)[0]
-                if name in test.moves
-                else np.zeros((len(delays), len(test.time)))
-                for test in self.problem.tests
-            ]
-        )
-
     def best(self, model: Model, name: str, form: Form) -> Shape:
         """For one input, with the gains of all else free."""
         problem, best = self.problem, []
@@ -65,7 +53,7 @@ class Grid:
                 if model.background:  # how this input's own lag settles, too
                     others = np.vstack([others, problem.background(Model({name: shape}, model.background))])
                 basis = _orthonormal(others)
-                columns = self._responses(name, shape)
+                columns = problem.delayed_responses(name, shape, self.delays[name])
                 floor = ROUNDING * (columns**2).sum(axis=1) + TINY
                 columns -= columns @ basis.T @ basis
                 scores = (columns @ problem.target) ** 2 / ((columns**2).sum(axis=1) + floor)

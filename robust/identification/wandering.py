@@ -14,6 +14,7 @@ from robust.identification.regression import Regression, Solution
 CLEAR_EVIDENCE = 25.0  # twice the log likelihood that a disturbance must gain on white noise
 SHORTEST_MEMORY = 12.0  # samples; a shorter one only colours the noise
 LONG_RECORD = 12.0  # times the quickest response's lags and dead time: room for several moves to settle
+MANY_MOVES = 12  # large ones in one record
 LARGE_RESIDUAL = 0.25  # of the response: more than a form misses
 PRECISE = 0.08  # of each gain: a range that a filter would hardly narrow
 
@@ -38,7 +39,9 @@ def wandering_noise(problem: Regression, solution: Solution) -> NoiseFit | None:
     is_exact = solution.error <= EXACT**2 * (problem.target @ problem.target)
     if is_exact or correlation_length(solution.residual) < SHORTEST_MEMORY:
         return None
-    if not (is_poor or problem.duration > LONG_RECORD * quickest):
+    # A fit that the disturbance has spoilt may be slow enough to make any record look short.
+    moves = max(sum(x.large_count for x in test.moves.values()) for test in problem.tests)
+    if not (is_poor or problem.duration > LONG_RECORD * quickest or moves >= MANY_MOVES):
         return None
     noise = noise_of(problem, solution)
     wanders = noise.evidence > CLEAR_EVIDENCE and noise.wander.memory > SHORTEST_MEMORY * problem.interval

@@ -128,7 +128,7 @@ def good_records():
     yield steps, np.cumsum(steps)
     yield steps, (lagged(steps, 12, 3) + noise)[::10].repeat(10)
     yield steps, ((lagged(steps, 12, 3) + noise) / 0.05).round()
-    yield steps > 0, np.where(np.roll(steps, 4) > 0, 5 + noise, 0)
+    yield steps > 0, np.where(lagged(1.0 * (steps > 0), 0.01, 3) > 0.5, 5 + noise, 0)
     yield pulses + noise, np.roll(pulses, 9) + noise[::-1]
     yield steps + pulses, lagged(steps + pulses, 0.5, 5) + noise
     yield quick, lagged(quick, 0.5, 5) + noise

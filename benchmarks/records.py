@@ -8,6 +8,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -50,7 +51,7 @@ def peak_memory(command):
     return peak
 
 
-def report_fit(path, count):
+def report_fit(path, count, wander=0.0):
     """The whole command, on a 2 by 2 plant whose inputs are pseudo-random, with noise in every row."""
     rng, hold, pole = np.random.default_rng(0), 100, np.exp(-1 / 40)
     u = np.repeat(rng.choice([-1.0, 1.0], (2, count // hold)), hold, axis=1) + 0.01 * rng.normal(
@@ -58,16 +59,19 @@ def report_fit(path, count):
     )
     lagged = lfilter([0] * 8 + [1 - pole], [1, -pole], u - u[:, :1])
     y = np.array([[2, 0.5], [-0.7, 1.5]]) @ lagged + 0.05 * rng.normal(size=(2, count))
+    y += np.cumsum(wander * rng.normal(size=(2, count)), axis=1)
     np.savetxt(
         path, np.vstack([np.arange(count), u, y]).T, "%.7g", ",", header="time (s),a,b,x,y", comments=""
     )
     command = [sys.executable, "-m", "robust", "identify", path, "--inputs", "a,b", "--outputs", "x,y"]
     seconds, memory = timed(lambda: peak_memory(command), 1)
-    print(f"{count:9,} rows, robust identify: {seconds:.1f} s, at most {memory / 1e6:.0f} MB")
+    print(
+        f"{count:9,} rows, wandering by {wander}, robust identify: {seconds:.1f} s, at most {memory / 1e6:.0f} MB"
+    )
 
 
 def run():
     with tempfile.TemporaryDirectory() as folder:
-        for measure in (report_fit, report):
+        for measure in (report_fit, partial(report_fit, wander=0.01), report):
             for count in (100_000, 1_000_000):
                 measure(Path(folder, "record.csv"), count)

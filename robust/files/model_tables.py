@@ -173,17 +173,22 @@ def _is_unit(cell: str) -> bool:
     return cell == "s"
 
 
-def _split_units(table: Table) -> tuple[Table, Table]:
+def _split_units(table: Table, has_times: bool) -> tuple[Table, Table]:
     """Return the table less any row of units under its names; and the same with those units in its headings."""
     first = list(itertools.islice(table.rows, 1))
     cells = first[0][1] if first else []
-    if not (cells and folded(cells[0]).strip("()[]:") in UNITS_LABELS and all(map(_is_unit, cells))):
+    label = folded(cells[0]).strip("()[]:") if cells else "no row"
+    if not ((label in UNITS_LABELS or (has_times and seconds_in(label))) and all(map(_is_unit, cells))):
         table = replace(table, rows=itertools.chain(first, table.rows))
         return table, table
-    units = ["" if cell in BLANKS else cell.strip("()[]") for cell in ["", *cells[1:]]]
+    units = [cell.strip("()[]") for cell in cells]
     pairs = zip(table.header, units, strict=False)
     return table, replace(
-        table, header=[f"{name} ({unit})" if name and unit else name for name, unit in pairs]
+        table,
+        header=[
+            f"{name} ({unit})" if name and folded(unit) not in UNITS_LABELS and name[-1] not in ")]" else name
+            for name, unit in pairs
+        ],
     )
 
 
@@ -251,11 +256,13 @@ def read_model_table(
 ) -> LoadedModel:
     """Return a matrix of transfer functions, a row for each element, or step responses. What is left out is zero."""
     table = read_table(path)
-    if (times := time_column(table)) is not None:
-        return read_steps(table, times, outputs, inputs, time_unit)
+    times = time_column(table)
+    table, with_units = _split_units(table, has_times=times == 0)
+    if times is not None:
+        header = [*table.header[:times], with_units.header[times], *table.header[times + 1 :]]
+        return read_steps(replace(table, header=header), times, outputs, inputs, time_unit)
     output = _Names(table, outputs, "outputs or measurements")
     input_ = _Names(table, inputs, "inputs or disturbances")
-    table, with_units = _split_units(table)
     roles = _roles(with_units, time_unit)
     found = (
         _listed_entries(table, roles, output, input_)

@@ -18,14 +18,20 @@ OPC_GOOD = (
 MOST_OPC_CODES = 12
 
 
-def quality_columns(table: Table) -> dict[int, int]:
-    """Return the column of quality for each column that has one: named after it, or else just to its right."""
-    names, found = [without_unit(heading).name for heading in table.header], {}
-    for k, heading in enumerate(table.header):
-        match = HEADING.fullmatch(folded(heading[:MAX_HEADING]))
-        if match and (match[1] in names or (not match[1] and k > 0)):
-            found[names.index(match[1]) if match[1] else k - 1] = k
-    return found
+def quality_columns(table: Table, clock: list[int]) -> dict[int, int]:
+    """Return the column of quality for each column that has one: named after it, or else beside it.
+
+    They stand to the right of their values, unless the first has no value on its left.
+    """
+    names = [without_unit(heading).name for heading in table.header]
+    matches = {
+        k: x
+        for k, heading in enumerate(table.header)
+        if (x := HEADING.fullmatch(folded(heading[:MAX_HEADING])))
+    }
+    bare = [k for k, match in matches.items() if not match[1]]
+    side = 1 if bare and bare[0] - 1 in (-1, *clock) else -1
+    return {k + side: k for k in bare} | {names.index(x[1]): k for k, x in matches.items() if x[1] in names}
 
 
 @lru_cache(maxsize=64)

@@ -19,7 +19,7 @@ from robust.identification.record import Record, gap_note
 
 # What spreadsheets and historians write where a value is missing.
 GAPS = {"", "nan", "na", "n/a", "#n/a", "#nv", "null", "none", "-", "--", "?", "bad", "bad input", "no data"}
-GAPS |= {"i/o timeout", "shutdown", "comm fail", "scan off", "intf shut", "calc failed"}
+GAPS |= {"i/o timeout", "shutdown", "comm fail", "scan off", "intf shut", "calc failed", "#div/0!", "#value!"}
 MINUTES_AND_SECONDS = re.compile(r"(mm?|mins?):(ss?|secs?)(\.\w+)?")
 NO_HEADER = " If it has no names, give them with --columns, as in t,u,y."
 DATE_ORDERS = ("dmy", "mdy")  # as `read_stamp` gives its two readings
@@ -43,7 +43,7 @@ def _is_a_signal(table: Table, column: int) -> bool:
 def _wanted(table: Table, signals: Sequence[str] | None, clock: list[int]) -> dict[str, int]:
     available = {name: k for k, name in enumerate(table.header) if name and k not in clock}
     if signals is None:
-        flags = [k for k in quality_columns(table).values() if not _is_a_signal(table, k)]
+        flags = [k for k in quality_columns(table, clock).values() if not _is_a_signal(table, k)]
         return {
             name: k
             for name, k in available.items()
@@ -124,7 +124,7 @@ class _Rows(NamedTuple):
 def _read(table: Table, clock: Clock, columns: list[int], dates: str | None = None) -> _Rows:
     rows, times, values = array("q"), array("d"), array("d")
     table.check_distinct([*clock.columns, *columns])
-    pairs = quality_columns(table).items()
+    pairs = quality_columns(table, clock.columns).items()
     flags = {columns.index(k): Flags(own) for k, own in pairs if k in columns and own not in columns}
     unit, stamped = clock.unit, None  # whether the times are stamps, which the first row of values settles
     for row, cells in table.rows:

@@ -22,6 +22,7 @@ SAMPLE_LINES = 4 * SAMPLE  # in which those are sought, among comments and empty
 SAMPLE_CHARACTERS = 500_000
 VARIATION_SELECTORS = frozenset(map(chr, range(0xFE00, 0xFE10)))
 MAX_HEADING = 300  # characters that are searched for a unit, which keeps the pattern fast
+WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
 NOTES = ("notes", "note", "comment", "comments", "remark", "remarks", "description", "unit", "units")
 
 
@@ -48,7 +49,7 @@ def folded(name: str) -> str:
 
 def without_unit(name: str) -> Heading:
     """Split "delay (min)" into its folded name and its unit."""
-    match = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]", name[:MAX_HEADING])
+    match = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]", name[:MAX_HEADING].translate(WIDE_BRACKETS))
     if not match:
         return Heading(folded(name), "")
     bare, unit = match.groups()

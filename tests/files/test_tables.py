@@ -308,3 +308,22 @@ def test_only_a_column_that_is_used_needs_a_name_of_its_own(tmp_path):
     assert load_record(path, ["u", "quality"]).signals["quality"][0] == 0.9
     with pytest.raises(RobustError, match="'x' stands twice"):
         load_record(path, ["u", "x"])
+
+
+def test_quality_columns_may_stand_before_their_values(tmp_path):
+    rows = [
+        ["time", "Quality", "y", "Quality", "u"],
+        *([str(k), "B" if k == 3 else "G", "2", "G", "1"] for k in range(12)),
+    ]
+    signals = load_record(saved(tmp_path / "export.csv", rows)).signals
+    assert [np.flatnonzero(np.isnan(signals[name])).tolist() for name in "yu"] == [[3], []]
+
+
+@pytest.mark.parametrize("top", [[["time（min）", "y/u"]], [["time", "y/u"], ["min", "K/%"]]])
+def test_a_step_table_keeps_its_unit_of_time(tmp_path, top):
+    path = saved(
+        tmp_path / "steps.csv", [*top, *([str(k), f"{2 - 2 * np.exp(-k / 4):.5f}"] for k in range(40))]
+    )
+    assert load_model(path, time_unit="min")(0.25j) == pytest.approx(2 / (1 + 1j), rel=0.01)
+    with pytest.raises(RobustError, match="time unit is s"):
+        load_model(path, time_unit="s")

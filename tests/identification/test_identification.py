@@ -122,22 +122,44 @@ def test_a_weight_covers_every_model_on_a_denser_grid(order, seed):
     assert order < 2 or fit.looseness < 1.8
 
 
-def test_a_weight_follows_the_resonances_of_mathworks_six_plants():
-    factors = [
-        "1 / (0.06s + 1)",
-        "(1 - 0.02s) / (1 + 0.02s)",
-        "2500 / (s^2 + 10s + 2500)",
-        "4900 / (s^2 + 28s + 4900)",
-    ]
-    plants = [*(f"2 / (s - 2) * {factor}" for factor in factors), "2.4 / (s - 2.2)", "1.6 / (s - 1.8)"]
+# MathWorks, "Simultaneous Stabilization Using Robust Control".
+FACTORS = [
+    "1 / (0.06s + 1)",
+    "(1 - 0.02s) / (1 + 0.02s)",
+    "2500 / (s^2 + 10s + 2500)",
+    "4900 / (s^2 + 28s + 4900)",
+]
+SIX_PLANTS = [*(f"2 / (s - 2) * {factor}" for factor in FACTORS), "2.4 / (s - 2.2)", "1.6 / (s - 1.8)"]
+
+
+@pytest.fixture(scope="module")
+def six_plants_weight():
+    return fit_weight("2 / (s - 2)", SIX_PLANTS, np.geomspace(0.1, 1000, 60), order=4).weight
+
+
+def test_a_weight_follows_the_resonances_of_six_plants(six_plants_weight):
     s = 1j * np.geomspace(0.1, 1000, 20_000)
-    errors = np.max([np.abs(robust.system(plant)(s)[0, 0] * (s - 2) / 2 - 1) for plant in plants], axis=0)
-    ratios = (
-        np.abs(fit_weight("2 / (s - 2)", plants, np.geomspace(0.1, 1000, 60), order=4).weight(s)[0, 0])
-        / errors
-    )
+    errors = np.max([np.abs(robust.system(plant)(s)[0, 0] * (s - 2) / 2 - 1) for plant in SIX_PLANTS], axis=0)
+    ratios = np.abs(six_plants_weight(s)[0, 0]) / errors
     assert ratios.min() >= 1
     assert ratios.mean() < 1.12
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("bandwidth", "printed"), [(4.5, 1.0), (8, 1.09), (20, 1.35), (0.3, 2.2)])
+def test_synthesis_on_that_weight_reaches_the_printed_mu(six_plants_weight, bandwidth, printed):
+    a = bandwidth * np.sqrt((1 - 0.33**2) / (500**2 - 1))
+    noise = control.tf(*([1 / w**2, 1.414 / w, 1] for w in (bandwidth / 2, 500 * bandwidth)))
+    G = robust.system("2 / (s - 2)") * (1 + robust.system(six_plants_weight) * robust.Dynamics("error", 1, 1))
+    parts = [
+        robust.system(G, inputs=["u"], outputs=["y"]),
+        robust.system(control.tf([0.33, 500 * a], [1, a]), inputs=["d"], outputs=["y"]),
+        robust.system(noise / abs(noise(10j * bandwidth)), inputs=["n"], outputs=["noise"]),
+        robust.system([[-1, -1]], inputs=["y", "noise"], outputs=["seen"]),
+    ]
+    found = robust.synthesize(robust.connect(parts, ["d", "n", "u"], ["y", "seen"]), 1, 1, progress=False)
+    print(bandwidth, found.mu.peak)
+    assert found.mu.peak <= 1.01 * printed
 
 
 def test_weight_from_frequency_data_and_at_the_inputs():

@@ -13,7 +13,7 @@ from robust.models.convert import as_system, sample_time
 from robust.models.parts.transfer_matrix import TransferMatrix, is_control
 from robust.models.response.grid import distinct, grid_for, log_grid
 from robust.models.system import checked_omega
-from robust.peaks.search import search_peak
+from robust.peaks.search import Measure, search_peak
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +33,10 @@ FLOOR = 1e-3  # relative to the largest error
 FIT_POINTS, DENSE_POINTS = 150, 1200
 MAX_EXCHANGES, MOST_ADDED = 4, 12  # rounds in which the points that a shape misses most join the fit
 MISSED = 1e-3  # in the logarithm: by so much, at least
+MAX_REFITS, WORTH_A_REFIT = (
+    3,
+    1.05,
+)  # the same for peaks that lie between the points of the grid, and their ratio
 
 Errors = Callable[[np.ndarray], np.ndarray]  # from frequencies to an array (models, frequencies)
 
@@ -105,6 +109,34 @@ def _shape(grid: np.ndarray, envelope: np.ndarray, spaced: np.ndarray, order: in
     return sections
 
 
+def _covering(
+    errors: Errors, worst: Measure, grid: np.ndarray, order: int, delay: float | None
+) -> tuple[WeightFit, np.ndarray | None]:
+    """Return a weight that is shaped on this grid; and a finer grid, if a peak between its points raised the gain."""
+    largest, spaced = worst(grid), np.geomspace(grid[0], grid[-1], FIT_POINTS)
+    envelope = np.hypot(largest if delay == 0 else _without_valleys(largest), FLOOR * largest.max())
+    sections = _shape(grid, envelope, spaced, order)
+    num, den = ([float(f"{value:.6g}") for value in side] for side in sections.polynomials())
+
+    def shape(at: np.ndarray) -> np.ndarray:
+        return np.abs(np.polyval(num, 1j * at) / np.polyval(den, 1j * at))
+
+    # Whatever the solver did, the gain is set by the errors themselves.
+    gain, finer = MARGIN * (envelope / shape(grid)).max(), None
+    if delay is not None:
+        own = grid_for(np.append(np.roots(num), np.roots(den)) + 0j)
+        dense = distinct(grid, own[(own > grid[0]) & (own < grid[-1])])
+        ratios = search_peak(lambda w: worst(w) / shape(w), dense, delay, FINE_SEARCH)[0]
+        gain, finer = (
+            max(gain, MARGIN * ratios.peak),
+            ratios.omega if ratios.peak > WORTH_A_REFIT * gain else None,
+        )
+    weight = TransferMatrix.from_polynomials([[[float(f"{gain * value:.6g}") for value in num]]], [[den]])
+    size, kept = gain * shape(grid), np.unique(np.searchsorted(grid, spaced).clip(0, len(grid) - 1))
+    typical = np.median((size / np.maximum(largest, TINY))[kept])
+    return WeightFit(weight, grid, errors(grid), float((size / envelope).max()), float(typical)), finer
+
+
 def cover(
     errors: Errors,
     omega: np.ndarray,
@@ -129,31 +161,14 @@ def cover(
     if delay is not None:
         dense = distinct(omega, np.geomspace(omega[0], omega[-1], DENSE_POINTS))
         grid = search_peak(worst, dense, delay, ROUGH_SEARCH)[0].omega
-    largest = worst(grid)
-    if not largest.max() > NO_ERROR:
+    if not worst(grid).max() > NO_ERROR:
         raise RobustError("The models equal the nominal one, so there is no error to cover.")
-    envelope = np.hypot(largest if delay == 0 else _without_valleys(largest), FLOOR * largest.max())
-    spaced = np.geomspace(grid[0], grid[-1], FIT_POINTS)
-    kept = np.unique(np.searchsorted(grid, spaced).clip(0, len(grid) - 1))
-    sections = _shape(grid, envelope, spaced, order)
-    num, den = ([float(f"{value:.6g}") for value in side] for side in sections.polynomials())
-
-    def shape(at: np.ndarray) -> np.ndarray:
-        return np.abs(np.polyval(num, 1j * at) / np.polyval(den, 1j * at))
-
-    # Whatever the solver did, the gain is set by the errors themselves.
-    if delay is None:
-        ratios = largest / shape(grid)
-    else:
-        own = grid_for(np.append(np.roots(num), np.roots(den)) + 0j)
-        dense = distinct(grid, own[(own > grid[0]) & (own < grid[-1])])
-        ratios = search_peak(lambda w: worst(w) / shape(w), dense, delay, FINE_SEARCH)[0].values
-    gain = MARGIN * max(ratios.max(), (envelope / shape(grid)).max())
-    rounded = [float(f"{gain * value:.6g}") for value in num]
-    weight = TransferMatrix.from_polynomials([[rounded]], [[den]])
-    size = gain * shape(grid)
-    typical = np.median((size / np.maximum(largest, TINY))[kept])
-    return WeightFit(weight, grid, errors(grid), float((size / envelope).max()), float(typical))
+    for _ in range(MAX_REFITS):
+        fit, missed = _covering(errors, worst, grid, order, delay)
+        if missed is None:
+            break
+        grid = missed
+    return fit
 
 
 def _is_data(model: Any) -> bool:

@@ -9,29 +9,42 @@ import numpy as np
 from robust.files.numbers import MAX_QUOTED
 from robust.files.table import MAX_HEADING, Table, folded, without_unit
 
-HEADING = re.compile(r"(?:(.*?)[ .:/-]+)?(?:quality|qual|status)(?:[ .]?\d+)?")  # after any signal's name
+# After any signal's name.
+HEADING = re.compile(
+    r"(?:data |opc |(.*?)[ .:/(\[-]+)?(?:quality|qual|status)(?: code| flag|[ .]?\d+)?[)\]]?"
+)
+OF_VALUE = re.compile(r"[ .:/-]+(pv|value|val)$")
 # OPC's words, and the letters that exports shorten them to.
 BAD_WORDS = re.compile(r"b|u|q|(bad|uncertain|questionable|suspect|invalid|error|fail|fault|stale).*")
-OPC_GOOD = (
-    192  # a column of a few whole numbers with this among them is OPC's, in which a lower one is not good
-)
+# A column of a few whole numbers with one of these is OPC's, and a lower one is not good.
+OPC_GOOD = {192, 216}
 MOST_OPC_CODES = 12
 
 
 def quality_columns(table: Table, clock: list[int]) -> dict[int, int]:
-    """Return the column of quality for each column that has one: named after it, or else beside it.
+    """Return the column of values for each column of quality: the one that it is named after, or else beside it.
 
     They stand to the right of their values, unless the first has no value on its left.
     """
-    names = [without_unit(heading).name for heading in table.header]
-    matches = {
-        k: x
-        for k, heading in enumerate(table.header)
-        if (x := HEADING.fullmatch(folded(heading[:MAX_HEADING])))
-    }
-    bare = [k for k, match in matches.items() if not match[1]]
-    side = 1 if bare and bare[0] - 1 in (-1, *clock) else -1
-    return {k + side: k for k in bare} | {names.index(x[1]): k for k, x in matches.items() if x[1] in names}
+    matches = (HEADING.fullmatch(folded(heading[:MAX_HEADING])) for heading in table.header)
+    named_after = {k: match[1] for k, match in enumerate(matches) if match}
+    values = {k: without_unit(heading).name for k, heading in enumerate(table.header) if k not in named_after}
+    by_name = {name: k for k, whole in values.items() for name in (OF_VALUE.sub("", whole), whole)}
+    found = {k: by_name[name] for k, name in named_after.items() if name in by_name}
+    bare = [k for k, name in named_after.items() if not name]
+    stand_left = bool(bare) and bare[0] - 1 in (-1, *clock)
+    for k in bare:
+        beside = [other for other in values if (other > k) == stand_left]
+        found |= {k: beside[0 if stand_left else -1]} if beside else {}
+    return found
+
+
+def opc_code(flag: str) -> int | None:
+    """Return the whole number that is written as 192, 192.0 or 0xC0."""
+    try:
+        return int(flag.removesuffix(".0"), 0)
+    except ValueError:
+        return None
 
 
 @lru_cache(maxsize=64)
@@ -42,8 +55,9 @@ def _is_bad_word(flag: str) -> bool:
 class Flags:
     """The entries of one quality column, row by row."""
 
-    def __init__(self, column: int) -> None:
-        self.column, self._numbers, self._rows = column, dict[str, int](), array("i")
+    def __init__(self, column: int, place: int) -> None:
+        self.column, self.place = column, place  # the second is that of its values, among those that are read
+        self._numbers, self._rows = dict[str, int](), array("i")
 
     def take(self, cells: list[str]) -> bool:
         """Keep this row's, and return whether it says in words that the value is bad."""
@@ -53,9 +67,10 @@ class Flags:
 
     def bad_rows(self) -> dict[str, np.ndarray]:
         """Return the rows for each entry that marks a value as not good."""
-        is_opc = str(OPC_GOOD) in self._numbers and len(self._numbers) <= MOST_OPC_CODES
+        codes = {flag: code for flag in self._numbers if (code := opc_code(flag)) is not None}
+        is_opc = len(self._numbers) <= MOST_OPC_CODES and not OPC_GOOD.isdisjoint(codes.values())
         return {
             flag: np.flatnonzero(np.frombuffer(self._rows, np.intc) == number)
             for flag, number in self._numbers.items()
-            if _is_bad_word(flag) or (is_opc and flag.isdecimal() and int(flag) < OPC_GOOD)
+            if _is_bad_word(flag) or (is_opc and codes.get(flag, min(OPC_GOOD)) < min(OPC_GOOD))
         }

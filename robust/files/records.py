@@ -12,7 +12,7 @@ import numpy as np
 from robust._support.errors import POSITIVE, RobustError, check_choice, check_number, suggest
 from robust.files.clock import NO_TIME, Clock, check_unnamed, find_clock
 from robust.files.numbers import looks_numeric
-from robust.files.quality import Flags, quality_columns
+from robust.files.quality import OPC_GOOD, Flags, opc_code, quality_columns
 from robust.files.stamps import read_stamp, seconds_in
 from robust.files.table import NOTES, Table, match_name, read_table, without_unit
 from robust.identification.record import Record, gap_note
@@ -29,21 +29,21 @@ FIRST_DATENUM, LAST_DATENUM = 720_000, 770_000  # MATLAB's, from 1971 to 2108
 DAY = 86400
 RUNS_ON = 3  # usual intervals: a step across midnight in a log that was not broken off
 SHORTEST_MONTH, LEAP = 27 * DAY, 1000  # seconds, and usual intervals: a jump that a misread date makes
+SHORT_YEAR = 360 * DAY  # as from row to row, if the days are read as years
 FIRST_UNIX_TIME = 1e9  # seconds, in 2001
 
 
 def _is_a_signal(table: Table, column: int) -> bool:
     """A column called "quality" may be a product's."""
     cell = "".join(table.early_row[column : column + 1])
-    return table.header.count(table.header[column]) == 1 and (
-        looks_numeric(cell) or cell.lower() in GAPS - {"bad"}
-    )
+    is_value = looks_numeric(cell) or cell.lower() in GAPS - {"bad"}
+    return is_value and opc_code(cell) not in OPC_GOOD and table.header.count(table.header[column]) == 1
 
 
 def _wanted(table: Table, signals: Sequence[str] | None, clock: list[int]) -> dict[str, int]:
     available = {name: k for k, name in enumerate(table.header) if name and k not in clock}
     if signals is None:
-        flags = [k for k in quality_columns(table, clock).values() if not _is_a_signal(table, k)]
+        flags = [k for k in quality_columns(table, clock) if not _is_a_signal(table, k)]
         return {
             name: k
             for name, k in available.items()
@@ -92,7 +92,7 @@ def _one_reading(
             raise table.error(rows[differs.argmax() + 1], column, problem)
         how = f", with the {('day', 'month')[possible[0]]} first since only then do the rows run on"
     own = steps[:, possible[0]]
-    if len(own) and own.max() > max(SHORTEST_MONTH, LEAP * np.median(own)):
+    if len(own) and own.max() > max(SHORTEST_MONTH, min(LEAP * np.median(own), SHORT_YEAR)):
         problem = "time jumps by a month or more here. Write dates as in 2024-03-31, or give each test its own file."
         raise table.error(rows[own.argmax() + 1], column, problem)
     return readings[:, possible[0]] - readings[0, possible[0]], how
@@ -118,14 +118,14 @@ class _Rows(NamedTuple):
     values: np.ndarray
     stamped: bool
     unit: str
-    flags: dict[int, Flags]  # by the place among the `values` of the column that they belong to
+    flags: list[Flags]
 
 
 def _read(table: Table, clock: Clock, columns: list[int], dates: str | None = None) -> _Rows:
     rows, times, values = array("q"), array("d"), array("d")
     table.check_distinct([*clock.columns, *columns])
     pairs = quality_columns(table, clock.columns).items()
-    flags = {columns.index(k): Flags(own) for k, own in pairs if k in columns and own not in columns}
+    flags = [Flags(own, columns.index(k)) for own, k in pairs if k in columns and own not in columns]
     unit, stamped = clock.unit, None  # whether the times are stamps, which the first row of values settles
     for row, cells in table.rows:
         when = _time_text(cells, clock.columns) if clock.columns else ""
@@ -145,9 +145,9 @@ def _read(table: Table, clock: Clock, columns: list[int], dates: str | None = No
         elif clock.columns:
             times.append(table.number(when, row, clock.columns[0]))
         rows.append(row)
-        for place, own in flags.items():
-            if own.take(cells) and not looks_numeric(cells[columns[place]]):
-                cells[columns[place]] = ""
+        for own in flags:
+            if own.take(cells) and not looks_numeric(cells[columns[own.place]]):
+                cells[columns[own.place]] = ""
         values.extend(
             [np.nan if cells[k].lower() in GAPS else table.number(cells[k], row, k) for k in columns]
         )
@@ -161,7 +161,8 @@ def _read(table: Table, clock: Clock, columns: list[int], dates: str | None = No
 def _drop_flagged(rows: _Rows, names: list[str]) -> list[str]:
     """Make a gap of each value whose quality is not good, and return a note for each column and flag."""
     notes = []
-    for place, flags in rows.flags.items():
+    for flags in rows.flags:
+        place = flags.place
         for flag, bad in flags.bad_rows().items():
             notes.append(gap_note(f"{names[place]} has the quality {flag!r}", rows.values[bad, place]))
             rows.values[bad, place] = np.nan

@@ -1,7 +1,7 @@
 """Models and uncertainty weights from plant tests, and PID tuning on line."""
 
 from robust.identification.closed_loop import yuwana_seborg
-from robust.identification.fit import fit_model
+from robust.identification.judging import fit_model
 from robust.identification.pid import PidSettings, itae_pid, search_gain
 from robust.identification.record import Record
 from robust.identification.recursive import RecursiveLeastSquares

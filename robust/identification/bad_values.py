@@ -1,7 +1,6 @@
 """Find what a historian logs in place of a measurement: codes, spikes and frozen stretches.
 
-A quick plant answers a pulse with what looks like a spike, and a shut valve with what looks like a freeze. So an
-output's stretches are only suspect, until a model that was fitted without them fails to predict them.
+A pulse test looks like a spike, and a shut valve like a freeze. So most stretches are only suspect.
 """
 
 import copy
@@ -21,7 +20,8 @@ NINES = re.compile(r"-99+(\.\d+)?|999+(\.9+)?")
 LIMITS = (32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1)  # of the integers in which transmitters count
 HUGE = 1e19  # no measurement, but a float near its own limit
 MAX_CODES = 4  # different ones at each end of a signal's range
-FAR = 10.0  # times the range of the other values: a code's least distance from them
+FAR, APART = 10.0, 3.0  # times the range of the other values: how far from them a code is sure, or suspect
+CODED = "has a code for a bad value"
 RARE = 0.02  # the share of those at each end that may be spikes
 
 LONGEST_SPIKE = 7  # rows
@@ -51,18 +51,27 @@ def _is_code(value: float) -> bool:
     return abs(value) in LIMITS or abs(value) >= HUGE or NINES.fullmatch(f"{value:.9g}") is not None
 
 
-def _codes(values: np.ndarray) -> Iterator[tuple[int, int]]:
-    """Yield the stretches in which it has a usual code, far from all its other values."""
+def _is_sure_code(value: float) -> bool:
+    """An input may well be stepped to 999, or to its limit, but hardly to −9999."""
+    return abs(value) >= HUGE or (value <= -999 and _is_code(value))
+
+
+def _may_be_code(value: float) -> bool:
+    return value == 0 or _is_code(value)
+
+
+def _codes(values: np.ndarray, is_code: Callable[[float], bool], far: float) -> Iterator[tuple[int, int]]:
+    """Yield the stretches in which it has a code that lies so many times their range from all its other values."""
     levels = np.unique(values)
-    codes = [x for x in {*levels[:MAX_CODES].tolist(), *levels[-MAX_CODES:].tolist()} if _is_code(x)]
+    codes = [x for x in {*levels[:MAX_CODES].tolist(), *levels[-MAX_CODES:].tolist()} if is_code(x)]
     others = np.setdiff1d(levels, codes)
     if len(others) == 0:
         return
     usual = np.quantile(others, [RARE, 1 - RARE], method="nearest")
-    # A step from one level to 999 is a step, but few inputs are stepped to −9999.
-    least = max(FAR * np.ptp(usual), np.abs(usual).max() / 2)
-    is_far = [np.abs(others - x).min() > least and (len(others) > 1 or not -100 < x < 1000) for x in codes]
-    yield from _stretches(np.isin(values, np.array(codes)[np.array(is_far, bool)]))
+    least = max(far * np.ptp(usual), np.abs(usual).max() / 2)
+    found = np.isin(values, [x for x in codes if np.abs(others - x).min() > least])
+    if (values[found] != 0).all() or found.mean() < MANY_BAD:  # a signal that is often 0 means it
+        yield from _stretches(found)
 
 
 def _spikes(values: np.ndarray, share: float) -> Iterator[tuple[int, int]]:
@@ -127,13 +136,19 @@ class BadValues:
     def of(cls, record: Record, inputs: Sequence[str], outputs: Sequence[str]) -> "BadValues":
         found = cls(record)
         for name in (x for x in (*inputs, *outputs) if x in record.signals):
-            found = found._with(name, "has a code for a bad value", _codes)
+            is_sure = _is_code if name in outputs else _is_sure_code
+            found = found._with(name, CODED, partial(_codes, is_code=is_sure, far=FAR))
+            found = found._with(
+                name, CODED, partial(_codes, is_code=_may_be_code, far=APART), is_suspect=True
+            )
             steps = np.diff(found._cleaned(name))
             if name in outputs:
                 found = found._with(name, "stands still", _freezes, is_suspect=True)
                 found = found._with(name, "spikes", partial(_spikes, share=LEAST_SPIKE), is_suspect=True)
             elif np.count_nonzero(np.abs(steps) > 0) > MEASURED * np.isfinite(steps).sum():
-                found = found._with(name, "spikes", partial(_spikes, share=LEAST_INPUT_SPIKE))
+                found = found._with(
+                    name, "spikes", partial(_spikes, share=LEAST_INPUT_SPIKE), is_suspect=True
+                )
         return found
 
     def _cleaned(self, name: str) -> np.ndarray:

@@ -13,6 +13,7 @@ from robust.identification.noise import NoiseFit, Whitener
 from robust.identification.regression import BACKGROUNDS, COLLINEAR, TINY, Regression, Solution, least_norm
 from robust.identification.scans import is_within_a_row, scanned
 
+NO_SLOPE = 1e-100  # stands in for 0, and leaves an error that is huge but can be squared
 REACH = 3.5  # standard errors. An element's few parameters then all lie inside about 99 times in 100
 STEP = 1e-3  # for derivatives: of a sample in a delay, and else in the logarithm
 UNSEEN = 15.0  # times a gain's standard error: a background that would raise it further cannot be told from the test
@@ -54,7 +55,7 @@ def within_records(problem: Regression, solution: Solution) -> Solution:
 def _influences(slopes: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each sample's weight in each parameter, with `others` free too, and rows that span them all."""
     rows = np.vstack([slopes, others])
-    lengths = np.linalg.norm(rows, axis=1) + TINY
+    lengths = np.linalg.norm(rows, axis=1) + NO_SLOPE
     left, sizes, right = np.linalg.svd(rows / lengths[:, None], full_matrices=False)
     return left[: len(slopes)] / np.maximum(sizes, COLLINEAR) / lengths[: len(slopes), None] @ right, right
 

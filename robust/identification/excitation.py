@@ -85,7 +85,7 @@ def _switches_on(u: np.ndarray, y: np.ndarray) -> bool:
     if len(np.unique(u)) != 2 or np.count_nonzero(np.diff(u)) < FEWEST_CHANGES:
         return False
     under, over = sorted((y[u == u[0]], y[u != u[0]]), key=np.mean)
-    return bool(0 <= over.min() - under.max() <= COARSE * np.ptp(y))
+    return bool(0 < over.min() - under.max() <= COARSE * np.ptp(y))
 
 
 def seems_controlled(record: Record, moved: str, output: str) -> bool:

@@ -1,4 +1,4 @@
-"""`fit_model`: models with dead times, and what to doubt of them, from step or PRBS records."""
+"""Models with dead times, and what to doubt of them, from records that hold only good values."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,7 +7,6 @@ from pathlib import Path
 import numpy as np
 
 from robust._support.errors import RobustError
-from robust.identification.bad_values import BadValues, Stretch
 from robust.identification.excitation import (
     ADVICE,
     COARSE,
@@ -28,6 +27,7 @@ from robust.models.parts.transfer_matrix import TransferMatrix
 POOR_FIT, EXACT_FIT = 0.6, 0.99
 LARGE_MISFIT = 0.2  # of the response
 UNDETERMINED = 0.5  # of a gain: how far its range may reach
+LONG_DELAY, FEW_MOVES = 0.2, 8  # of the time watched; and too few to rule out a chance
 SETTLING_LAGS = 2  # after its delay: how long a response must be watched for its gain to be measured
 
 
@@ -48,8 +48,17 @@ def _longest_watch(tests: Sequence[Test], source: str) -> float:
     return max(spans)
 
 
-def _element_cautions(y: str, u: str, found: Estimate, watched: float) -> list[str]:
+def _element_cautions(y: str, u: str, found: Estimate, tests: Sequence[Test]) -> list[str]:
     cautions, gain, (low, high) = [], found.values["gain"], found.ranges["gain"]
+    watched, moves = _longest_watch(tests, u), sum(x.moves[u].large_count for x in tests if u in x.moves)
+    if (
+        found.values["delay"] > max(LONG_DELAY * watched, SETTLING_LAGS * found.settling_lag)
+        and moves < FEW_MOVES
+    ):
+        cautions.append(
+            f"{y} answers {u} only after {found.values['delay']:.3g}, so that may be a disturbance instead. "
+            f"Move {u} more often."
+        )
     if not found.form.integrates and found.values["delay"] + SETTLING_LAGS * found.settling_lag > watched:
         cautions.append(
             f"{y} had not settled after {u} moved, so that gain is extrapolated. Run a longer test."
@@ -88,7 +97,7 @@ def _cautions(name: str, fit: OutputFit, tests: Sequence[Test]) -> list[str]:
             f"{name} is logged in steps of over {COARSE:.0%} of its range, which can bias its model."
         )
     for source, found in fit.estimates.items():
-        cautions += _element_cautions(name, source, found, _longest_watch(tests, source))
+        cautions += _element_cautions(name, source, found, tests)
     return cautions
 
 
@@ -197,69 +206,4 @@ def fit_records(
     fitted = [{name: fit.curves[k] for name, fit in by_output.items()} for k in range(len(records))]
     return Fit(
         TransferMatrix(rows, inputs, outputs), quality, records, fitted, cautions + notes, cautions, by_output
-    )
-
-
-def _innocent(bad: BadValues, outputs: Sequence[str], fit: Fit | None) -> set[Stretch]:
-    """Return the suspect stretches that the fit predicts, and all of an output that shows no response without them."""
-    found = set()
-    for name in filter(bad.suspects_of, outputs):
-        if fit is None or not fit.by_output[name].estimates:
-            found.update(bad.suspects_of(name))
-        else:
-            moves = moves_of(bad.record, fit.model.inputs)
-            found.update(bad.explained(name, fit.by_output[name].response(moves, bad.record.time)))
-    return found
-
-
-def _fit_good_values(
-    bad: list[BadValues], inputs: Sequence[str], outputs: Sequence[str], order: int | None
-) -> Fit:
-    try:
-        fit = fit_records([x.record for x in bad], inputs, outputs, order)
-    except RobustError:
-        if not any(x.suspects_of(name) for x in bad for name in outputs):
-            raise
-        fit = None
-    innocent = [_innocent(x, outputs, fit) for x in bad]
-    if fit is None or any(innocent):
-        bad = [x.without(own) for x, own in zip(bad, innocent, strict=True)]
-        fit = fit_records([x.record for x in bad], inputs, outputs, order)
-    cautions, notes = [text for x in bad for text in x.cautions], [text for x in bad for text in x.notes]
-    return replace(fit, cautions=[*cautions, *fit.cautions], notes=[*cautions, *fit.notes, *notes])
-
-
-def fit_model(
-    records: Record | Sequence[Record],
-    inputs: Sequence[str],
-    outputs: Sequence[str],
-    order: int | None = None,
-) -> Fit:
-    """Fit a model with a dead time from each input to each output, in the simplest form that the data support.
-
-    The forms are one or two lags or an integrator, with a zero for inverse response. `order` 1 allows only
-    K·exp(−θs)/(τs + 1) and K·exp(−θs)/s, and 2 only the longer forms. Each record has its own offsets, and may drift
-    or start away from rest. Inputs are held between samples, and one that a record lacks is taken as constant there.
-    Bad-value codes, spikes and frozen stretches are left out, and a disturbance that wanders is filtered out.
-    """
-    records = [records] if isinstance(records, Record) else records
-    inputs = [inputs] if isinstance(inputs, str) else list(inputs)
-    outputs = [outputs] if isinstance(outputs, str) else list(outputs)
-    if (
-        not isinstance(records, Sequence)
-        or not records
-        or not all(isinstance(record, Record) for record in records)
-    ):
-        raise RobustError(
-            "fit_model takes a Record or a list of them. robust.load_record reads one from a file."
-        )
-    if (
-        order not in (None, 1, 2)
-        or not inputs
-        or not outputs
-        or len({*inputs, *outputs}) < len(inputs + outputs)
-    ):
-        raise RobustError("Give order 1 or 2, at least one input and one output, and no signal twice.")
-    return _fit_good_values(
-        [BadValues.of(record, inputs, outputs) for record in records], inputs, outputs, order
     )

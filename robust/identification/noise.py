@@ -58,6 +58,7 @@ class NoiseFit(NamedTuple):
     wander: Wander
     variance: float  # of the white noise
     evidence: float  # twice the log likelihood that it gains on white noise alone
+    cost: float  # −2 log likelihood, up to a constant that the number of samples sets
 
 
 def fit_noise(times: Sequence[np.ndarray], residual: np.ndarray, slopes: np.ndarray) -> NoiseFit:
@@ -94,4 +95,4 @@ def fit_noise(times: Sequence[np.ndarray], residual: np.ndarray, slopes: np.ndar
         bounds=list(zip(low, high, strict=True)),
         options=SETTLED | {"initial_simplex": np.vstack([start, start + np.eye(2)])},
     )
-    return NoiseFit(Wander(*np.exp(best.x).tolist()), judged(best.x)[1], judged(low)[0] - best.fun)
+    return NoiseFit(Wander(*np.exp(best.x).tolist()), judged(best.x)[1], judged(low)[0] - best.fun, best.fun)

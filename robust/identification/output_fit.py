@@ -149,12 +149,16 @@ def fit_output(
 ) -> OutputFit:
     """With `like`, in that model's forms. An input that moves at every row is averaged, or the record shortened."""
     busy = any(len(moves.times) > MAX_MOVES for test in tests for moves in test.moves.values())
-    attempt = _Attempt([_binned(test) for test in tests] if busy else tests, inputs, order, interval, like)
+    readings = [test.without_repeats() for test in tests]
+    attempt = _Attempt(
+        [_binned(test) for test in readings] if busy else readings, inputs, order, interval, like
+    )
     if busy and not attempt.resolved_by_bins():
-        attempt = _Attempt([_shortened(test) for test in tests], inputs, order, interval, like)
+        attempt = _Attempt([_shortened(test) for test in readings], inputs, order, interval, like)
     noise = wandering_noise(attempt.problem, attempt.solution)
     if noise is not None and not is_precise(attempt.problem, attempt.solution, noise):
-        attempt, noise = _Attempt(attempt.tests, inputs, order, interval, like, noise.wander), None
+        attempt = _Attempt(attempt.tests, inputs, order, interval, like, noise.wander)
+        noise = None
     solution, model = within_records(attempt.problem, attempt.solution), attempt.solution.model
 
     whole, is_filtered = Regression(tests, interval), attempt.problem.wander is not None

@@ -21,6 +21,7 @@ COLLINEAR = (
 )
 KEPT_COLUMNS = 64  # a derivative changes one shape at a time, and the others' responses are used again
 
+FEWEST_READINGS = 20  # different ones
 LAG_RANGE = 20  # a lag may be this many times shorter than a sample, or longer than the record
 MIN_DAMPING, MAX_DAMPING = 0.05, 30
 DELAY_SCALE = 3  # a delay is varied on the scale of its lag over this, plus a sample
@@ -56,6 +57,17 @@ class Test:
     def thinned(self, count: int) -> "Test":
         kept = scattered(len(self.time), count)
         return replace(self, time=self.time[kept], output=self.output[kept])
+
+    def without_repeats(self) -> "Test":
+        """Return it with each of an analyser's readings once, in the middle of the rows for which it stands."""
+        firsts = np.flatnonzero(np.diff(self.output, prepend=np.nan))
+        lengths = np.diff(firsts, append=len(self.time))
+        usual, longest = np.quantile(lengths, [0.5, 0.9])
+        # A quick plant without noise repeats its values too, but has few of them.
+        if usual < 2 or longest > 2 * usual or len(np.unique(self.output)) < FEWEST_READINGS:
+            return self
+        middles = (self.time[firsts] + self.time[firsts + np.minimum(lengths, int(longest)) - 1]) / 2
+        return replace(self, time=middles, output=self.output[firsts])
 
 
 class Model(NamedTuple):

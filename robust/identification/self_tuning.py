@@ -14,7 +14,7 @@ from robust.identification.recursive import RecursiveLeastSquares
 MEMORY = 30  # samples after a set-point change that still count as excited
 WARM_UP = 10  # samples before a first estimate is believed
 NOISE_MEMORY = 50  # samples over which the prediction error's variance is averaged
-LONGEST_STRETCH = 8  # samples over which the offset is averaged. With more, a load that drifts would bias b0
+LONGEST_STRETCH, TREND_MEMORY = 8, 25  # samples over which the offset and its drift are averaged
 SURPRISE = 3.5  # standard deviations of the prediction error, from which a load may have stepped
 CONFIDENCE = 3  # standard deviations by which b0 must differ from zero
 MIN_B0_SHARE = 0.02  # of the first model's |b0|
@@ -129,6 +129,8 @@ class SelfTuningPid:
         self._surprises = 0  # samples in a row since an error was far larger than that
         self._stretch = 1  # samples since the offset may last have changed
         self._mean = np.full(len(t) + 1, math.nan)  # of their regressors and measurements
+        self._age = 1.0  # samples from the middle of that stretch to the next one
+        self._trend = np.zeros(len(t) + 1)  # of the same signals, in one sample
 
         # The past, newest first.
         self._errors = [math.nan] * len(t)
@@ -164,7 +166,9 @@ class SelfTuningPid:
     def _learn(self, measurement: float) -> None:
         sample = np.array([*(-y for y in self._measured), self.output, measurement])
         # Each sample less the mean of those before it: least squares with an offset of its own for each stretch.
-        change = (sample - self._mean) * math.sqrt(self._stretch / (self._stretch + 1))
+        change = (sample - self._mean - self._trend * self._age) * math.sqrt(
+            self._stretch / (self._stretch + 1)
+        )
         regressors, value = change[:-1], float(change[-1])
         self.adapting = bool(np.isfinite(change).all() and regressors.any())
         error = value - float(self.estimator.estimate @ regressors)
@@ -174,7 +178,11 @@ class SelfTuningPid:
         self._stretch = (
             min(self._stretch + 1, LONGEST_STRETCH) if self.adapting and not self._surprises else 1
         )
+        # A load that drifts moves all the signals steadily, which says nothing of the plant.
+        if self._stretch > 1:
+            self._trend += ((sample - self._mean) / self._age - self._trend) / TREND_MEMORY
         self._mean = sample if self._stretch == 1 else self._mean + (sample - self._mean) / self._stretch
+        self._age = 1 + self._age * (1 - 1 / self._stretch)
         if not self.adapting:
             return
         self._learnt += 1

@@ -10,7 +10,8 @@ import numpy as np
 
 from robust._support.errors import RobustError, check_number
 from robust.identification.excitation import moves_of
-from robust.identification.fit import fit_model, fit_records
+from robust.identification.fit import fit_records
+from robust.identification.judging import fit_model
 from robust.identification.radii import radii
 from robust.identification.record import Record
 from robust.identification.relative import gain_delay_error, relative_error, ripple_limit, search_range

@@ -288,6 +288,8 @@ def test_a_model_table_may_have_a_row_of_units(tmp_path):
         ("time,u,Quality,y,Quality", "G", "B"),
         ("time,u,u.Quality,y,y status", "Good", "Bad: not connected"),
         ("time,u,Quality,y,Quality", "192", "24"),
+        ("time,u,OPC Quality,y,Data Quality", "192.0", "0.0"),
+        ("time,u,u (Quality),y,y quality code", "216", "64"),
     ],
 )
 @pytest.mark.parametrize("signals", [None, ["u", "y"]])
@@ -300,6 +302,19 @@ def test_a_value_of_bad_quality_is_a_gap(tmp_path, header, good, bad, signals):
     assert list(record.signals) == ["u", "y"]
     assert np.flatnonzero(np.isnan(record.signals["y"])).tolist() == [3, 4]
     assert f"y has the quality {bad!r} in 2 rows (3.5, 4.5)" in record.notes[1]
+
+
+def test_a_value_may_have_two_columns_of_quality(tmp_path):
+    flags = [["Bad" if k == 3 else "Good", "Uncertain" if k == 5 else "Good"] for k in range(12)]
+    rows = [["time", "y.PV", "y.Quality", "y.Status"], *([str(k), "2", *x] for k, x in enumerate(flags))]
+    signals = load_record(saved(tmp_path / "export.csv", rows)).signals
+    assert np.flatnonzero(np.isnan(signals["y.PV"])).tolist() == [3, 5]
+
+
+def test_days_are_not_read_as_years(tmp_path):
+    rows = [["date", "u"], *([f"24-03-{day:02}", "1"] for day in range(1, 21))]
+    with pytest.raises(RobustError, match="2024-03-31"):
+        load_record(saved(tmp_path / "daily.csv", rows))
 
 
 def test_only_a_column_that_is_used_needs_a_name_of_its_own(tmp_path):

@@ -119,6 +119,45 @@ def test_a_bad_value_is_a_gap_with_a_notice(identify, value, count, said):
     assert f"log.csv: y {said}" in text
 
 
+@pytest.mark.parametrize("seed", [101, 103, 109])
+def test_an_analysers_reading_counts_once(seed):
+    rng = np.random.default_rng(seed)
+    u = np.repeat(rng.choice([-1.0, 1.0], 21), 40)[:800]
+    y = 2 * lagged(u, 15, 4) + np.cumsum(0.08 * rng.normal(size=800)) + 0.05 * rng.normal(size=800)
+    fit = fit_model(Record(np.arange(800), {"u": u, "y": y[::8].repeat(8)}), "u", "y")
+    low, high = fit.ranges["y"]["u"]["gain"]
+    assert 1 < low < 2 < high < 3
+
+
+@pytest.mark.parametrize("level", [999, 32767, -99])
+def test_an_input_may_be_stepped_to_what_looks_like_a_code(level):
+    rng, time = np.random.default_rng(0), np.arange(600)
+    u = np.where((time > 200) & (time < 290), level, 1.0 + (time > 400))
+    y = 2 * lagged(u, 12, 3) / level + 0.01 * rng.normal(size=600)
+    fit = fit_model(Record(time, {"u": u, "y": y}), "u", "y")
+    assert fit.model(0)[0, 0] == pytest.approx(2 / level, rel=0.02)
+
+
+@pytest.mark.parametrize("is_real", [True, False])
+@pytest.mark.parametrize("kind", ["pulse", "zero"])
+def test_an_inputs_jump_stays_if_the_output_answers_it(kind, is_real):
+    rng = np.random.default_rng(0)
+    u = 50 + moves(rng, 600, 20, 50) + 0.02 * rng.normal(size=600)
+    logged = u.copy()
+    logged[300:304] = 70 if kind == "pulse" else 0
+    y = 2 * lagged(logged if is_real else u, 12, 3) + 0.02 * rng.normal(size=600)
+    fit = fit_model(Record(np.arange(600), {"u": logged, "y": y}), "u", "y")
+    assert fit.model(0)[0, 0] == pytest.approx(2, rel=0.02)
+    assert any("leaves out" in note for note in fit.notes) != is_real
+
+
+def test_a_late_answer_to_one_move_may_be_a_disturbance():
+    time = np.arange(600)
+    y = lagged(1.0 * (time > 400), 5, 0) + 0.01 * np.random.default_rng(0).normal(size=600)
+    fit = fit_model(Record(time, {"u": 1.0 * (time > 50), "y": y}), "u", "y")
+    assert any("may be a disturbance" in caution for caution in fit.cautions)
+
+
 def good_records():
     rng, time = np.random.default_rng(0), np.arange(600)
     steps, pulses, noise = moves(rng, 600, 20, 50), 1.0 * (time % 100 > 96), 0.01 * rng.normal(size=600)
@@ -187,7 +226,7 @@ def test_records_from_several_operating_points_become_those(cli, tmp_path):
     assert "2 names for 4 records" in cli(*command, "--points", "low,high")[2]
 
 
-@pytest.mark.parametrize("load", ["none", "input", "output", "ramp"])
+@pytest.mark.parametrize("load", ["none", "input", "output", "ramp", "sine"])
 def test_the_self_tuner_keeps_a_true_model(load):
     (a1, a2, b0), estimates = (-0.473, -0.157, 0.348), []
     for seed in range(3):
@@ -195,7 +234,8 @@ def test_the_self_tuner_keeps_a_true_model(load):
         tuner = SelfTuningPid((-0.7, 0, -0.157), (a1, a2, b0), excitation=0.05)
         for k in range(1500):
             size = 0.002 * k if load == "ramp" else rng.normal() if k % 100 == 50 else size
-            u = tuner.step(0.0, y[-1] + size * (load == "output")) + size * (load in ("input", "ramp"))
+            size = 0.5 * np.sin(k / 100) if load == "sine" else size
+            u = tuner.step(0.0, y[-1] + size * (load == "output")) + size * (load not in ("none", "output"))
             y.append(b0 * u - a1 * y[-1] - a2 * y[-2] + 0.02 * rng.normal())
             estimates.append(tuner.estimator.estimate)
     assert np.mean(estimates, axis=0) == pytest.approx([a1, a2, b0], abs=0.08)

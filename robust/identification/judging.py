@@ -1,0 +1,127 @@
+"""`fit_model`: a fit to the values that are good, where the fit itself settles the suspect ones."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from robust._support.errors import RobustError
+from robust.identification.bad_values import BadValues, Stretch
+from robust.identification.excitation import moves_of
+from robust.identification.fit import fit_records
+from robust.identification.noise import fit_noise
+from robust.identification.output_fit import FIT_POINTS
+from robust.identification.record import Record
+from robust.identification.regression import scattered
+from robust.identification.result import Fit
+from robust.identification.wandering import CLEAR_EVIDENCE
+
+Fitter = Callable[[list[BadValues]], Fit]
+
+
+def _tried(fitter: Fitter, bad: list[BadValues]) -> Fit | None:
+    with suppress(RobustError):
+        return fitter(bad)
+    return None
+
+
+def _cost(fit: Fit | None) -> float:
+    """Return −2 log likelihood of what it leaves of the outputs, whether or not that wanders."""
+    if fit is None:
+        return np.inf
+    total = 0.0
+    for record, curves in zip(fit.records, fit.fitted, strict=True):
+        for name, curve in curves.items():
+            time, values = record.known(name)
+            rows = scattered(len(time), FIT_POINTS)
+            total += (
+                fit_noise([time[rows]], (values - curve)[rows], np.ones((1, len(rows)))).cost
+                if len(rows) > 2
+                else 0
+            )
+    return total
+
+
+def _innocent(bad: BadValues, outputs: Sequence[str], fit: Fit | None) -> set[Stretch]:
+    """Return the suspect stretches that the fit predicts, and all of an output that is flat without them."""
+    found = set()
+    for name in filter(bad.suspects_of, outputs):
+        if fit is None or not fit.by_output[name].estimates:
+            found.update(bad.suspects_of(name))
+        else:
+            moves = moves_of(bad.record, fit.model.inputs)
+            found.update(bad.explained(name, fit.by_output[name].response(moves, bad.record.time)))
+    return found
+
+
+def _with_suspects_judged(
+    fitter: Fitter, bad: list[BadValues], inputs: Sequence[str], outputs: Sequence[str]
+) -> tuple[Fit | None, list[BadValues]]:
+    """Return the values that are bad after all, and the fit without them if that has been made."""
+    of_inputs = [{stretch for name in inputs for stretch in x.suspects_of(name)} for x in bad]
+    if not any(stretch.is_suspect for x in bad for stretch in x.stretches):
+        return None, bad
+    fit = _tried(fitter, bad)
+    if any(of_inputs):  # they stay unless the outputs are clearly explained better without them
+        as_logged = [x.without(own) for x, own in zip(bad, of_inputs, strict=True)]
+        other = _tried(fitter, as_logged)
+        if not _cost(fit) < _cost(other) - CLEAR_EVIDENCE:
+            fit, bad = other, as_logged
+    innocent = [_innocent(x, outputs, fit) for x in bad]
+    return (
+        (None, [x.without(own) for x, own in zip(bad, innocent, strict=True)])
+        if any(innocent)
+        else (fit, bad)
+    )
+
+
+def _fit_good_values(
+    bad: list[BadValues], inputs: Sequence[str], outputs: Sequence[str], order: int | None
+) -> Fit:
+    def fitter(found: list[BadValues]) -> Fit:
+        return fit_records([x.record for x in found], inputs, outputs, order)
+
+    fit, bad = _with_suspects_judged(fitter, bad, inputs, outputs)
+    cautions, notes = [text for x in bad for text in x.cautions], [text for x in bad for text in x.notes]
+    try:
+        fit = fit or fitter(bad)
+    except RobustError as error:
+        raise RobustError(" ".join([str(error), *notes])) from None
+    return replace(fit, cautions=[*cautions, *fit.cautions], notes=[*cautions, *fit.notes, *notes])
+
+
+def fit_model(
+    records: Record | Sequence[Record],
+    inputs: Sequence[str],
+    outputs: Sequence[str],
+    order: int | None = None,
+) -> Fit:
+    """Fit a model with a dead time from each input to each output, in the simplest form that the data support.
+
+    The forms are one or two lags or an integrator, with a zero for inverse response. `order` 1 allows only
+    K·exp(−θs)/(τs + 1) and K·exp(−θs)/s, and 2 only the longer forms. Each record has its own offsets, and may drift
+    or start away from rest. Inputs are held between samples, and one that a record lacks is taken as constant there.
+    Bad-value codes, spikes and frozen stretches are left out, and a disturbance that wanders is filtered out.
+    """
+    records = [records] if isinstance(records, Record) else records
+    inputs = [inputs] if isinstance(inputs, str) else list(inputs)
+    outputs = [outputs] if isinstance(outputs, str) else list(outputs)
+    if (
+        not isinstance(records, Sequence)
+        or not records
+        or not all(isinstance(record, Record) for record in records)
+    ):
+        raise RobustError(
+            "fit_model takes a Record or a list of them. robust.load_record reads one from a file."
+        )
+    if (
+        order not in (None, 1, 2)
+        or not inputs
+        or not outputs
+        or len({*inputs, *outputs}) < len(inputs + outputs)
+    ):
+        raise RobustError("Give order 1 or 2, at least one input and one output, and no signal twice.")
+    return _fit_good_values(
+        [BadValues.of(record, inputs, outputs) for record in records], inputs, outputs, order
+    )

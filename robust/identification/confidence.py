@@ -10,7 +10,15 @@ import numpy as np
 from robust.identification.choice import correlation_length
 from robust.identification.forms import Estimate, Shape, values_of
 from robust.identification.noise import NoiseFit, Whitener
-from robust.identification.regression import BACKGROUNDS, COLLINEAR, TINY, Regression, Solution, least_norm
+from robust.identification.regression import (
+    BACKGROUNDS,
+    COLLINEAR,
+    LAG_RANGE,
+    TINY,
+    Regression,
+    Solution,
+    least_norm,
+)
 from robust.identification.scans import is_within_a_row, scanned
 
 NO_SLOPE = 1e-100  # stands in for 0, and leaves an error that is huge but can be squared
@@ -132,6 +140,10 @@ def _estimate(
             ranges[key] = value + down, value + up
         else:
             ranges[key] = value * float(np.exp(max(down, -WIDEST))), value * float(np.exp(min(up, WIDEST)))
+            if key == "lag" and down < -WIDEST:
+                ranges[key] = min(ranges[key][0], problem.interval / LAG_RANGE), ranges[key][1]
+    if ranges["gain"][0] <= 0 <= ranges["gain"][1]:  # what may be no response at all rules out no earlier one
+        ranges["delay"] = 0.0, ranges["delay"][1]
     return Estimate(shape.form, values, ranges)
 
 

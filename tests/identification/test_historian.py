@@ -86,9 +86,14 @@ def test_the_true_plant_lies_within_the_ranges():
     assert coverage(range(6)) >= 5
 
 
+@pytest.mark.parametrize("seed", [1018, 1041])
+def test_a_lag_that_the_data_do_not_determine_may_be_a_short_one(seed):
+    assert coverage([seed]) == 1
+
+
 @pytest.mark.slow
 def test_it_does_so_95_times_in_100():
-    assert coverage(range(1000, 1300)) >= 285
+    assert coverage(range(2000, 2300)) >= 285
 
 
 def test_a_valve_that_is_stronger_one_way_is_not_excused_as_a_disturbance():

@@ -14,7 +14,7 @@ from pathlib import Path
 import numpy as np
 import scipy
 
-from robust.identification.record import MIN_SAMPLES, Record, gap_note
+from robust.identification.record import MIN_SAMPLES, Record, gap_note, runs_of
 
 NINES = re.compile(r"-99+(\.\d+)?|999+(\.9+)?")
 LIMITS = (32767, 32768, 65535, 2**31 - 1, 2**31, 2**32 - 1)  # of the integers in which transmitters count
@@ -37,9 +37,8 @@ EXPLAINED = 0.4  # of a stretch's distance from the signal's course: how near a 
 MANY_BAD = 0.2  # of the rows
 FEW = 3
 
-Finder = Callable[
-    [np.ndarray], Iterator[tuple[int, int]]
-]  # from values to the first and the end of stretches
+# From values to the first and the end of stretches.
+Finder = Callable[[np.ndarray], Iterator[tuple[int, int]]]
 
 
 def _stretches(flags: np.ndarray) -> Iterator[tuple[int, int]]:
@@ -98,8 +97,8 @@ def _resolution(values: np.ndarray) -> float:
 
 def _freezes(values: np.ndarray) -> Iterator[tuple[int, int]]:
     """Yield the stretches in which a lively signal stops dead. One that settles, or is logged coarsely, does not."""
-    firsts = np.flatnonzero(np.diff(values, prepend=np.nan))
-    lengths, steps = np.diff(firsts, append=len(values)), np.diff(values[firsts])
+    firsts, lengths = runs_of(values)
+    steps = np.diff(values[firsts])
     if len(steps) < NEARBY:
         return
     resolution = _resolution(values)

@@ -35,11 +35,8 @@ def _cost(fit: Fit | None) -> float:
         for name, curve in curves.items():
             time, values = record.known(name)
             rows = scattered(len(time), FIT_POINTS)
-            total += (
-                fit_noise([time[rows]], (values - curve)[rows], np.ones((1, len(rows)))).cost
-                if len(rows) > 2
-                else 0
-            )
+            if len(rows) > 2:
+                total += fit_noise([time[rows]], (values - curve)[rows], np.ones((1, len(rows)))).cost
     return total
 
 
@@ -59,21 +56,19 @@ def _with_suspects_judged(
     fitter: Fitter, bad: list[BadValues], inputs: Sequence[str], outputs: Sequence[str]
 ) -> tuple[Fit | None, list[BadValues]]:
     """Return the values that are bad after all, and the fit without them if that has been made."""
-    of_inputs = [{stretch for name in inputs for stretch in x.suspects_of(name)} for x in bad]
     if not any(stretch.is_suspect for x in bad for stretch in x.stretches):
         return None, bad
     fit = _tried(fitter, bad)
+    of_inputs = [{stretch for name in inputs for stretch in x.suspects_of(name)} for x in bad]
     if any(of_inputs):  # they stay unless the outputs are clearly explained better without them
         as_logged = [x.without(own) for x, own in zip(bad, of_inputs, strict=True)]
         other = _tried(fitter, as_logged)
         if not _cost(fit) < _cost(other) - CLEAR_EVIDENCE:
             fit, bad = other, as_logged
     innocent = [_innocent(x, outputs, fit) for x in bad]
-    return (
-        (None, [x.without(own) for x, own in zip(bad, innocent, strict=True)])
-        if any(innocent)
-        else (fit, bad)
-    )
+    if not any(innocent):
+        return fit, bad
+    return None, [x.without(own) for x, own in zip(bad, innocent, strict=True)]
 
 
 def _fit_good_values(

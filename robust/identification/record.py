@@ -12,6 +12,12 @@ MIN_SAMPLES = 10
 MOST_QUOTED = 3  # different values in a note
 
 
+def runs_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the first row of each run of equal values, and its length."""
+    firsts = np.flatnonzero(np.diff(values, prepend=np.nan))
+    return firsts, np.diff(firsts, append=len(values))
+
+
 def gap_note(cause: str, values: np.ndarray) -> str:
     """Return the notice that these values are taken as gaps."""
     levels = [f"{x:.6g}" for x in np.unique(values[np.isfinite(values)])[: MOST_QUOTED + 1]]

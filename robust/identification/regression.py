@@ -14,6 +14,7 @@ from scipy.optimize import least_squares
 from robust.identification.forms import Shape
 from robust.identification.lags import Moves
 from robust.identification.noise import Wander, Whitener
+from robust.identification.record import runs_of
 
 TINY = 1e-300  # keeps a divisor from being zero
 COLLINEAR = (
@@ -60,8 +61,7 @@ class Test:
 
     def without_repeats(self) -> "Test":
         """Return it with each of an analyser's readings once, in the middle of the rows for which it stands."""
-        firsts = np.flatnonzero(np.diff(self.output, prepend=np.nan))
-        lengths = np.diff(firsts, append=len(self.time))
+        firsts, lengths = runs_of(self.output)
         usual, longest = np.quantile(lengths, [0.5, 0.9])
         # A quick plant without noise repeats its values too, but has few of them.
         if usual < 2 or longest > 2 * usual or len(np.unique(self.output)) < FEWEST_READINGS:

@@ -37,9 +37,8 @@ def wandering_noise(problem: Regression, solution: Solution) -> NoiseFit | None:
     quickest = min((x.delay + x.form.lags * x.lag for x in shapes), default=0.0) + problem.interval
     is_poor = solution.error > LARGE_RESIDUAL**2 * (solution.response @ solution.response)
     is_exact = solution.error <= EXACT**2 * (problem.target @ problem.target)
-    spacing = max(
-        np.ptp(test.time) / len(test.time) for test in problem.tests
-    )  # an analyser's is several rows
+    # An analyser's readings lie several rows apart.
+    spacing = max(np.ptp(test.time) / len(test.time) for test in problem.tests)
     if is_exact or correlation_length(solution.residual) * spacing < SHORTEST_MEMORY * problem.interval:
         return None
     # A fit that the disturbance has spoilt may be slow enough to make any record look short.

@@ -33,10 +33,8 @@ FLOOR = 1e-3  # relative to the largest error
 FIT_POINTS, DENSE_POINTS = 150, 1200
 MAX_EXCHANGES, MOST_ADDED = 4, 12  # rounds in which the points that a shape misses most join the fit
 MISSED = 1e-3  # in the logarithm: by so much, at least
-MAX_REFITS, WORTH_A_REFIT = (
-    3,
-    1.05,
-)  # the same for peaks that lie between the points of the grid, and their ratio
+MAX_REFITS = 3  # for peaks that lie between the points of the grid
+WORTH_A_REFIT = 1.05  # the ratio by which such a peak has raised the gain
 
 Errors = Callable[[np.ndarray], np.ndarray]  # from frequencies to an array (models, frequencies)
 

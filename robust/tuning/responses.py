@@ -26,9 +26,8 @@ LOST_IN_ROUNDING = 1e-11  # of a column, in its part that the rows before it lea
 RESONANT = 0.3  # |Re p| / Im p
 LARGEST_CANCELLATION = 1e9  # of an entry of the open loop, which closing the loop has to take away again
 SLOWEST_RATE = 11  # about where the plant's lies among the grid's points
-STEEPEST_FALL = (
-    1e4  # from there to an entry's usual size. A plant of high order has all but vanished by mid-grid
-)
+# From there to an entry's usual size. A plant of high order has all but vanished by mid-grid.
+STEEPEST_FALL = 1e4
 
 
 def tuning_grid(scales: TimeScales, roots: np.ndarray) -> np.ndarray:

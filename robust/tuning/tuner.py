@@ -133,9 +133,8 @@ class _Search:
                 self.last = start.x
                 grid.record(start)
                 add_worst_cases(grid, start.x)
-                grid.set_level(
-                    min(grid.level, 1.0)
-                )  # or a poor start would hide the ranges from all descents
+                # Or a poor start would hide the ranges from all descents.
+                grid.set_level(min(grid.level, 1.0))
                 start = grid.point(start.x)
             if results and not grid.is_stable(start.x):
                 continue

@@ -9,9 +9,10 @@ import numpy as np
 from robust.files.numbers import MAX_QUOTED
 from robust.files.table import MAX_HEADING, Table, folded, without_unit
 
-# After any signal's name.
+# The word alone, after a signal's name, or before it.
 HEADING = re.compile(
-    r"(?:data |opc |(.*?)[ .:/(\[-]+)?(?:quality|qual|status)(?: code| flag|[ .]?\d+)?[)\]]?"
+    r"(?:data |opc |(.*?)[ .:/(\[-]*)(?:quality|qual|status)(?: code| flag|[ .]?\d+)?[)\]]?"
+    r"|(.+)\.q|(?:quality|status)(?: of)?[ .:/-]+(.+)"
 )
 OF_VALUE = re.compile(r"[ .:/-]+(pv|value|val)$")
 # OPC's words, and the letters that exports shorten them to.
@@ -27,7 +28,7 @@ def quality_columns(table: Table, clock: list[int]) -> dict[int, int]:
     They stand to the right of their values, unless the first has no value on its left.
     """
     matches = (HEADING.fullmatch(folded(heading[:MAX_HEADING])) for heading in table.header)
-    named_after = {k: match[1] for k, match in enumerate(matches) if match}
+    named_after = {k: "".join(match.groups("")) for k, match in enumerate(matches) if match}
     values = {k: without_unit(heading).name for k, heading in enumerate(table.header) if k not in named_after}
     by_name = {name: k for k, whole in values.items() for name in (OF_VALUE.sub("", whole), whole)}
     found = {k: by_name[name] for k, name in named_after.items() if name in by_name}

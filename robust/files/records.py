@@ -30,6 +30,7 @@ DAY = 86400
 RUNS_ON = 3  # usual intervals: a step across midnight in a log that was not broken off
 SHORTEST_MONTH, LEAP = 27 * DAY, 1000  # seconds, and usual intervals: a jump that a misread date makes
 SHORT_YEAR = 360 * DAY  # as from row to row, if the days are read as years
+CLOCK_DECIMALS = 6  # beyond which 100 times a number is only rounding
 FIRST_UNIX_TIME = 1e9  # seconds, in 2001
 
 
@@ -112,6 +113,17 @@ def _like_date_numbers(time: np.ndarray) -> bool:
     return are_days or are_datenums or time.min() > FIRST_UNIX_TIME
 
 
+def _like_clock_digits(time: np.ndarray) -> bool:
+    """Return whether these run on evenly only as readings of a clock, such as 135958, 1359 or 13.59."""
+    for digits in (time, np.round(100 * time, CLOCK_DECIMALS)):
+        hundreds = digits // 100
+        if len(time) > 2 and digits.min() >= 0 and (digits % 100 < 60).all() and (hundreds % 100 < 60).all():
+            steps = np.diff(3600 * (hundreds // 100) + 60 * (hundreds % 100) + digits % 100)
+            if np.ptp(steps) < np.median(steps) and np.ptp(steps) < np.ptp(np.diff(digits)) / 2:
+                return True
+    return False
+
+
 class _Rows(NamedTuple):
     numbers: np.ndarray
     times: np.ndarray  # for stamps, both readings of each
@@ -186,7 +198,7 @@ def _times(
         if not clock.named:
             check_unnamed(table, column, time, rows.unit)
         known, how = seconds_in(rows.unit), f"in {rows.unit}"
-        if "hhmm" in rows.unit:
+        if "hhmm" in rows.unit or (known is None and _like_clock_digits(time)):
             raise table.error(rows.numbers[0], column, "write these times with colons, as in 14:05:00.")
         if known is None and _like_date_numbers(time):
             advice = (

@@ -98,23 +98,21 @@ def _resolution(values: np.ndarray) -> float:
 def _freezes(values: np.ndarray) -> Iterator[tuple[int, int]]:
     """Yield the stretches in which a lively signal stops dead. One that settles, or is logged coarsely, does not."""
     firsts, lengths = runs_of(values)
-    steps = np.diff(values[firsts])
+    steps = np.diff(values[firsts])  # from each run of equal values to the next
     if len(steps) < NEARBY:
         return
-    resolution = _resolution(values)
+    least_step = FINE * _resolution(values)
     is_noisy = np.median(np.abs(np.diff(steps))) > ROUGH * np.median(np.abs(steps))
-    for k in np.flatnonzero((lengths > FEW) & (lengths > FEW * np.median(lengths))).tolist():
-        if k < NEARBY:
-            continue
-        before, after = steps[k - NEARBY : k - 1], steps[k + 1 : k + NEARBY]
-        usual, stands = np.median(np.abs(before)), lengths[k - NEARBY : k].mean()
-        jumps_in = abs(steps[k - 1]) > CLEARLY * usual
-        jumps_out = k < len(steps) and abs(steps[k]) > CLEARLY * max(
-            usual, np.abs(after).max(initial=0) / FINE
-        )
-        is_lively = np.abs(before[-FEW:]).max() > max(usual / CLEARLY, FINE * resolution)
-        is_long = lengths[k] >= SHORTEST_FREEZE * stands
-        if (jumps_in and jumps_out and stands < 2) or (is_long and is_lively and (is_noisy or jumps_out)):
+    long_runs = np.flatnonzero(lengths > FEW * np.median(lengths))
+    for k in long_runs[long_runs >= NEARBY].tolist():
+        before, after = np.abs(steps[k - NEARBY : k - 1]), np.abs(steps[k + 1 : k + NEARBY])
+        usual_step, usual_length = np.median(before), lengths[k - NEARBY : k].mean()
+        jumps_in = abs(steps[k - 1]) > CLEARLY * usual_step
+        jumps_out = k < len(steps) and abs(steps[k]) > CLEARLY * max(usual_step, after.max(initial=0) / FINE)
+        drops_out = jumps_in and jumps_out and usual_length < 2
+        was_moving = before[-FEW:].max() > max(usual_step / CLEARLY, least_step)
+        sticks = was_moving and lengths[k] >= SHORTEST_FREEZE * usual_length and (is_noisy or jumps_out)
+        if drops_out or sticks:
             yield int(firsts[k]), int(firsts[k] + lengths[k])
 
 

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from robust.identification.coincidence import is_coincidence
 from robust.identification.forms import (
     FIRST_ORDER,
     FORMS,
@@ -170,15 +171,17 @@ class Chooser:
     def significant(self, now: Solution) -> Solution:
         """Without the inputs that explain no more than noise would."""
         for _ in range(len(now.model.shapes)):
+            by_chance = [x for x in now.model.shapes if is_coincidence(self.problem, now, x)]
             rests = [
-                self.problem.refine(now.model.with_shape(x, None), roughly=True) for x in now.model.shapes
+                self.problem.refine(now.model.with_shape(x, None), roughly=True)
+                for x in by_chance or now.model.shapes
             ]
             rest = min(rests, key=lambda solution: solution.error)
             variance = max(
                 now.error / max(len(now.residual) - now.size, 1), EXACT**2 * self.spread / len(now.residual)
             )
             price = max(ELEMENT_PRICE, PRICE * correlation_length(now.residual) * self._is_filtered)
-            if rest.error - now.error > price * variance:
+            if not by_chance and rest.error - now.error > price * variance:
                 break
             now = rest
         return now

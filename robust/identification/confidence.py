@@ -6,18 +6,17 @@ They allow for residuals that are not white, and for drift and an unsettled star
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robust.identification.choice import correlation_length
 from robust.identification.forms import Estimate, Shape, values_of
+from robust.identification.linear import COLLINEAR, TINY, least_norm
 from robust.identification.noise import NoiseFit, Whitener
 from robust.identification.regression import (
     BACKGROUNDS,
-    COLLINEAR,
     LAG_RANGE,
-    TINY,
     Regression,
     Solution,
-    least_norm,
 )
 from robust.identification.scans import is_within_a_row, scanned
 
@@ -147,25 +146,25 @@ def _estimate(
     return Estimate(shape.form, values, ranges)
 
 
+def _spanned(values: np.ndarray, allowed: ArrayLike, linearized: tuple[float, float]) -> tuple[float, float]:
+    """Return the scanned values next beyond the allowed ones. Past the scan's end, the linearization counts."""
+    ends = np.concatenate([[min(linearized[0], values[0])], values, [max(linearized[1], values[-1])]])
+    first, last = np.flatnonzero(allowed)[[0, -1]]
+    return float(ends[first]), float(ends[last + 2])
+
+
 def _with_scan(problem: Regression, solution: Solution, name: str, found: Estimate) -> Estimate:
     """Return it with all the dead times that fit about as well; within a row, with only those, and only such lags."""
     if (scan := scanned(problem, solution, name)) is None:
         return found
     variance = solution.error / len(solution.residual) * correlation_length(solution.residual)
     fits = scan.errors <= max(scan.errors.min(), solution.error) + REACH**2 * variance
-    ranges, is_quick = dict(found.ranges), is_within_a_row(problem, solution.model.shapes[name])
-    for key, values, axis in [("delay", scan.delays, 1), ("lag", scan.lags, 0)][: 1 + is_quick]:
-        # The next value beyond those that fit bounds it. Past the scan's end, only the linearization does.
-        ends = np.concatenate([[min(ranges[key][0], values[0])], values, [max(ranges[key][1], values[-1])]])
-        allowed = np.flatnonzero(fits.any(axis=axis))
-        held = [
-            ends[allowed[0]],
-            ends[allowed[-1] + 2],
-            found.values[key],
-            *(() if is_quick else ranges[key]),
-        ]
-        ranges[key] = float(min(held)), float(max(held))
-    return replace(found, ranges=ranges)
+    held = {"delay": [*_spanned(scan.delays, fits.any(axis=1), found.ranges["delay"]), found.values["delay"]]}
+    if is_within_a_row(problem, solution.model.shapes[name]):
+        held["lag"] = [*_spanned(scan.lags, fits.any(axis=0), found.ranges["lag"]), found.values["lag"]]
+    else:
+        held["delay"] += found.ranges["delay"]
+    return replace(found, ranges=found.ranges | {key: (min(x), max(x)) for key, x in held.items()})
 
 
 def estimates(problem: Regression, solution: Solution, noise: NoiseFit | None) -> dict[str, Estimate]:

@@ -6,8 +6,9 @@ import numpy as np
 
 from robust._support.errors import RobustError
 from robust.identification.lags import LARGE_MOVE, Moves
+from robust.identification.linear import least_norm
 from robust.identification.record import Record
-from robust.identification.regression import least_norm, scattered
+from robust.identification.regression import scattered
 
 ADVICE = "Start at steady state, step it by several times the noise, and log until the outputs settle; or apply a PRBS."
 
@@ -107,12 +108,6 @@ def seems_controlled(record: Record, moved: str, output: str) -> bool:
 def is_coarse(output: np.ndarray) -> bool:
     levels = np.unique(output)
     return len(levels) > 1 and bool(np.diff(levels).min() > COARSE * np.ptp(levels))
-
-
-def held_rows(output: np.ndarray) -> int:
-    """For how many rows each value stands, as an analyser's does."""
-    changes = np.flatnonzero(np.diff(output))
-    return int(np.gcd.reduce(np.diff(changes))) if len(changes) >= FEWEST_CHANGES else 1
 
 
 def unlogged_time(record: Record, moved: str) -> float:

@@ -11,7 +11,6 @@ from robust.identification.excitation import (
     ADVICE,
     COARSE,
     check_excitation,
-    held_rows,
     is_coarse,
     moves_of,
     seems_controlled,
@@ -19,7 +18,7 @@ from robust.identification.excitation import (
 )
 from robust.identification.forms import Estimate
 from robust.identification.output_fit import OutputFit, fit_output
-from robust.identification.record import MIN_SAMPLES, Record
+from robust.identification.record import MIN_SAMPLES, Record, held_rows
 from robust.identification.regression import DECAY, EARLIER_STEP, Test
 from robust.identification.result import Fit
 from robust.models.parts.transfer_matrix import TransferMatrix

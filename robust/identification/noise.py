@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
+from robust.identification.linear import orthonormal
+
 LEAST_RATE, LARGEST_RATE = 1e-3, 1e4  # over the whole record, and in one sample
 LONGEST_MEMORY = 10.0  # times the record, which then cannot tell it from a random walk
 FIRST_RATES, FIRST_MEMORIES = 7, 4  # points from which the likeliest is sought
@@ -66,8 +68,7 @@ def fit_noise(times: Sequence[np.ndarray], residual: np.ndarray, slopes: np.ndar
 
     The likelihood is the restricted one (Patterson and Thompson, 1971), since the fit has taken up some of the noise.
     """
-    ends, sizes = np.cumsum([len(time) for time in times]), np.linalg.norm(slopes, axis=1, keepdims=True)
-    rows = np.vstack([scipy.linalg.orth((slopes / np.where(sizes, sizes, 1)).T).T, residual])
+    ends, rows = np.cumsum([len(time) for time in times]), np.vstack([orthonormal(slopes), residual])
     pieces, free = np.split(rows, ends[:-1], axis=1), max(len(residual) - len(rows) + 1 - len(times), 1)
     duration = max(float(np.ptp(time)) for time in times)
     interval = duration / max(map(len, times))

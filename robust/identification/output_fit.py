@@ -9,8 +9,9 @@ from robust.identification.choice import Chooser
 from robust.identification.confidence import estimates, misfit, unseen_gain, within_records
 from robust.identification.forms import FIRST_ORDER, Estimate, Shape, values_of
 from robust.identification.lags import Moves
+from robust.identification.linear import least_norm
 from robust.identification.noise import Wander
-from robust.identification.regression import DRIFT, Model, Regression, Solution, Test, least_norm
+from robust.identification.regression import DRIFT, Model, Regression, Solution, Test
 from robust.identification.scans import scanned
 from robust.identification.starts import Grid, echoes
 from robust.identification.wandering import is_precise, noise_of, wandering_noise

@@ -10,12 +10,21 @@ from robust._support.errors import LARGEST, RobustError, check_number, suggest
 
 MIN_SAMPLES = 10
 MOST_QUOTED = 3  # different values in a note
+FEWEST_READINGS = 20  # different ones, that show an analyser
 
 
 def runs_of(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the first row of each run of equal values, and its length."""
     firsts = np.flatnonzero(np.diff(values, prepend=np.nan))
     return firsts, np.diff(firsts, append=len(values))
+
+
+def held_rows(values: np.ndarray) -> int:
+    """Return for how many rows each value usually stands, if they are an analyser's readings, and else 1."""
+    usual, longest = np.quantile(runs_of(values)[1], [0.5, 0.9])
+    # A quick plant without noise repeats its values too, but has few of them.
+    is_regular = longest <= 2 * usual and len(np.unique(values)) >= FEWEST_READINGS
+    return int(usual) if is_regular else 1
 
 
 def gap_note(cause: str, values: np.ndarray) -> str:

@@ -13,16 +13,12 @@ from scipy.optimize import least_squares
 
 from robust.identification.forms import Shape
 from robust.identification.lags import Moves
+from robust.identification.linear import least_norm
 from robust.identification.noise import Wander, Whitener
-from robust.identification.record import runs_of
+from robust.identification.record import held_rows, runs_of
 
-TINY = 1e-300  # keeps a divisor from being zero
-COLLINEAR = (
-    1e-9  # the least singular value, relative to the largest, of columns of length 1 that are told apart
-)
 KEPT_COLUMNS = 64  # a derivative changes one shape at a time, and the others' responses are used again
 
-FEWEST_READINGS = 20  # different ones
 LAG_RANGE = 20  # a lag may be this many times shorter than a sample, or longer than the record
 MIN_DAMPING, MAX_DAMPING = 0.05, 30
 DELAY_SCALE = 3  # a delay is varied on the scale of its lag over this, plus a sample
@@ -61,13 +57,11 @@ class Test:
 
     def without_repeats(self) -> "Test":
         """Return it with each of an analyser's readings once, in the middle of the rows for which it stands."""
-        firsts, lengths = runs_of(self.output)
-        usual, longest = np.quantile(lengths, [0.5, 0.9])
-        # A quick plant without noise repeats its values too, but has few of them.
-        if usual < 2 or longest > 2 * usual or len(np.unique(self.output)) < FEWEST_READINGS:
+        if (held := held_rows(self.output)) == 1:
             return self
-        middles = (self.time[firsts] + self.time[firsts + np.minimum(lengths, int(longest)) - 1]) / 2
-        return replace(self, time=middles, output=self.output[firsts])
+        firsts, lengths = runs_of(self.output)
+        lasts = firsts + np.minimum(lengths, 2 * held) - 1  # a longer run is of several equal readings
+        return replace(self, time=(self.time[firsts] + self.time[lasts]) / 2, output=self.output[firsts])
 
 
 class Model(NamedTuple):
@@ -94,12 +88,6 @@ class Solution(NamedTuple):
     def size(self) -> int:
         """How many parameters were fitted, beside the offsets."""
         return sum(shape.form.size for shape in self.model.shapes.values()) + len(self.background)
-
-
-def least_norm(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
-    """`columns` has one in each row."""
-    lengths = np.linalg.norm(columns, axis=1) + TINY
-    return np.linalg.lstsq((columns / lengths[:, None]).T, target, rcond=COLLINEAR)[0] / lengths
 
 
 def _less_mean(signals: np.ndarray) -> np.ndarray:

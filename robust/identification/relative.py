@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from robust._support.errors import RobustError, check_choice
+from robust.identification.linear import TINY
 from robust.models.convert import as_system, sample_time
 from robust.models.parts.transfer_matrix import is_control
 from robust.models.response.grid import distinct, ripple_grid
@@ -14,7 +15,6 @@ from robust.models.system import System, checked_omega
 MAX_RESOLVED = 4000  # frequencies that follow the delays' ripple
 RESOLVED_SHARE = 0.3  # of the grid's highest frequency, up to which they reach
 UNEXPLAINED = 1e-6  # what E may leave of a difference, relative to the nominal model's largest entry
-TINY = 1e-300  # keeps a divisor from being zero
 
 # The error at high frequencies, from random samples in the grid's last decade.
 FAR_SAMPLES = 2000

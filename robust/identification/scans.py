@@ -7,10 +7,10 @@ disturbance leaves mostly the start of each response, so that the error has a di
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 
 from robust.identification.forms import FIRST_ORDER, Shape
-from robust.identification.regression import TINY, Regression, Solution
+from robust.identification.linear import errors_with_each
+from robust.identification.regression import Regression, Solution
 
 # In samples, for a response within a row.
 NEAR_DELAYS, SHORT_LAGS = np.linspace(-2.5, 2.5, 51), np.geomspace(0.05, 3, 13)
@@ -42,14 +42,11 @@ def scanned(problem: Regression, solution: Solution, name: str) -> Scan | None:
         shifts, lags = FAR_DELAYS * max(shape.lag, LEAST_REACH * interval), shape.lag * LAG_FACTORS
     else:
         return None
-    delays, others = (
-        np.unique(np.maximum(shape.delay + shifts, 0)),
-        problem.columns(solution.model.with_shape(name, None)),
+    delays = np.unique(np.maximum(shape.delay + shifts, 0))
+    others = problem.columns(solution.model.with_shape(name, None))
+    responses = (
+        problem.delayed_responses(name, Shape(FIRST_ORDER, 0.0, lag), delays) for lag in lags.tolist()
     )
-    span = scipy.linalg.orth((others / (np.linalg.norm(others, axis=1, keepdims=True) + TINY)).T)
-    target, errors = problem.target - span @ (problem.target @ span), []
-    for lag in lags.tolist():
-        responses = problem.delayed_responses(name, Shape(FIRST_ORDER, 0.0, lag), delays)
-        responses -= responses @ span @ span.T
-        errors.append(target @ target - (responses @ target) ** 2 / ((responses**2).sum(axis=1) + TINY))
-    return Scan(delays, lags, np.column_stack(errors))
+    return Scan(
+        delays, lags, np.column_stack([errors_with_each(x, others, problem.target) for x in responses])
+    )

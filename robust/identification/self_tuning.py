@@ -163,37 +163,42 @@ class SelfTuningPid:
         self._surprises = self._surprises + 1 if is_upset else 0
         return 0 < self._surprises <= len(self.t)
 
-    def _learn(self, measurement: float) -> None:
-        sample = np.array([*(-y for y in self._measured), self.output, measurement])
-        # Each sample less the mean of those before it: least squares with an offset of its own for each stretch.
-        change = (sample - self._mean - self._trend * self._age) * math.sqrt(
-            self._stretch / (self._stretch + 1)
-        )
-        regressors, value = change[:-1], float(change[-1])
-        self.adapting = bool(np.isfinite(change).all() and regressors.any())
-        error = value - float(self.estimator.estimate @ regressors)
-        if self.adapting and not self._excited:
-            self.adapting = self._dead_zone is not None and abs(error) * math.sqrt(2) > self._dead_zone
-        self.adapting = self.adapting and not self._is_load(error, regressors)
-        self._stretch = (
-            min(self._stretch + 1, LONGEST_STRETCH) if self.adapting and not self._surprises else 1
-        )
-        # A load that drifts moves all the signals steadily, which says nothing of the plant.
-        if self._stretch > 1:
+    def _follow_offset(self, sample: np.ndarray) -> None:
+        """Take the sample into the signals' mean and trend, or begin a new stretch with it."""
+        if self.adapting and not self._surprises:
+            self._stretch = min(self._stretch + 1, LONGEST_STRETCH)
+            # A load that drifts moves all the signals steadily, which says nothing of the plant.
             self._trend += ((sample - self._mean) / self._age - self._trend) / TREND_MEMORY
-        self._mean = sample if self._stretch == 1 else self._mean + (sample - self._mean) / self._stretch
-        self._age = 1 + self._age * (1 - 1 / self._stretch)
-        if not self.adapting:
-            return
-        self._learnt += 1
-        error = self.estimator.update(regressors.tolist(), value)
-        self._variance += (error**2 - self._variance) / min(self._learnt, NOISE_MEMORY)
+            self._mean = self._mean + (sample - self._mean) / self._stretch
+            self._age = 1 + self._age * (1 - 1 / self._stretch)
+        else:
+            self._stretch, self._mean, self._age = 1, sample, 1.0
+
+    def _retune(self) -> None:
+        """Place the poles for the present model, if its b0 can be trusted."""
         model = self.estimator.estimate.tolist()
         b0 = model[-1]
         doubt = CONFIDENCE * math.sqrt(self._variance * self.estimator.covariance[-1, -1])
         size = self._sign * b0 if self._sign else abs(b0)
         if size > max(self._min_b0, doubt) and (any(self.s) or self._learnt >= WARM_UP):
             self.s = place_poles(model, self.t)
+
+    def _learn(self, measurement: float) -> None:
+        sample = np.array([*(-y for y in self._measured), self.output, measurement])
+        # Each sample less the mean of those before it: least squares with an offset of its own for each stretch.
+        expected = self._mean + self._trend * self._age
+        change = (sample - expected) * math.sqrt(self._stretch / (self._stretch + 1))
+        regressors, value = change[:-1], float(change[-1])
+        error = value - float(self.estimator.estimate @ regressors)
+        is_usable = bool(np.isfinite(change).all() and regressors.any())
+        is_large = self._dead_zone is not None and abs(error) * math.sqrt(2) > self._dead_zone
+        self.adapting = is_usable and (self._excited > 0 or is_large) and not self._is_load(error, regressors)
+        self._follow_offset(sample)
+        if self.adapting:
+            self._learnt += 1
+            error = self.estimator.update(regressors.tolist(), value)
+            self._variance += (error**2 - self._variance) / min(self._learnt, NOISE_MEMORY)
+            self._retune()
 
     def step(self, setpoint: float, measurement: float) -> float:
         """The input to apply until the next sample (eq 19). A NaN measurement holds it."""

@@ -22,6 +22,7 @@ from robust.models.response.grid import distinct, log_grid
 
 MAX_COMBINATIONS = 64
 WEIGHT_ORDER = 2
+NEARLY_SINGULAR = 1e3  # a relative error that no doubt of a single element makes
 FEW_PARAMETERS = 6  # up to here they are stated as ranges, with which a tuning still takes seconds
 LOWEST, HIGHEST = 0.01, 100  # frequencies that span a delay error's effect, relative to its inverse
 
@@ -191,5 +192,10 @@ def identify(
         notes.append(
             f"G's uncertainty is {steady:.0%} at steady state, too much for integral control. "
             "Use smaller steps or --points if the plant is nonlinear, and larger steps if it is noisy."
+        )
+    if weights["G"][""].errors.max() > NEARLY_SINGULAR:
+        notes.append(
+            "G is nearly singular at some frequencies, where a small error in one element is a huge relative one. Its "
+            "weight covers the peaks that a search found, and there may be higher ones. Give ranges in its place."
         )
     return Identified(fits, inputs, disturbances, outputs, measurements, weights, notes, as_ranges)

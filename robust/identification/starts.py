@@ -5,10 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import scipy
 
+from robust.identification.coincidence import is_coincidence
 from robust.identification.forms import FIRST_ORDER, SECOND_ORDER, Form, Shape
-from robust.identification.regression import TINY, Model, Regression, Solution, Test
+from robust.identification.linear import errors_with_each
+from robust.identification.regression import Model, Regression, Solution, Test
 
-ROUNDING = 1e-12  # a sum of squares this small, relative to the one it was left from, is rounding
 GRID_LAGS = 12
 SHORT_DELAYS = 6  # one for each of the first samples
 LONG_DELAYS = 44  # spaced geometrically from there
@@ -52,14 +53,10 @@ class Grid:
                 others = problem.columns(model.with_shape(name, None))
                 if model.background:  # how this input's own lag settles, too
                     others = np.vstack([others, problem.background(Model({name: shape}, model.background))])
-                basis = _orthonormal(others)
-                columns = problem.delayed_responses(name, shape, self.delays[name])
-                floor = ROUNDING * (columns**2).sum(axis=1) + TINY
-                columns -= columns @ basis.T @ basis
-                scores = (columns @ problem.target) ** 2 / ((columns**2).sum(axis=1) + floor)
-                explained = scores.max() + ((basis @ problem.target) ** 2).sum()
-                best.append((explained, shape._replace(delay=float(self.delays[name][scores.argmax()]))))
-        return max(best, key=lambda pair: pair[0])[1]
+                responses = problem.delayed_responses(name, shape, self.delays[name])
+                errors = errors_with_each(responses, others, problem.target)
+                best.append((errors.min(), shape._replace(delay=float(self.delays[name][errors.argmin()]))))
+        return min(best, key=lambda pair: pair[0])[1]
 
     def fitted(self, inputs: Sequence[str], order: int, background: frozenset[str]) -> Solution:
         """With lags of this order from every input."""
@@ -76,18 +73,10 @@ class Grid:
             before = best.error
             for name in inputs:
                 found = best.model.with_shape(name, self.best(best.model, name, form))
-                best = min(best, problem.refine(found, name, roughly=True), key=lambda fit: fit.error)
+                other = problem.refine(found, name, roughly=True)
+                if other.error < best.error and not is_coincidence(problem, other, name):
+                    best = other
             if len(inputs) == 1 or best.error >= before * (1 - IMPROVEMENT):
                 break
             best = problem.refine(best.model, roughly=True)
         return best
-
-
-def _orthonormal(columns: np.ndarray) -> np.ndarray:
-    """Rows that span these."""
-    if len(columns) == 0:
-        return columns
-    scaled = columns / (np.linalg.norm(columns, axis=1, keepdims=True) + TINY)
-    sizes, directions = np.linalg.eigh(scaled @ scaled.T)
-    kept = sizes > ROUNDING * max(sizes[-1], TINY)
-    return (directions[:, kept] / np.sqrt(sizes[kept])).T @ scaled

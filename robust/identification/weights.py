@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from robust._support.errors import RobustError, check_count, check_number
-from robust.identification.relative import TINY, gain_delay_error, relative_error, ripple_limit, search_range
+from robust.identification.linear import TINY
+from robust.identification.relative import gain_delay_error, relative_error, ripple_limit, search_range
 from robust.identification.sections import Sections, fit_sections, refitted
 from robust.models.convert import as_system, sample_time
 from robust.models.parts.transfer_matrix import TransferMatrix, is_control
@@ -29,7 +30,8 @@ PLOT_DEPTH = 30  # the axis ends this many times below the weight
 
 # The envelope that is fitted.
 TAIL_PARTS = 12  # the last of this many parts of the grid is taken to hold a whole ripple
-FLOOR = 1e-3  # relative to the largest error
+FLOOR = 1e-3  # of the largest error, or of ANY_PHASE: a spike far above that must not lift the rest
+ANY_PHASE = 2.0  # the relative error that an unknown phase makes
 FIT_POINTS, DENSE_POINTS = 150, 1200
 MAX_EXCHANGES, MOST_ADDED = 4, 12  # rounds in which the points that a shape misses most join the fit
 MISSED = 1e-3  # in the logarithm: by so much, at least
@@ -112,7 +114,8 @@ def _covering(
 ) -> tuple[WeightFit, np.ndarray | None]:
     """Return a weight that is shaped on this grid; and a finer grid, if a peak between its points raised the gain."""
     largest, spaced = worst(grid), np.geomspace(grid[0], grid[-1], FIT_POINTS)
-    envelope = np.hypot(largest if delay == 0 else _without_valleys(largest), FLOOR * largest.max())
+    floor = FLOOR * min(largest.max(), ANY_PHASE)
+    envelope = np.hypot(largest if delay == 0 else _without_valleys(largest), floor)
     sections = _shape(grid, envelope, spaced, order)
     num, den = ([float(f"{value:.6g}") for value in side] for side in sections.polynomials())
 

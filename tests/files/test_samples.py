@@ -197,6 +197,13 @@ def test_real_matlab_controllers_estimates_and_data():
     assert (len(data.omega), ends) == (frd["points"], pytest.approx(frd["first"] + frd["last"], rel=1e-5))
 
 
+def test_inputs_that_are_not_named_give_no_late_responses():
+    record, named = load_record(REAL / "fractionator.csv"), ["FIC-2001", "FIC-2002", "FIC-2004"]
+    found = fit_model(record, named, "AI-2022").by_output["AI-2022"].estimates
+    assert all(x.values["delay"] < 30 for x in found.values())
+    assert found["FIC-2002"].values["delay"] == pytest.approx(9.5, abs=0.5)  # as with all five named
+
+
 def test_a_historians_export():
     expected = expected_of("fractionator.csv")["least_squares_on_differences"]["AI-2021"]
     inputs, record = [*expected, "TIC-2003", "FI-2005"], load_record(REAL / "fractionator.csv")

@@ -7,7 +7,7 @@ import pytest
 from scipy.signal import lfilter
 
 import robust
-from robust.identification import Record, SelfTuningPid, fit_model
+from robust.identification import Record, SelfTuningPid, fit_model, fit_weight
 from robust.identification.bad_values import BadValues
 from robust.identification.noise import Wander, Whitener, fit_noise
 from tests.identification.records import Truth, historian_record, holds_truth, lag_response, messy_test
@@ -244,3 +244,40 @@ def test_the_self_tuner_keeps_a_true_model(load):
             y.append(b0 * u - a1 * y[-1] - a2 * y[-2] + 0.02 * rng.normal())
             estimates.append(tuner.estimator.estimate)
     assert np.mean(estimates, axis=0) == pytest.approx([a1, a2, b0], abs=0.08)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_another_inputs_test_is_not_taken_for_a_late_response(seed):
+    rng, rows = np.random.default_rng(seed), 4000
+    u, hidden = moves(rng, rows, 60, 200), np.zeros(rows)
+    hidden[1500:2100] = u[:600]  # the same plan, run later on an input that the user does not name
+    y = 0.5 * lagged(u, 20, 3) + 2 * lagged(hidden, 6, 0) + np.cumsum(rng.normal(0, 0.01, rows))
+    record = Record(np.arange(rows, dtype=float), {"u": u, "y": y + rng.normal(0, 0.005, rows)})
+    ranges = fit_model(record, "u", "y").ranges["y"]["u"]
+    assert ranges["delay"][0] <= 3 <= ranges["delay"][1] < 100
+    assert ranges["gain"][0] <= 0.5 <= ranges["gain"][1]
+
+
+def test_a_long_dead_time_that_follows_every_move_is_kept():
+    rng, rows = np.random.default_rng(0), 4000
+    u = moves(rng, rows, 60, 200)
+    y = lagged(u, 6, 400) + np.cumsum(rng.normal(0, 0.03, rows)) + rng.normal(0, 0.02, rows)
+    fit = fit_model(Record(np.arange(rows, dtype=float), {"u": u, "y": y}), "u", "y")
+    assert fit.wander["y"] > 0
+    assert fit.by_output["y"].estimates["u"].values["delay"] == pytest.approx(400, abs=1)
+
+
+def test_a_far_spike_does_not_lift_the_weight_at_steady_state():
+    omega = np.geomspace(1e-3, 1e3, 200)
+    errors = np.abs(0.2 + 1e5 * (1j * omega / (1j * omega + 300)) ** 2)
+    fit = fit_weight(np.ones(len(omega)), [1 + errors], omega, order=4)
+    assert 0.2 <= abs(fit.weight(0)[0, 0]) < 0.25
+
+
+@pytest.mark.parametrize("heading", ["yQuality", "y.Q", "Quality y", "Status of y"])
+def test_quality_headings_on_either_side_of_the_name(tmp_path, heading):
+    path = tmp_path / "log.csv"
+    path.write_text(f"time,y,u,{heading}\n0,1,0,Good\n1,7,1,Bad\n2,2,1,Good\n")
+    signals = robust.load_record(path).signals
+    assert list(signals) == ["y", "u"]
+    assert np.isnan(signals["y"]).tolist() == [False, True, False]

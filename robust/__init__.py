@@ -7,7 +7,7 @@ from robust._support.spelling import spell_out_on_narrow_streams as _spell_out
 from robust.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from robust import identification, plants, selection
+    from robust import identification, plants, selection, types
     from robust._support.errors import RobustError
     from robust.analysis.analyze_loop import analyze_loop
     from robust.analysis.disk_margins import disk_margins
@@ -64,6 +64,7 @@ __all__ = [
     "synthesize",
     "system",
     "tune",
+    "types",
     "worst_case_gain",
 ]
 
@@ -99,7 +100,7 @@ _spell_out()
 
 
 def __getattr__(name: str) -> Any:
-    if name in ("identification", "plants", "selection"):
+    if name in ("identification", "plants", "selection", "types"):
         return import_module(f"robust.{name}")
     for home, names in _HOMES.items():
         if name in names:

@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import reprlib
 from collections.abc import Iterable
 from typing import Any
 
@@ -49,15 +50,47 @@ def check_number(what: str, value: Any, low: float, high: float = math.inf) -> f
     except (TypeError, ValueError, OverflowError):
         number = math.nan
     if not (low <= number <= high and math.isfinite(number)):
-        span = f"of at least {low:g}" if math.isinf(high) else f"from {low:g} to {high:g}"
-        raise RobustError(f"{what} must be a finite number {span}, not {value!r}.")
+        span = f" from {low:g} to {high:g}"
+        if math.isinf(high):
+            span = f" of at least {low:g}" if low > -LARGEST else ""
+        raise RobustError(f"{what} must be a finite number{span}, not {value!r}.")
     return number
 
 
 def check_count(what: str, value: Any, low: int = 1) -> int:
-    if isinstance(value, bool) or not hasattr(value, "__index__") or value < low:
+    if (
+        isinstance(value, bool)
+        or not hasattr(value, "__index__")
+        or getattr(value, "shape", None)
+        or value < low
+    ):
         raise RobustError(f"{what} must be a whole number of at least {low}, not {value!r}.")
     return int(value)
+
+
+def check_kind(what: str, value: object, kind: Any, described: str) -> None:
+    if not isinstance(value, kind):
+        raise RobustError(f"{what} must be {described}, not {reprlib.repr(value)}.")
+
+
+def check_list(what: str, value: Any) -> list[Any]:
+    """Return the entries of a list, an array or the like. Text is one entry."""
+    try:
+        return [value] if isinstance(value, str) else list(value)
+    except TypeError:
+        raise RobustError(f"{what} must be a list, not {reprlib.repr(value)}.") from None
+
+
+def check_names(what: str, value: Any) -> list[str]:
+    """Return one name, or several, as a list."""
+    names = check_list(what, value)
+    for name in names:
+        check_kind(f"A name in {what}", name, str, "text")
+    return names
+
+
+def check_numbers(what: str, value: Any) -> list[float]:
+    return [check_number(f"Each number in {what}", x, -LARGEST) for x in check_list(what, value)]
 
 
 def missing_extra(action: str, extra: str) -> RobustError:

@@ -12,10 +12,12 @@ import numpy as np
 from matplotlib import rc_context
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.figure import Figure
+from matplotlib.figure import Figure, FigureBase
 from matplotlib.text import Text
 from matplotlib.ticker import NullLocator, StrMethodFormatter
 from PIL import Image
+
+from robust._support.errors import check_kind
 
 # Okabe and Ito's palette, which stays distinct under colour blindness.
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -68,6 +70,7 @@ def _one_note_on_letters() -> Iterator[None]:
 
 
 def figure_or_new(figure: Figure | None, height: float = 4) -> Figure:
+    check_kind("figure", figure, FigureBase | None, "a matplotlib figure")
     if figure is not None:
         return figure
     import matplotlib.pyplot as plt
@@ -76,6 +79,7 @@ def figure_or_new(figure: Figure | None, height: float = 4) -> Figure:
 
 
 def axes_or_new(ax: Axes | None) -> Axes:
+    check_kind("ax", ax, Axes | None, "matplotlib axes")
     return figure_or_new(None).add_subplot() if ax is None else ax
 
 

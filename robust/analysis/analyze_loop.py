@@ -1,11 +1,14 @@
 """NS, NP, RS and RP of an ordinary feedback loop in one call."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from robust._support.arrays import Floats
 from robust._support.display import Table, notebook_html
 from robust._support.errors import RobustError, check_choice
 from robust.analysis.closed_loop import ClosedLoop
@@ -40,7 +43,7 @@ _NONDECAYING_WEIGHT = undecided(
 Curve = tuple[np.ndarray, np.ndarray, float]  # frequencies, upper bounds on μ, and the peak
 
 
-def plot_robustness(ax: "Axes | None", curves: Sequence[Curve | None], time_unit: str, title: str) -> "Axes":
+def plot_robustness(ax: Axes | None, curves: Sequence[Curve | None], time_unit: str, title: str) -> Axes:
     """Draw RP, RS and NP, in the line styles of Zhang's figures 6 to 9."""
     from robust._support.plotting import COLORS, mu_axes
 
@@ -61,15 +64,15 @@ class LoopAnalysis:
     "unstable" from "undecided".
     """
 
-    N: Any
+    N: System
     blocks: tuple[Block, ...]
     nominally_stable: bool | None
-    nominal_performance: MuResult | None
-    robust_stability: MuResult | None
-    robust_performance: MuResult | None
+    nominal_performance: MuResult[Floats] | None
+    robust_stability: MuResult[Floats] | None
+    robust_performance: MuResult[Floats] | None
     stability: Stability | None = None
 
-    def plot(self, ax: "Axes | None" = None, time_unit: str = "time unit") -> "Axes":
+    def plot(self, ax: Axes | None = None, time_unit: str = "time unit") -> Axes:
         if self.stability is not None and not self.stability:
             raise RobustError(f"The nominal loop {self.stability.reason}, so μ says nothing of it.")
         results = self.robust_performance, self.robust_stability, self.nominal_performance
@@ -95,7 +98,7 @@ class LoopAnalysis:
                     notes.append(f"{label}: μ is at least {result.lower.max():.5g}. {STRADDLES}")
                 notes += result.notes
         if (last := self.robust_performance or self.robust_stability) is not None:
-            notes += last.named_sentences()
+            notes += last._named_sentences()
         return rows, list(dict.fromkeys(notes))
 
     def _repr_html_(self) -> str:

@@ -1,5 +1,7 @@
 """`robust.disk_margins`."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any

@@ -50,7 +50,7 @@ class Named:
         shares = self.sensitivity or {}
         return max(shares, key=shares.__getitem__) if any(shares.values()) else None
 
-    def named_sentences(self) -> list[str]:
+    def _named_sentences(self) -> list[str]:
         sentences = []
         numbers = [f"{name} = {x:.5g}" for name, x in (self.worst or {}).items() if isinstance(x, float)]
         if numbers:
@@ -61,10 +61,10 @@ class Named:
             )
         return sentences
 
-    def share_sentences(self, shares: np.ndarray) -> list[str]:
+    def _share_sentences(self, shares: np.ndarray) -> list[str]:
         """Return what matters most: by name where there are names, and otherwise by block."""
         if self.sensitivity is not None:
-            return self.named_sentences()
+            return self._named_sentences()
         if len(shares) < 2 or not shares.any():
             return []
         return ["Share of each block: " + ", ".join(f"{share:.0%}" for share in shares) + "."]

@@ -1,11 +1,14 @@
 """A margin as a result, and the evidence that it rests on."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import numpy as np
 
+from robust._support.arrays import Complexes, Floats
 from robust._support.display import summary_html
 from robust._support.errors import RobustError
 from robust.analysis.case import Case
@@ -23,6 +26,7 @@ from robust.ssv.blocks import RealScalar, Structure
 from robust.ssv.verify import Verification
 
 if TYPE_CHECKING:
+    import control
     from matplotlib.axes import Axes
 
 CLOSE_ENOUGH = 1e-4  # the relative gap between a margin's bounds within which they agree
@@ -178,11 +182,11 @@ class StabilityMargin(Named):
     lower: float
     upper: float
     omega: float | None
-    delta: np.ndarray | None
+    delta: Complexes | None
     guarantee: Guarantee
     nominally_stable: bool | None
-    contributions: np.ndarray
-    mu: MuResult | None
+    contributions: Floats
+    mu: MuResult[Floats] | None
     stability: Stability | None
     notes: tuple[str, ...]
     _bracket: Bracket
@@ -207,7 +211,7 @@ class StabilityMargin(Named):
             raise RobustError(self._without_margin())
         return self.mu
 
-    def delta_system(self) -> Any:
+    def delta_system(self) -> control.StateSpace:
         """Return `delta` as a stable python-control system of the same size, to close the loop with."""
         evidence, found = self._bounds()._evidence, self._bracket.delta
         omega = None if found is None or evidence.omega is None else found[1]
@@ -225,7 +229,7 @@ class StabilityMargin(Named):
             (*self._bracket.failures(), *unfounded(self, self._bracket.figures() | self._given))
         )
 
-    def plot(self, ax: "Axes | None" = None, time_unit: str = "time unit") -> "Axes":
+    def plot(self, ax: Axes | None = None, time_unit: str = "time unit") -> Axes:
         return self._bounds().plot(ax, time_unit)
 
     def _verdict(self) -> str:
@@ -256,5 +260,5 @@ class StabilityMargin(Named):
 
     def __repr__(self) -> str:
         if self.mu is None:
-            return " ".join([self._without_margin(), *self.named_sentences(), *self.notes])
-        return " ".join([self._verdict(), *self.share_sentences(self.contributions), *self.notes])
+            return " ".join([self._without_margin(), *self._named_sentences(), *self.notes])
+        return " ".join([self._verdict(), *self._share_sentences(self.contributions), *self.notes])

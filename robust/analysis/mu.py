@@ -1,9 +1,15 @@
 """`robust.mu`."""
 
-from functools import lru_cache
+from __future__ import annotations
 
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import overload
+
+import numpy as np
 from numpy.typing import ArrayLike
 
+from robust._support.arrays import Floats
 from robust._support.errors import check_choice, check_number
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.mu_result import MuResult, fixed_result, peak_result
@@ -18,6 +24,19 @@ from robust.ssv.upper import METHODS
 _effort = lru_cache(Effort)  # making one anew takes a twentieth of a call on a small matrix
 
 
+@overload
+def mu(  # type: ignore[overload-overlap]
+    M: np.ndarray | Sequence[Sequence[complex]],
+    blocks: Blocks,
+    omega: None = None,
+    *,
+    method: str = "fast",
+    lower: bool = True,
+    rtol: float = 1e-6,
+    gap: float | None = None,
+    max_steps: int | None = None,
+) -> MuResult[float]: ...
+@overload
 def mu(
     M: MatrixOrSystem,
     blocks: Blocks | None = None,
@@ -28,7 +47,18 @@ def mu(
     rtol: float = 1e-6,
     gap: float | None = None,
     max_steps: int | None = None,
-) -> MuResult:
+) -> MuResult[Floats]: ...
+def mu(
+    M: MatrixOrSystem,
+    blocks: Blocks | None = None,
+    omega: ArrayLike | None = None,
+    *,
+    method: str = "fast",
+    lower: bool = True,
+    rtol: float = 1e-6,
+    gap: float | None = None,
+    max_steps: int | None = None,
+) -> MuResult[float] | MuResult[Floats]:
     """Bound the structured singular value of a matrix, or of a system over frequency.
 
     Parameters

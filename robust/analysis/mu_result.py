@@ -1,11 +1,14 @@
 """Bounds on μ as a result, with what proves them."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from robust._support.arrays import Complexes, Floats
 from robust._support.display import summary_html
 from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
@@ -28,8 +31,7 @@ from robust.ssv.verify import Verification, check_boxes, check_lower, check_uppe
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# A float for one matrix and an array over frequency, which a union would make every caller check.
-Bounds = Any
+Bounds = TypeVar("Bounds", float, Floats)  # for one matrix, and over frequency
 NEGLIGIBLE = 1e-5  # of the peak: a bound whose convergence does not matter
 GAP_ROUNDING = 1e-12  # relative, in a gap that branch and bound has just met
 
@@ -128,7 +130,7 @@ class Evidence(NamedTuple):
             "sensitivity": None,
         }
 
-    def result(self) -> "MuResult":
+    def result(self) -> MuResult:
         return MuResult(**self.figures(), _evidence=self)
 
 
@@ -138,7 +140,7 @@ def nominally_stable(stability: Stability) -> bool | None:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class MuResult(Named):
+class MuResult(Named, Generic[Bounds]):
     """Bounds on μ, with what proves them.
 
     Attributes
@@ -168,10 +170,10 @@ class MuResult(Named):
 
     upper: Bounds
     lower: Bounds
-    omega: np.ndarray | None
+    omega: Floats | None
     peak: float
     peak_omega: float | None
-    delta: np.ndarray | None
+    delta: Complexes | None
     guarantee: Guarantee
     converged: bool
     nominally_stable: bool | None
@@ -221,7 +223,7 @@ class MuResult(Named):
         """
         sweep, model, proof = self._evidence.sweep, self._evidence.model, self._evidence.proof
         scalings = sweep.upper.scalings()
-        failures = self._check_bounds(scalings)
+        failures: list[str] = self._check_bounds(scalings)
         if model is not None:
             failures += check_stability(model.system) if model.stability else []
             peaks = [int(sweep.upper.value.argmax()), int(sweep.lower.argmax())]
@@ -229,16 +231,18 @@ class MuResult(Named):
             failures += proof.failures(Claim(model, sweep.upper.structure), self.peak)
         return Verification((*failures, *unfounded(self, self._evidence.figures())))
 
-    def plot(self, ax: "Axes | None" = None, time_unit: str = "time unit") -> "Axes":
+    def plot(self, ax: Axes | None = None, time_unit: str = "time unit") -> Axes:
         """Draw both bounds against frequency."""
         from robust._support.plotting import mu_axes
 
         if self.omega is None:
             raise RobustError("μ of a single matrix has no frequency axis to plot.")
         order = np.argsort(self.omega)
-        curves = [(self.omega[order], self.upper[order], {"label": "upper bound"})]
+        curves = [(self.omega[order], np.take(self.upper, order), {"label": "upper bound"})]
         if self._evidence.sweep.deltas is not None:
-            curves.append((self.omega[order], self.lower[order], {"label": "lower bound", "linestyle": "--"}))
+            curves.append(
+                (self.omega[order], np.take(self.lower, order), {"label": "lower bound", "linestyle": "--"})
+            )
         title = f"Peak μ {self.peak:.4g}{at_frequency(self.peak_omega)} ({self.guarantee})"
         if self.stability is not None and not self.stability:
             title += ", nominally UNSTABLE" if self.stability.decided else ", nominal stability UNDECIDED"
@@ -252,14 +256,14 @@ class MuResult(Named):
             text = f"μ is between {self.lower:.6g} and {self.upper:.6g}."
         else:
             text = (
-                f"Peak μ is between {self.lower.max():.6g} and {self.peak:.6g}"
+                f"Peak μ is between {np.max(self.lower):.6g} and {self.peak:.6g}"
                 f"{at_frequency(self.peak_omega)} ({self.guarantee})."
             )
         if self.stability is not None and not self.stability:
             text += f" The nominal system {self.stability.reason}, so μ says nothing of robustness."
         if not self.converged:
             text += " Not converged: the bounds are valid, but may be loose."
-        return " ".join([text, *self.named_sentences(), *self.notes])
+        return " ".join([text, *self._named_sentences(), *self.notes])
 
 
 def peak_result(peak: Peak, loop: ClosedLoop | None = None) -> MuResult:

@@ -1,5 +1,7 @@
 """`robust.performance_margin`."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from functools import partial
 

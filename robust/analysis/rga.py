@@ -1,8 +1,13 @@
 """`robust.rga`."""
 
+from __future__ import annotations
+
+from typing import overload
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from robust._support.arrays import Complexes, Floats
 from robust._support.errors import RobustError
 from robust.analysis.source import Data, MatrixOrSystem, source_of, with_text_read
 from robust.models.response import gains
@@ -26,7 +31,11 @@ def _matrices(G: MatrixOrSystem, omega: np.ndarray) -> np.ndarray:
     return values
 
 
-def rga(G: MatrixOrSystem, omega: ArrayLike = 0.0) -> np.ndarray:
+@overload
+def rga(G: MatrixOrSystem) -> Floats: ...
+@overload
+def rga(G: MatrixOrSystem, omega: ArrayLike) -> Complexes: ...
+def rga(G: MatrixOrSystem, omega: ArrayLike = 0.0) -> Floats | Complexes:
     """Bristol's relative gain array of a matrix, or of a system at steady state or at the frequencies `omega`.
 
     Pair each output with an input whose relative gain is near 1, and never with a negative one. A plant that is

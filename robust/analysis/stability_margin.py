@@ -1,5 +1,7 @@
 """`robust.stability_margin`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial

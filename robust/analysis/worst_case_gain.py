@@ -1,13 +1,16 @@
 """`robust.worst_case_gain`."""
 
+from __future__ import annotations
+
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from robust._support.arrays import Complexes, Floats
 from robust._support.display import summary_html
 from robust._support.errors import RobustError
 from robust.analysis.case import Case
@@ -38,6 +41,9 @@ from robust.proofs.stability import stability_of
 from robust.proofs.target import Claim
 from robust.ssv.blocks import FULL, Structure
 from robust.ssv.verify import Verification, check_gain, check_upper
+
+if TYPE_CHECKING:
+    import control
 
 RTOL = 1e-6
 SHARE_RTOL = 1e-7
@@ -188,10 +194,10 @@ class WorstCaseGain(Named):
     lower: float
     upper: float
     omega: float | None
-    delta: np.ndarray | None
+    delta: Complexes | None
     guarantee: Guarantee
     converged: bool
-    contributions: np.ndarray
+    contributions: Floats
     margin: StabilityMargin
     _evidence: _Evidence
 
@@ -203,7 +209,7 @@ class WorstCaseGain(Named):
     def stability(self) -> Stability | None:
         return self.margin.stability
 
-    def delta_system(self) -> Any:
+    def delta_system(self) -> control.StateSpace:
         """Return `delta` as a stable python-control system of the same size, to close the loop with."""
         if (worst := self._evidence.worst) is None:
             return self.margin.delta_system()
@@ -228,7 +234,7 @@ class WorstCaseGain(Named):
             return f"The worst-case gain is {'infinite' if np.isinf(self.lower) else 'not bounded'}. {self.margin}"
         if np.isinf(self.lower) and self.worst is not None:
             return " ".join(
-                ["The worst-case gain is infinite: the worst case is unstable.", *self.named_sentences()]
+                ["The worst-case gain is infinite: the worst case is unstable.", *self._named_sentences()]
             )
         if np.isinf(self.lower):
             return f"The gain is infinite{at_frequency(self.omega)}: a pole on the axis is not cancelled."
@@ -237,7 +243,7 @@ class WorstCaseGain(Named):
             f"{at_frequency(self.omega)} ({self.guarantee})."
         )
         notes = dict.fromkeys([*self._evidence.peak.proof.notes, *self.margin.notes])
-        return " ".join([text, *self.share_sentences(self.contributions), *notes])
+        return " ".join([text, *self._share_sentences(self.contributions), *notes])
 
 
 def _searched(

@@ -1,14 +1,16 @@
 """`load_model`: a model from a table, a .mat or a .npz file."""
 
+from __future__ import annotations
+
 import os
 import re
-from typing import Any
 
 import numpy as np
 
+from robust._support.arrays import Complexes
 from robust.files.matlab import read_variable
 from robust.files.model_tables import read_model
-from robust.models.system import checked_omega
+from robust.models.system import ControlSystem, System, checked_omega
 
 
 def holds_arrays(path: str | os.PathLike[str]) -> bool:
@@ -17,7 +19,7 @@ def holds_arrays(path: str | os.PathLike[str]) -> bool:
 
 def load_model(
     path: str | os.PathLike[str], variable: str | None = None, *, time_unit: str | None = None
-) -> Any:
+) -> System | Complexes | ControlSystem:
     """Read what `mu` and the other analyses take.
 
     A CSV or xlsx table gives a `TransferMatrix`. A .mat or .npz file gives its one model or variable, or the one

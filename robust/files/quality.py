@@ -8,11 +8,12 @@ import numpy as np
 
 from robust.files.numbers import MAX_QUOTED
 from robust.files.table import MAX_HEADING, Table, folded, without_unit
+from robust.identification.record import MOST_QUOTED
 
 # The word alone, after a signal's name, or before it.
 HEADING = re.compile(
-    r"(?:data |opc |(.*?)[ .:/(\[-]*)(?:quality|qual|status)(?: code| flag|[ .]?\d+)?[)\]]?"
-    r"|(.+)\.q|(?:quality|status)(?: of)?[ .:/-]+(.+)"
+    r"(?:data |opc |value |(.*?)[ .:/(\[-]*)(?:quality|qual|status)(?: ?code| ?flag|[ .]?\d+)?[)\]]?"
+    r"|(.+)[. ]q|(?:quality|status)(?: of)?[ .:/(\[-]+(.+?)[)\]]?"
 )
 OF_VALUE = re.compile(r"[ .:/-]+(pv|value|val)$")
 # OPC's words, and the letters that exports shorten them to.
@@ -20,6 +21,8 @@ BAD_WORDS = re.compile(r"b|u|q|(bad|uncertain|questionable|suspect|invalid|error
 # A column of a few whole numbers with one of these is OPC's, and a lower one is not good.
 OPC_GOOD = {192, 216}
 MOST_OPC_CODES = 12
+OPC_UA_NOT_GOOD = 0x40000000  # from here up its codes are uncertain or bad
+GOOD_WORDS = re.compile(r"|g|ok|good.*")
 
 
 def quality_columns(table: Table, clock: list[int]) -> dict[int, int]:
@@ -73,5 +76,13 @@ class Flags:
         return {
             flag: np.flatnonzero(np.frombuffer(self._rows, np.intc) == number)
             for flag, number in self._numbers.items()
-            if _is_bad_word(flag) or (is_opc and codes.get(flag, min(OPC_GOOD)) < min(OPC_GOOD))
+            if _is_bad_word(flag)
+            or codes.get(flag, 0) >= OPC_UA_NOT_GOOD
+            or (is_opc and codes.get(flag, min(OPC_GOOD)) < min(OPC_GOOD))
         }
+
+    def unknown_marks(self) -> str:
+        """Return a few of its entries, if they differ and yet none is known to mark a bad value."""
+        others = [flag for flag in self._numbers if not GOOD_WORDS.fullmatch(flag.casefold())]
+        is_known = all(opc_code(flag) in OPC_GOOD for flag in others) or len(self._numbers) < 2
+        return "" if is_known or self.bad_rows() else ", ".join(map(repr, others[:MOST_QUOTED]))

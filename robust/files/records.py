@@ -1,5 +1,7 @@
 """`load_record`: plant test data from CSV or xlsx."""
 
+from __future__ import annotations
+
 import os
 import re
 from array import array
@@ -9,7 +11,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust._support.errors import POSITIVE, RobustError, check_choice, check_number, suggest
+from robust._support.errors import (
+    POSITIVE,
+    RobustError,
+    check_choice,
+    check_kind,
+    check_names,
+    check_number,
+    suggest,
+)
 from robust.files.clock import NO_TIME, Clock, check_unnamed, find_clock
 from robust.files.numbers import looks_numeric
 from robust.files.quality import OPC_GOOD, Flags, opc_code, quality_columns
@@ -30,7 +40,7 @@ DAY = 86400
 RUNS_ON = 3  # usual intervals: a step across midnight in a log that was not broken off
 SHORTEST_MONTH, LEAP = 27 * DAY, 1000  # seconds, and usual intervals: a jump that a misread date makes
 SHORT_YEAR = 360 * DAY  # as from row to row, if the days are read as years
-CLOCK_DECIMALS = 6  # beyond which 100 times a number is only rounding
+CLOCK_DECIMALS = 6  # beyond which a number times 10,000 is only rounding
 FIRST_UNIX_TIME = 1e9  # seconds, in 2001
 
 
@@ -114,8 +124,8 @@ def _like_date_numbers(time: np.ndarray) -> bool:
 
 
 def _like_clock_digits(time: np.ndarray) -> bool:
-    """Return whether these run on evenly only as readings of a clock, such as 135958, 1359 or 13.59."""
-    for digits in (time, np.round(100 * time, CLOCK_DECIMALS)):
+    """Return whether these run on evenly only as readings of a clock, such as 135958, 13.59 or 13.5958."""
+    for digits in (time, *np.round(np.outer([1e2, 1e4], time), CLOCK_DECIMALS)):
         hundreds = digits // 100
         if len(time) > 2 and digits.min() >= 0 and (digits % 100 < 60).all() and (hundreds % 100 < 60).all():
             steps = np.diff(3600 * (hundreds // 100) + 60 * (hundreds % 100) + digits % 100)
@@ -175,6 +185,10 @@ def _drop_flagged(rows: _Rows, names: list[str]) -> list[str]:
     notes = []
     for flags in rows.flags:
         place = flags.place
+        if unknown := flags.unknown_marks():
+            notes.append(
+                f"{names[place]} has the quality {unknown}, which is not understood, so it is not used."
+            )
         for flag, bad in flags.bad_rows().items():
             notes.append(gap_note(f"{names[place]} has the quality {flag!r}", rows.values[bad, place]))
             rows.values[bad, place] = np.nan
@@ -199,7 +213,11 @@ def _times(
             check_unnamed(table, column, time, rows.unit)
         known, how = seconds_in(rows.unit), f"in {rows.unit}"
         if "hhmm" in rows.unit or (known is None and _like_clock_digits(time)):
-            raise table.error(rows.numbers[0], column, "write these times with colons, as in 14:05:00.")
+            raise table.error(
+                rows.numbers[0],
+                column,
+                "write these times with colons, as in 14:05:00, or give their unit, as in time (s).",
+            )
         if known is None and _like_date_numbers(time):
             advice = (
                 "these look like date numbers. Give their unit in the header, as in time (d) or time (s)."
@@ -265,10 +283,13 @@ def load_record(
         check_choice("order of dates", dates, DATE_ORDERS)
     if time is not None and sample_time is not None:
         raise RobustError("Give either --time or --sample-time, not both.")
-    signals = [signals] if isinstance(signals, str) else signals
-    table = read_table(
-        path, columns.split(",") if isinstance(columns, str) else columns, NO_HEADER, uses_all=False
-    )
+    check_kind("time_unit", time_unit, str, "text")
+    check_kind("time", time, str | None, "a column's name")
+    check_kind("before", before, Mapping | None, "a dict from inputs to their levels")
+    signals = None if signals is None else check_names("signals", signals) or None
+    if columns is not None:
+        columns = columns.split(",") if isinstance(columns, str) else check_names("columns", columns)
+    table = read_table(path, columns, NO_HEADER, uses_all=False)
     clock = find_clock(table, signals or (), time) if sample_time is None else _unused_clock(table, signals)
     wanted = _wanted(table, signals, clock.columns)
     if sample_time is None:

@@ -1,10 +1,12 @@
 """`load_study`: from a TOML file to a `Study`."""
 
+from __future__ import annotations
+
 import os
 import re
 import tomllib
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,6 +20,7 @@ from robust.files.study_points import models_by_point, with_points
 from robust.files.study_tunings import existing_tunings
 from robust.files.table import visible
 from robust.files.text import read_text
+from robust.models.operands import SystemLike
 from robust.screening.shortlist import shortlisted
 from robust.study.scenario import Scenario
 from robust.study.settings import (
@@ -285,7 +288,9 @@ def _odd_space(text: str, error: Exception) -> str:
     return f" That line has a {name} (U+{ord(odd):04X}). Type a plain space there." if odd else ""
 
 
-def load_study(path: str | os.PathLike[str], *, model: Any = None) -> Study:
+def load_study(
+    path: str | os.PathLike[str], *, model: SystemLike | Mapping[str, SystemLike] | None = None
+) -> Study:
     """Read and check a study file, whose format docs/study.md describes.
 
     A `model` given here, such as a `TransferMatrix` with the study's signal names, replaces the file's. It may be

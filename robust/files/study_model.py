@@ -163,6 +163,7 @@ def _with_ranges(
         if changes is None:
             check_all_used(model, parameters)
         if not isinstance(model, UncertainSystem):
+            assert isinstance(model, System)
             return StudyModel(_checked_proper(TransferMatrix(model)), None, {})
         uncertain = model
     with at_key("model"):

@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import scipy
 
+from robust.identification.lags import LARGE_MOVE
 from robust.identification.record import MIN_SAMPLES, Record, gap_note, runs_of
 
 NINES = re.compile(r"-99+(\.\d+)?|999+(\.9+)?")
@@ -34,6 +35,8 @@ SHORTEST_FREEZE = 8  # times as long as the values nearby stand
 FINE = 3.0  # times the logged resolution: steps beside which a value cannot stand still by chance
 ROUGH = 0.5  # of the steps, by which they differ from each other if they are noise
 EXPLAINED = 0.4  # of a stretch's distance from the signal's course: how near a model must come to it
+MOSTLY_KNOWN = 0.5  # of an input's rows
+LONG_GAP = 0.5  # of the time between its moves
 MANY_BAD = 0.2  # of the rows
 FEW = 3
 
@@ -116,6 +119,17 @@ def _freezes(values: np.ndarray) -> Iterator[tuple[int, int]]:
             yield int(firsts[k]), int(firsts[k] + lengths[k])
 
 
+def _long_gaps(values: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the rows of each gap that may hide a move, with as many after it, in which that would still show."""
+    known = values[np.isfinite(values)]
+    if len(known) < MOSTLY_KNOWN * len(values):  # it is logged only when it changes
+        return
+    between_moves = len(values) / (1 + np.count_nonzero(np.abs(np.diff(known)) > LARGE_MOVE * np.ptp(known)))
+    for first, stop in _stretches(np.isnan(values)):
+        if first > 0 and stop - first > max(NEARBY, LONG_GAP * between_moves):
+            yield np.arange(first, min(2 * stop - first, len(values)))
+
+
 @dataclass(frozen=True, eq=False)
 class Stretch:
     signal: str
@@ -146,7 +160,22 @@ class BadValues:
                 found = found._with(
                     name, "spikes", partial(_spikes, share=LEAST_INPUT_SPIKE), is_suspect=True
                 )
-        return found
+        return found._without_unknown_moves(inputs, outputs)
+
+    def _without_unknown_moves(self, inputs: Sequence[str], outputs: Sequence[str]) -> "BadValues":
+        """Return it without the outputs in any gap of an input that is long enough to hide a move."""
+        certain = self.without({x for x in self.stretches if x.is_suspect})
+        more = [
+            Stretch(
+                name, f"is in or just after a long gap of {moved}", rows[np.isfinite(values[rows])], False
+            )
+            for moved in inputs
+            if moved in self.logged.signals
+            for rows in _long_gaps(certain._cleaned(moved))
+            for name, values in self.logged.signals.items()
+            if name in outputs
+        ]
+        return replace(self, stretches=(*self.stretches, *(x for x in more if len(x.rows))))
 
     def _cleaned(self, name: str) -> np.ndarray:
         values = self.logged.signals[name].copy()

@@ -1,11 +1,13 @@
 """A first-order-plus-delay model from one set-point step under proportional control (Yuwana and Seborg)."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 
 import numpy as np
 import scipy
 
-from robust._support.errors import LARGEST, RobustError, check_choice, check_number
+from robust._support.errors import LARGEST, RobustError, check_choice, check_kind, check_number
 from robust.identification.record import Record
 from robust.models.parts.transfer_matrix import TransferMatrix
 
@@ -110,6 +112,7 @@ def yuwana_seborg(
     of the delay: it matches the observed oscillation exactly. It is in the spirit of Jutan and Rodriguez's
     variant, but is not their formula.
     """
+    check_kind("record", record, Record, "a Record")
     check_choice("method", method, ("pade", "dominant poles"))
     kc = check_number("kc", kc, -LARGEST)
     when, levels = record.known(setpoint)

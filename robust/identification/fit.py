@@ -25,6 +25,7 @@ from robust.models.parts.transfer_matrix import TransferMatrix
 
 POOR_FIT, EXACT_FIT = 0.6, 0.99
 LARGE_MISFIT = 0.2  # of the response
+UNSURE_INTEGRATOR = 0.05  # the same, for a form whose response grows to hide any misfit
 UNDETERMINED = 0.5  # of a gain: how far its range may reach
 LONG_DELAY, FEW_MOVES = 0.2, 8  # of the time watched; and too few to rule out a chance
 SETTLING_LAGS = 2  # after its delay: how long a response must be watched for its gain to be measured
@@ -47,7 +48,7 @@ def _longest_watch(tests: Sequence[Test], source: str) -> float:
     return max(spans)
 
 
-def _element_cautions(y: str, u: str, found: Estimate, tests: Sequence[Test]) -> list[str]:
+def _element_cautions(y: str, u: str, found: Estimate, misfit: float, tests: Sequence[Test]) -> list[str]:
     cautions, gain, (low, high) = [], found.values["gain"], found.ranges["gain"]
     watched, moves = _longest_watch(tests, u), sum(x.moves[u].large_count for x in tests if u in x.moves)
     if (
@@ -57,6 +58,15 @@ def _element_cautions(y: str, u: str, found: Estimate, tests: Sequence[Test]) ->
         cautions.append(
             f"{y} answers {u} only after {found.values['delay']:.3g}, so that may be a disturbance instead. "
             f"Move {u} more often."
+        )
+    if found.values["delay"] >= (rhythm := max(x.moves[u].rhythm for x in tests if u in x.moves)):
+        cautions.append(
+            f"{u} moves every {rhythm:.3g}, so a dead time that much shorter fits {y} about as well, with the other "
+            f"sign of the gain. Move {u} at uneven times."
+        )
+    if found.form.integrates and moves < FEW_MOVES and misfit > UNSURE_INTEGRATOR:
+        cautions.append(
+            f"{y} seems to integrate {u}, but a disturbance could look the same. Move {u} more often."
         )
     if not found.form.integrates and found.values["delay"] + SETTLING_LAGS * found.settling_lag > watched:
         cautions.append(
@@ -96,7 +106,7 @@ def _cautions(name: str, fit: OutputFit, tests: Sequence[Test]) -> list[str]:
             f"{name} is logged in steps of over {COARSE:.0%} of its range, which can bias its model."
         )
     for source, found in fit.estimates.items():
-        cautions += _element_cautions(name, source, found, tests)
+        cautions += _element_cautions(name, source, found, fit.misfit, tests)
     return cautions
 
 
@@ -198,7 +208,7 @@ def fit_records(
         cause = (
             f"No output responds to {', '.join(inputs)} above the noise, so there is too little excitation."
         )
-        raise RobustError(" ".join([cause, *closed_loops, ADVICE]))
+        raise RobustError(" ".join([cause, *closed_loops, "If other inputs moved too, name them.", ADVICE]))
     rows = [
         [fit.estimates[u].element if u in fit.estimates else () for u in inputs] for fit in by_output.values()
     ]

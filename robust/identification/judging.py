@@ -1,12 +1,14 @@
 """`fit_model`: a fit to the values that are good, where the fit itself settles the suspect ones."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from robust._support.errors import RobustError
+from robust._support.errors import RobustError, check_names
 from robust.identification.bad_values import BadValues, Stretch
 from robust.identification.excitation import moves_of
 from robust.identification.fit import fit_records
@@ -100,8 +102,7 @@ def fit_model(
     Bad-value codes, spikes and frozen stretches are left out, and a disturbance that wanders is filtered out.
     """
     records = [records] if isinstance(records, Record) else records
-    inputs = [inputs] if isinstance(inputs, str) else list(inputs)
-    outputs = [outputs] if isinstance(outputs, str) else list(outputs)
+    inputs, outputs = check_names("inputs", inputs), check_names("outputs", outputs)
     if (
         not isinstance(records, Sequence)
         or not records

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 LARGE_MOVE = 0.3  # relative to the input's range
+NEARLY_ALL, SAME_WAIT = 0.8, 0.1  # that share of the waits lie within this of the usual one
 DOUBLE_POLE = 1e-9  # the least |ζ² − 1|; parting a double pole by this much changes nothing that matters
 
 
@@ -33,8 +34,21 @@ class Moves:
         return cls(np.array([time]), np.ones(1))
 
     @property
+    def _large_times(self) -> np.ndarray:
+        return self.times[1:][np.abs(np.diff(self.levels)) > LARGE_MOVE * np.ptp(self.levels)]
+
+    @property
     def large_count(self) -> int:
-        return int(np.count_nonzero(np.abs(np.diff(self.levels)) > LARGE_MOVE * np.ptp(self.levels)))
+        return len(self._large_times)
+
+    @property
+    def rhythm(self) -> float:
+        """The time between its large moves, if nearly all keep to it as a square wave's do; and else infinity."""
+        waits = np.diff(self._large_times)
+        if len(waits) < 2:
+            return np.inf
+        usual = float(np.median(waits))
+        return usual if np.quantile(np.abs(waits / usual - 1), NEARLY_ALL) < SAME_WAIT else np.inf
 
     def _since_last_move(self, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         k = np.maximum(np.searchsorted(self.times, time, "right") - 1, 0)

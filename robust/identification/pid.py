@@ -1,13 +1,19 @@
 """PID settings for one loop: from the ITAE rule, and by searching the gain."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from numbers import Real
+from typing import TYPE_CHECKING
 
 from scipy.optimize import minimize_scalar
 
-from robust._support.errors import LARGEST, POSITIVE, RobustError, check_choice, check_number
+from robust._support.errors import LARGEST, POSITIVE, RobustError, check_choice, check_kind, check_number
+
+if TYPE_CHECKING:
+    import control
 
 MAX_STEPS = 60  # of the gain, each way
 MIN_FACTOR = 1.001  # a step must change the gain
@@ -30,17 +36,21 @@ class PidSettings:
     def velocity_form(self, dt: float) -> tuple[float, float, float]:
         """(s0, s1, s2) of Δu = s0 e(t) + s1 e(t − 1) + s2 e(t − 2), by backward differences."""
         dt = check_number("dt", dt, POSITIVE)
+        if not all(isinstance(x, Real) for x in self.parameters.values()) or self.ti == 0:
+            raise RobustError(
+                "kc, ti and td must be numbers, and ti not 0. For no integral action, give math.inf."
+            )
         derivative = self.kc * self.td / dt
         s0 = self.kc * (1 + dt / self.ti) + derivative
         s1 = -self.kc - 2 * derivative
         return s0, s1, derivative
 
-    def to_control(self, dt: float) -> Any:
+    def to_control(self, dt: float) -> control.TransferFunction:
         """The velocity form as a discrete python-control system, for `robust.disk_margins` and the like."""
         return velocity_system(self.velocity_form(dt), dt)
 
 
-def velocity_system(s: tuple[float, ...], dt: float) -> Any:
+def velocity_system(s: tuple[float, ...], dt: float) -> control.TransferFunction:
     import control
 
     return control.tf(list(s), [1, -1, 0][: len(s)], dt)
@@ -65,6 +75,8 @@ def search_gain(
 
     `ise` runs a test or a simulation, and returns infinity for an unstable loop.
     """
+    check_kind("settings", settings, PidSettings, "PidSettings")
+    check_kind("ise", ise, Callable, "a function")
     check_choice("direction", direction, ("up", "down", "both"))
     factor = check_number("factor", factor, MIN_FACTOR)
     tried: dict[float, float] = {}

@@ -1,12 +1,14 @@
 """One plant test."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust._support.errors import LARGEST, RobustError, check_number, suggest
+from robust._support.errors import LARGEST, RobustError, check_kind, check_list, check_number, suggest
 
 MIN_SAMPLES = 10
 MOST_QUOTED = 3  # different values in a note
@@ -59,7 +61,7 @@ class Record:
             raise RobustError(
                 f"{name}: expected a list of times, and a dict from names to lists of numbers."
             ) from None
-        self.name, self.notes = name, list(notes)
+        self.name, self.notes = name, check_list("notes", notes)
         if not isinstance(before, Mapping | None):
             raise RobustError(f"{name}: before must be a dict from inputs to their levels.")
         self.before = {}
@@ -95,6 +97,7 @@ class Record:
 
     def known(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """A signal's times and values, without its gaps."""
+        check_kind("A signal's name", name, str, "text")
         if name not in self.signals:
             raise RobustError(f"{self.name}: there is no signal {name!r}. {suggest(name, self.signals)}")
         present = np.isfinite(self.signals[name])

@@ -1,11 +1,13 @@
 """Recursive least squares in Bierman's UD form."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 
 import numpy as np
 
-from robust._support.errors import LARGEST, RobustError, check_number
+from robust._support.errors import RobustError, check_number, check_numbers
 
 MIN_FORGETTING = 0.5  # a memory of two samples
 MIN_COVARIANCE = 1e-100  # positive, with room to shrink
@@ -19,7 +21,7 @@ class RecursiveLeastSquares:
     """
 
     def __init__(self, initial: Sequence[float], forgetting: float = 1.0, covariance: float = 1e4) -> None:
-        self._theta = [check_number("An initial estimate", value, -LARGEST) for value in initial]
+        self._theta = check_numbers("initial", initial)
         self._forgetting = check_number("forgetting", forgetting, MIN_FORGETTING, 1)
         n = len(self._theta)
         self._D = [check_number("covariance", covariance, MIN_COVARIANCE)] * n
@@ -40,7 +42,11 @@ class RecursiveLeastSquares:
     def update(self, regressors: Sequence[float], value: float) -> float:
         """Take in one sample. Returns the error of its prediction, scaled to have the noise's variance."""
         theta, D, columns = self._theta, self._D, self._columns
-        if len(regressors) != len(theta) or not math.isfinite(value * value + sum(x * x for x in regressors)):
+        try:
+            is_finite = math.isfinite(value * value + sum(x * x for x in regressors))
+        except TypeError:
+            is_finite = False
+        if not is_finite or len(regressors) != len(theta):
             raise RobustError(f"A sample needs {len(theta)} regressors and a value, all finite.")
         trace = sum(d * (1 + sum(u * u for u in column)) for d, column in zip(D, columns, strict=True))
         forgetting = self._forgetting if trace <= self._forgetting * self._ceiling else 1.0

@@ -1,16 +1,20 @@
 """How far a set of models lies from the nominal one, over frequency."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from robust._support.errors import RobustError, check_choice
+from robust._support.arrays import Floats
+from robust._support.errors import RobustError, check_choice, check_list
 from robust.identification.linear import TINY
 from robust.models.convert import as_system, sample_time
 from robust.models.parts.transfer_matrix import is_control
 from robust.models.response.grid import distinct, ripple_grid
-from robust.models.system import System, checked_omega
+from robust.models.system import PlainLike, System, checked_omega
 
 MAX_RESOLVED = 4000  # frequencies that follow the delays' ripple
 RESOLVED_SHARE = 0.3  # of the grid's highest frequency, up to which they reach
@@ -52,14 +56,16 @@ def _differences(
     return G, differences
 
 
-def relative_error(nominal: Any, models: Sequence[Any], omega: Any, at: str = "outputs") -> np.ndarray:
+def relative_error(
+    nominal: PlainLike, models: Sequence[PlainLike], omega: ArrayLike, at: str = "outputs"
+) -> Floats:
     """For each model and frequency, the least σ̄(E) with model = (I + E)·nominal, or nominal·(I + E) at "inputs".
 
     Each may be a system, frequency data, or an array (outputs, inputs, frequencies).
     """
     check_choice("place for the error", at, ("outputs", "inputs"))
     omega = checked_omega(omega)
-    G, differences = _differences(nominal, models, omega, at)
+    G, differences = _differences(nominal, check_list("models", models), omega, at)
     E = differences @ np.linalg.pinv(G)
     unexplained = np.abs(E @ G - differences).max(axis=(0, 2, 3))
     if (unexplained > UNEXPLAINED * np.abs(G).max(axis=(1, 2))).any():

@@ -1,11 +1,14 @@
 """A model that was fitted to plant tests."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from robust._support.display import Table, notebook_html
+from robust._support.errors import RobustError
 from robust.identification.excitation import MAX_POINTS, moves_of
 from robust.identification.output_fit import OutputFit
 from robust.identification.record import Record
@@ -46,7 +49,7 @@ class Fit:
     model: TransferMatrix
     quality: dict[str, float]
     records: Sequence[Record]
-    fitted: list[dict[str, "np.ndarray"]]
+    fitted: list[dict[str, np.ndarray]]
     notes: list[str]
     cautions: list[str]
     by_output: dict[str, OutputFit]
@@ -98,10 +101,12 @@ class Fit:
             ]
         return "\n".join(lines + self.notes)
 
-    def plot(self, figure: "Figure | None" = None, record: int = 0, time_unit: str = "time unit") -> "Figure":
+    def plot(self, figure: Figure | None = None, record: int = 0, time_unit: str = "time unit") -> Figure:
         """One record's outputs against the model, above the inputs that moved."""
         from robust._support.plotting import COLORS, GREY, figure_or_new, finish, stacked
 
+        if record not in range(-len(self.records), len(self.records)):
+            raise RobustError(f"record must be a number from 0 to {len(self.records) - 1}, not {record!r}.")
         data, fitted = self.records[record], self.fitted[record]
         names = [*list(fitted)[:MAX_PANELS], *moves_of(data, self.model.inputs)]
         figure = figure_or_new(figure, MARGIN_HEIGHT + PANEL_HEIGHT * len(names))

@@ -1,15 +1,30 @@
 """The self-tuning PID of Hapoğlu, Balas and Wardle: estimate, place the poles, move, one sample at a time."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
-from typing import Any
+from numbers import Real
+from typing import TYPE_CHECKING
 
 import numpy as np
 import scipy
 
-from robust._support.errors import LARGEST, POSITIVE, RobustError, check_count, check_number
+from robust._support.errors import (
+    LARGEST,
+    POSITIVE,
+    RobustError,
+    check_count,
+    check_kind,
+    check_list,
+    check_number,
+    check_numbers,
+)
 from robust.identification.pid import PidSettings, velocity_system
 from robust.identification.recursive import RecursiveLeastSquares
+
+if TYPE_CHECKING:
+    import control
 
 MEMORY = 30  # samples after a set-point change that still count as excited
 WARM_UP = 10  # samples before a first estimate is believed
@@ -44,6 +59,7 @@ def place_poles(model: Sequence[float], t: Sequence[float]) -> tuple[float, ...]
     >>> [round(s, 4) for s in place_poles((-0.473, -0.157, 0.348), (-0.7, 0, -0.157))]
     [2.2213, -0.908, -0.9023]
     """
+    model, t = check_numbers("model", model), check_numbers("t", t)
     if len(model) != len(t) or len(t) not in (2, 3) or not model[-1]:
         raise RobustError("Give (a1, a2, b0) with three t's, or (a1, b0) with two. b0 must not be 0.")
     A = [1.0, *model[:-1], 0.0]
@@ -89,7 +105,9 @@ class SelfTuningPid:
         dead_zone: float | None = None,
         min_b0: float | None = None,
     ) -> None:
-        self.t = tuple(check_number("t", value, -MAX_COEFFICIENT, MAX_COEFFICIENT) for value in t)
+        self.t = tuple(
+            check_number("t", value, -MAX_COEFFICIENT, MAX_COEFFICIENT) for value in check_list("t", t)
+        )
         if len(self.t) not in (2, 3) or np.abs(np.roots([1, *self.t])).max() >= 1:
             raise RobustError(
                 f"t must be two or three coefficients of a T with its roots inside the unit circle, not {t}."
@@ -100,6 +118,8 @@ class SelfTuningPid:
             raise RobustError(
                 "Without a first model, give some excitation: there is nothing else to learn from."
             )
+        if np.shape(limits) != (2,) or not all(isinstance(x, Real) for x in [*limits, max_move]):
+            raise RobustError("limits must be two numbers, and max_move one.")
         if not (limits[0] <= check_number("output", output, -LARGEST) <= limits[1] and max_move > 0):
             raise RobustError("output must lie within the limits, and max_move must be positive.")
         initial = [0.0] * len(t) if model is None else model
@@ -150,7 +170,7 @@ class SelfTuningPid:
             )
         return PidSettings(kc, kc * self.dt / integral, s2 * self.dt / kc)
 
-    def to_control(self) -> Any:
+    def to_control(self) -> control.TransferFunction:
         """The present controller as a discrete python-control system, for `robust.disk_margins` and the like."""
         return velocity_system(self.s, self.dt)
 
@@ -203,6 +223,7 @@ class SelfTuningPid:
     def step(self, setpoint: float, measurement: float) -> float:
         """The input to apply until the next sample (eq 19). A NaN measurement holds it."""
         setpoint = check_number("setpoint", setpoint, -LARGEST)
+        check_kind("measurement", np.asarray(measurement)[()], Real, "a number, or NaN")
         measurement = float(measurement) if abs(measurement) < MAX_MEASUREMENT else math.nan
         self._learn(measurement)
         error = setpoint - measurement

@@ -1,19 +1,22 @@
 """Uncertainty weights that cover a set of models. `sections` fits the shape, and the errors themselves set the gain."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from robust._support.errors import RobustError, check_count, check_number
+from robust._support.errors import RobustError, check_count, check_list, check_number
 from robust.identification.linear import TINY
 from robust.identification.relative import gain_delay_error, relative_error, ripple_limit, search_range
 from robust.identification.sections import Sections, fit_sections, refitted
 from robust.models.convert import as_system, sample_time
 from robust.models.parts.transfer_matrix import TransferMatrix, is_control
 from robust.models.response.grid import distinct, grid_for, log_grid
-from robust.models.system import checked_omega
+from robust.models.system import PlainLike, checked_omega
 from robust.peaks.search import Measure, search_peak
 
 if TYPE_CHECKING:
@@ -35,6 +38,7 @@ ANY_PHASE = 2.0  # the relative error that an unknown phase makes
 FIT_POINTS, DENSE_POINTS = 150, 1200
 MAX_EXCHANGES, MOST_ADDED = 4, 12  # rounds in which the points that a shape misses most join the fit
 MISSED = 1e-3  # in the logarithm: by so much, at least
+FAR_BELOW, SETTLED = 1e3, 0.01  # errors that change so little down to there are covered at steady state too
 MAX_REFITS = 3  # for peaks that lie between the points of the grid
 WORTH_A_REFIT = 1.05  # the ratio by which such a peak has raised the gain
 
@@ -66,7 +70,7 @@ class WeightFit:
             f"typically {self.typical_looseness:.3g} times the errors."
         )
 
-    def plot(self, ax: "Axes | None" = None, time_unit: str = "time unit") -> "Axes":
+    def plot(self, ax: Axes | None = None, time_unit: str = "time unit") -> Axes:
         from robust._support.plotting import COLORS, axes_or_new, finish
 
         ax = axes_or_new(ax)
@@ -127,10 +131,13 @@ def _covering(
     if delay is not None:
         own = grid_for(np.append(np.roots(num), np.roots(den)) + 0j)
         dense = distinct(grid, own[(own > grid[0]) & (own < grid[-1])])
+        first, steady = worst(grid[0] / np.array([1, FAR_BELOW]))
+        if abs(steady - first) < SETTLED * first:
+            dense = np.append(grid[0] / FAR_BELOW, dense)
         ratios = search_peak(lambda w: worst(w) / shape(w), dense, delay, FINE_SEARCH)[0]
         gain, finer = (
             max(gain, MARGIN * ratios.peak),
-            ratios.omega if ratios.peak > WORTH_A_REFIT * gain else None,
+            ratios.omega[ratios.omega >= grid[0]] if ratios.peak > WORTH_A_REFIT * gain else None,
         )
     weight = TransferMatrix.from_polynomials([[[float(f"{gain * value:.6g}") for value in num]]], [[den]])
     size, kept = gain * shape(grid), np.unique(np.searchsorted(grid, spaced).clip(0, len(grid) - 1))
@@ -197,14 +204,19 @@ def _check_unstable_poles(given: Sequence[Any]) -> None:
 
 
 def fit_weight(
-    nominal: Any, models: Sequence[Any], omega: Any = None, *, order: int = 2, at: str = "outputs"
+    nominal: PlainLike,
+    models: Sequence[PlainLike],
+    omega: ArrayLike | None = None,
+    *,
+    order: int = 2,
+    at: str = "outputs",
 ) -> WeightFit:
     """A low-order scalar weight W such that every model is (I + WΔ)·nominal for some Δ of size at most 1.
 
     Systems are covered between the frequencies too, over `omega`'s range or else a thousand times beyond
     their dynamics. Frequency data is covered at its own points.
     """
-    given = [nominal, *models]
+    given: list[Any] = [nominal, *check_list("models", models)]
     stored = [model for model in given if is_control(model, "FrequencyResponseData")]
     sampled = any(map(_is_data, given))
     if sampled and omega is None and not stored:

@@ -219,4 +219,4 @@ _OPERATIONS: dict[str, Callable[..., Any]] = {
     "/": divide,
     "**": power,
 }
-Operators.operations.update({sign: _operator(operation) for sign, operation in _OPERATIONS.items()})
+Operators._operations.update({sign: _operator(operation) for sign, operation in _OPERATIONS.items()})

@@ -23,7 +23,7 @@ from robust.models.sampled.count import count_of
 from robust.models.signal_flow import SignalFlow, Stage, flow_in_balls, stages_of
 from robust.models.stability.count import located_poles
 from robust.models.stability.loop import Loop, PoleCount
-from robust.models.system import REACH, RESPONSE_RTOL, SAME_POLE, SERIES_RTOL, System
+from robust.models.system import ENDLESS_ROOTS, REACH, RESPONSE_RTOL, SAME_POLE, SERIES_RTOL, System
 from robust.models.timebase import Timebase
 from robust.models.verdict import IMPROPER, INTEGRATOR_MARGIN, Stability, worst_of
 
@@ -164,6 +164,16 @@ class Network(System):
         found = [count.poles for count in self._well_posed_counts if count.poles is not None]
         poles = np.concatenate([np.zeros(0, complex), *found])
         return poles[np.isfinite(poles)]
+
+    @property
+    def _own_poles(self) -> np.ndarray:
+        if any(loop.delay or loop.period for loop in self._loops):
+            raise RobustError(ENDLESS_ROOTS.format("poles"))
+        closed = [count_of(loop).poles for loop in self._loops]
+        if any(poles is None for poles in closed):  # a loop that is too large for its exact polynomial
+            return np.linalg.eigvals(self.realization.A)
+        of_loops = (self._timebase.points_to_user(poles) for poles in closed if poles is not None)
+        return np.concatenate([np.zeros(0), *of_loops, *(part._own_poles for part in self._outside_parts)])
 
     @cached_property
     def _entry_poles(self) -> np.ndarray | None:

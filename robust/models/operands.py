@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,10 +16,13 @@ from robust.models.network import Network
 from robust.models.operators import Operators
 from robust.models.parts.state_space import StateSpace
 from robust.models.parts.transfer_matrix import TransferMatrix
-from robust.models.system import System, signal_names
+from robust.models.system import ControlSystem, System, signal_names
+
+if TYPE_CHECKING:
+    from robust.uncertain.system import UncertainSystem  # noqa: F401
 
 
-class Symbolic(Operators, ABC):
+class Symbolic(Operators["SystemLike", "UncertainSystem"], ABC):
     """A system with names in it whose values are open. Whatever it enters becomes one too."""
 
     inputs: Names
@@ -39,15 +42,10 @@ class Symbolic(Operators, ABC):
     def _diagram(self) -> Diagram: ...
 
     @abstractmethod
-    def derived(self, result: Formulas | Diagram, names: tuple[Names, Names], operands: Sequence[Any]) -> Any:
+    def _derived(
+        self, result: Formulas | Diagram, names: tuple[Names, Names], operands: Sequence[Any]
+    ) -> Any:
         """The result of an operation, with these inputs and outputs, that holds the names of all the operands."""
-
-
-class ControlSystem(Protocol):
-    """A python-control system or frequency data."""
-
-    ninputs: int
-    noutputs: int
 
 
 Operand = System | Symbolic
@@ -89,7 +87,7 @@ def formulas_of(system: Operand) -> Formulas | None:
 def result_of(result: Formulas | Diagram, names: tuple[Names, Names], sources: Sequence[Operand]) -> Any:
     for source in sources:
         if isinstance(source, Symbolic):
-            return source.derived(result, names, sources)
+            return source._derived(result, names, sources)
     return Network(result) if isinstance(result, Diagram) else system_of(result, *names)
 
 

@@ -4,17 +4,20 @@ Names that begin with an underscore are shared by the whole package, and are not
 they take and give values in the w-plane (see `timebase`). All other names are in the user's own s or z.
 """
 
+from __future__ import annotations
+
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Protocol, Self
 
 import numpy as np
 from flint import acb, acb_mat, arb
 from numpy.typing import ArrayLike
 
-from robust._support.errors import RobustError, check_count, suggest
+from robust._support.arrays import Complexes, Floats
+from robust._support.errors import RobustError, check_count, check_names, suggest
 from robust.models.diagram import Diagram
 from robust.models.exact.rationals import EPS, to_full_accuracy
 from robust.models.operators import Operators
@@ -32,6 +35,10 @@ from robust.models.response.grid import OUTER, Scales
 from robust.models.timebase import Timebase
 from robust.models.verdict import NEAR_BOUNDARY, ON_BOUNDARY, Stability
 
+if TYPE_CHECKING:
+    import control
+    from matplotlib.figure import Figure
+
 RESPONSE_RTOL = 1e-8  # on the bound for an entry's rounding error, beyond which ball arithmetic takes over
 SERIES_RTOL = 1e-7  # the same, on the circle from which a series is read
 VANISHED_RTOL = 1e-11  # the same at s = 0, relative to an entry's usual size
@@ -40,14 +47,18 @@ TYPICAL_POINTS = 24
 REACH = 0.05  # a series about a pole is read on a circle of this share of the distance to the next root
 # Of that circle, since the poles of a loop with delays are not among the roots.
 SHRINKINGS = 8.0 ** -np.arange(11)
+ENDLESS_ROOTS = (
+    "With these dead times the system may have infinitely many {0}. "
+    "For those of a Padé approximation, use to_control(pade_order).{0}()."
+)
 SAME_POLE = 1e-9  # relative distance within which a frequency is taken to be on a pole
 
 
 def signal_names(names: Sequence[str] | None, count: int, letter: str) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{letter}[{i}]" for i in range(count))
-    names = (names,) if isinstance(names, str) else tuple(names)
-    if len(names) != count or not all(isinstance(name, str) for name in names) or len(set(names)) != count:
+    names = tuple(check_names("the signals' names", names))
+    if len(names) != count or len(set(names)) != count:
         raise RobustError(f"Expected {count} different signal names, but got {list(names)}.")
     return names
 
@@ -91,7 +102,27 @@ def _as_exact(value: np.ndarray) -> Enclosure:
     return Enclosure(value, EPS * np.abs(value))
 
 
-class System(Operators, ABC):
+class ControlSystem(Protocol):
+    """A python-control system or frequency data."""
+
+    ninputs: int
+    noutputs: int
+
+
+class Roots(np.ndarray[tuple[int], np.dtype[np.complex128]]):
+    """An array of poles or zeros. Calling it gives it again, since in python-control they are methods."""
+
+    def __call__(self) -> Complexes:
+        return np.asarray(self)
+
+    def __array_wrap__(self, array: Any, context: Any = None, return_scalar: bool = False) -> Any:
+        return np.asarray(array)[()] if return_scalar else np.asarray(array)
+
+    def __repr__(self) -> str:
+        return repr(self())
+
+
+class System(Operators["PlainLike", "System"], ABC):
     """An immutable linear system with named signals and exact delays."""
 
     inputs: tuple[str, ...]
@@ -361,11 +392,11 @@ class System(Operators, ABC):
     def _response(self, omega: np.ndarray) -> np.ndarray:
         return self._on_axis(omega).value
 
-    def response(self, omega: ArrayLike) -> np.ndarray:
+    def response(self, omega: ArrayLike) -> Complexes:
         """Return the frequency response at `omega`, in rad per time unit, shaped (frequencies, outputs, inputs)."""
         return self._response(self._timebase.from_user(checked_omega(omega)))
 
-    def __call__(self, s: ArrayLike) -> np.ndarray:
+    def __call__(self, s: ArrayLike) -> Complexes:
         """Evaluate at complex `s`, or z: a matrix, or an array (outputs, inputs, points) as in python-control."""
         try:
             points = np.atleast_1d(np.asarray(s, complex)).ravel()
@@ -384,7 +415,57 @@ class System(Operators, ABC):
         """Select outputs and inputs by name, number, list or slice."""
         return self._select(*selection(key, self.inputs, self.outputs))
 
-    def to_control(self, pade_order: int | None = None) -> Any:
+    @property
+    def _own_poles(self) -> np.ndarray:
+        """Its poles in the user's s or z."""
+        raise RobustError("This system is known only by its frequency response, which has no poles to list.")
+
+    @property
+    def _own_zeros(self) -> np.ndarray:
+        """Its transmission zeros in the user's s or z, from a minimal realization."""
+        if len(self.realization.delays):
+            raise RobustError(ENDLESS_ROOTS.format("zeros"))
+        return self.to_control().minreal().zeros()
+
+    @property
+    def poles(self) -> Roots:
+        return np.array(self._own_poles, complex).view(Roots)
+
+    @property
+    def zeros(self) -> Roots:
+        return np.array(self._own_zeros, complex).view(Roots)
+
+    def dcgain(self) -> Floats:
+        gain = self._response(np.zeros(1))[0].real
+        if np.isinf(gain).any():
+            gain = np.where(np.isinf(gain), np.copysign(np.inf, self._at_origin.leading.real), gain)
+        return gain[0, 0] if self.shape == (1, 1) else gain
+
+    def plot_bode(
+        self, omega: ArrayLike | None = None, *, time_unit: str = "time unit", figure: Figure | None = None
+    ) -> Figure:
+        from robust.models.plots import Family, bode
+
+        return bode(Family(self), omega, time_unit, figure)
+
+    def plot_nyquist(self, omega: ArrayLike | None = None, *, figure: Figure | None = None) -> Figure:
+        from robust.models.plots import Family, nyquist
+
+        return nyquist(Family(self), omega, figure)
+
+    def plot_step(
+        self, duration: float | None = None, *, time_unit: str = "time unit", figure: Figure | None = None
+    ) -> Figure:
+        from robust.models.plots import Family, steps
+
+        return steps(Family(self), duration, time_unit, figure)
+
+    def to_text(self) -> list[list[str]]:
+        raise RobustError(
+            "Only a TransferMatrix has its entries as text. This system is discrete, or wired from others."
+        )
+
+    def to_control(self, pade_order: int | None = None) -> control.StateSpace:
         """A python-control StateSpace. That has no delays, so a model with any needs `pade_order`.
 
         Dots in signal names become underscores, because python-control forbids them.
@@ -400,3 +481,14 @@ class System(Operators, ABC):
         }
         labels = {key: names for key, names in labels.items() if len(set(names)) == len(names)}
         return control.ss(plain.A, plain.B, plain.C, plain.D, self.dt or 0, **labels)
+
+
+# What stands for a system without uncertainty. The last is rows of entries.
+PlainLike = (
+    System
+    | ControlSystem
+    | str
+    | float
+    | np.ndarray
+    | Sequence[Sequence[System | ControlSystem | str | float]]
+)

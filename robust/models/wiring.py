@@ -1,7 +1,9 @@
 """`robust.feedback` and `robust.connect`."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, overload
 
 import numpy as np
 
@@ -9,9 +11,17 @@ from robust._support.errors import RobustError
 from robust.models.algebra import multiply
 from robust.models.diagram import by_names
 from robust.models.operands import SystemLike, operands, result_of, size_of, wired
+from robust.models.system import PlainLike, System
+
+if TYPE_CHECKING:
+    from robust.uncertain.system import UncertainSystem
 
 
-def feedback(forward: SystemLike, back: SystemLike = 1, sign: float = -1) -> Any:
+@overload
+def feedback(forward: PlainLike, back: PlainLike = 1, sign: float = -1) -> System: ...  # type: ignore[overload-overlap]
+@overload
+def feedback(forward: SystemLike, back: SystemLike = 1, sign: float = -1) -> UncertainSystem: ...
+def feedback(forward: SystemLike, back: SystemLike = 1, sign: float = -1) -> System | UncertainSystem:
     """Close a loop as `control.feedback` does: y = forward · (u + sign · back · y).
 
     A scalar beside a square system stands for that times the identity. The parts stay apart, so delays are exact
@@ -37,7 +47,17 @@ def feedback(forward: SystemLike, back: SystemLike = 1, sign: float = -1) -> Any
     return wired(parts, {"u": a.inputs}, [(a.outputs, {"a": 1.0})])
 
 
-def connect(systems: Sequence[SystemLike], inputs: str | Sequence[str], outputs: str | Sequence[str]) -> Any:
+@overload
+def connect(  # type: ignore[overload-overlap]
+    systems: Sequence[PlainLike], inputs: str | Sequence[str], outputs: str | Sequence[str]
+) -> System: ...
+@overload
+def connect(
+    systems: Sequence[SystemLike], inputs: str | Sequence[str], outputs: str | Sequence[str]
+) -> UncertainSystem: ...
+def connect(
+    systems: Sequence[SystemLike], inputs: str | Sequence[str], outputs: str | Sequence[str]
+) -> System | UncertainSystem:
     """Wire systems by their signals' names, as `control.interconnect` does.
 
     Each input is the sum of the outputs of that name, and of the outside input if `inputs` lists it. "u" stands for

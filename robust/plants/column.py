@@ -1,5 +1,7 @@
 """A column at an operating point, and everything that can be asked of it."""
 
+from __future__ import annotations
+
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,7 +9,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust._support.errors import LARGEST, RobustError, check_choice, check_number
+from robust._support.errors import (
+    LARGEST,
+    RobustError,
+    check_choice,
+    check_kind,
+    check_list,
+    check_names,
+    check_number,
+    check_numbers,
+)
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.plants.configurations import Configuration, TemperatureCriteria, temperature_criteria
 from robust.plants.dynamics import ColumnPlant, Dynamics
@@ -23,7 +34,7 @@ MIN_TOLERANCE, MAX_TOLERANCE = 1e-12, 0.5  # of a reduced model: from rounding t
 class Optimum:
     """`active` maps each signal that lies on a limit to the fall in cost per unit that the limit gives way."""
 
-    column: "Column"
+    column: Column
     cost: float
     active: dict[str, float]
 
@@ -55,16 +66,18 @@ class Column:
         return Dynamics(self.state, self.state.stages.outflow_gains)
 
     def _movable(self, names: Collection[str]) -> list[str]:
+        names = check_names("the inputs and disturbances", names)
         for name in names:
             check_choice("input or disturbance", name, self.inputs + self.disturbances)
         return list(names)
 
     def _numbers(self, values: Mapping[str, Any]) -> dict[str, float]:
+        check_kind("The inputs and disturbances", values, Mapping, "a dict of numbers by name")
         return {name: check_number(name, values[name], -LARGEST) for name in self._movable(values)}
 
     def at(
         self, hold: Mapping[Any, float] | None = None, free: Sequence[str] | None = None, **values: float
-    ) -> "Column":
+    ) -> Column:
         """The column at another steady state: with these inputs and disturbances, and `hold` met by `free`.
 
         `free` defaults to the inputs that are not given. An infeasible request is an error.
@@ -75,6 +88,7 @@ class Column:
         >>> round(column_a().at({"yD": 0.99, "xB": 0.01}, F=2).state["L"], 4)
         5.4126
         """
+        check_kind("hold", hold, Mapping | None, "a dict from signals to their values")
         hold = {key: check_number(f"hold[{key!r}]", value, -LARGEST) for key, value in (hold or {}).items()}
         if free is None:
             free = [name for name in self.inputs if name not in values] if hold else []
@@ -87,7 +101,9 @@ class Column:
 
     def gains(self, signals: Sequence[Any], by: Sequence[str] | None = None) -> np.ndarray:
         """Steady-state gains to `signals`, by default from the inputs."""
-        return sensitivities(self.state, signals, self._movable(self.inputs if by is None else by))
+        return sensitivities(
+            self.state, check_list("signals", signals), self._movable(self.inputs if by is None else by)
+        )
 
     def time_constants(self) -> np.ndarray:
         """Of the linearized column, the slowest first."""
@@ -108,6 +124,10 @@ class Column:
         steady state.
         """
         by = self._movable(self.inputs + self.disturbances if by is None else by)
+        signals = check_names("signals", signals)
+        check_kind("delays", delays, Mapping | None, "a dict of dead times by signal")
+        if not (signals and by):
+            raise RobustError("A model needs at least one signal, and one input or disturbance.")
         for name, delay in (delays or {}).items():
             check_choice("delayed signal", name, signals)
             check_number(f"The delay of {name}", delay, 0)
@@ -118,9 +138,9 @@ class Column:
 
     def response(self, time: ArrayLike, **values: float) -> Signals:
         """The open-loop response, at these rising times, to new inputs and disturbances from time 0 on."""
-        times = np.atleast_1d(np.asarray(time, float))
+        times = np.array(check_numbers("time", np.atleast_1d(time)))
         given = {**self.state.given, **self._numbers(values)}
-        rising = times.ndim == 1 and np.isfinite(times).all() and (np.diff(times) > 0).all()
+        rising = len(times) > 0 and (np.diff(times) > 0).all()
         if not (rising and times[0] >= 0 and times[-1] > 0):
             raise RobustError("time must be finite and rising, from 0 or later.")
         dynamics = self._dynamics
@@ -129,10 +149,12 @@ class Column:
 
     def plant(self, delays: Mapping[str, float] | None = None) -> ColumnPlant:
         """The nonlinear column for `robust.simulate(..., plant=...)`, with analyser delays by signal."""
+        check_kind("delays", delays, Mapping | None, "a dict of dead times by signal")
         return ColumnPlant(self._dynamics, delays or {})
 
     def optimum(self, cost: Cost | str, limits: Limits | None = None) -> Optimum:
         """Minimize a signal or a function of the state over the inputs, with signals within (low, high)."""
+        check_kind("limits", limits, Mapping | None, "a dict of pairs (low, high) by signal")
         for name, pair in (limits or {}).items():
             if not isinstance(pair, tuple | list) or len(pair) != 2:
                 raise RobustError(f"limits[{name!r}] must be a pair (low, high), with None for no limit.")
@@ -163,6 +185,7 @@ class Column:
 
         The signal `fixed` is held too. `error` is the temperature's, and `disturbances` gives sizes by name.
         """
+        error, fixed_error = check_number("error", error, 0), check_number("fixed_error", fixed_error, 0)
         return temperature_criteria(
             self._two_product(), fixed, self._numbers(disturbances), error, fixed_error
         )

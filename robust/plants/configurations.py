@@ -1,5 +1,7 @@
 """Skogestad's comparisons for a two-product column: control configurations, and where to sense temperature."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -7,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust._support.errors import RobustError
+from robust._support.errors import RobustError, check_choice, check_kind, check_numbers
 from robust.models.parts.state_space import StateSpace
 from robust.models.response.gains import rank_deficient, rga
 from robust.plants.dynamics import Dynamics
@@ -44,8 +46,8 @@ class Configuration:
             if rank_deficient(to_held):
                 return np.full((2, 2), np.inf)
             return to_products @ np.linalg.inv(to_held)
-        frequencies = np.atleast_1d(np.asarray(omega, float))
-        if frequencies.ndim != 1 or not ((frequencies > 0) & np.isfinite(frequencies)).all():
+        frequencies = np.array(check_numbers("omega", np.atleast_1d(omega)))
+        if not (frequencies > 0).all():
             raise RobustError("omega must be positive frequencies. Leave it out for the steady state.")
         levels = np.isin(np.arange(len(stages.names)), list(stages.products.values()))
         tight = Dynamics(self.state, stages.outflow_gains * np.where(levels, TIGHT, 1))
@@ -65,6 +67,9 @@ class Configuration:
 
         `disturbances` gives sizes by name, and `errors` the error in holding each of the two signals.
         """
+        check_kind("disturbances", disturbances, Mapping, "a dict of sizes by name")
+        for name in disturbances:
+            check_choice("disturbance", name, self.state.given)
         names = [*INPUTS, *disturbances]
         G1, Gd1 = np.hsplit(relative_impurities(self.state, names), [len(INPUTS)])
         Gy, Gyd = np.hsplit(sensitivities(self.state, self.held, names), [len(INPUTS)])
@@ -85,7 +90,7 @@ class TemperatureCriteria:
     def __repr__(self) -> str:
         return "\n".join(f"{name}: {stage}" for name, stage in self.best.items())
 
-    def plot(self, figure: "Figure | None" = None) -> "Figure":
+    def plot(self, figure: Figure | None = None) -> Figure:
         from robust._support.plotting import COLORS, figure_or_new, finish
 
         figure = figure_or_new(figure, PLOT_HEIGHT)

@@ -1,5 +1,7 @@
 """The columns that come with the package. Each is only its streams; the balances are shared."""
 
+from __future__ import annotations
+
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -9,7 +11,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import brentq, fsolve
 
-from robust._support.errors import RobustError, check_count, check_number
+from robust._support.errors import RobustError, check_count, check_number, check_numbers
 from robust.plants.balances import Stages, Streams
 from robust.plants.column import Column
 from robust.plants.energy import EnergyBalance
@@ -88,7 +90,7 @@ def two_product_column(
     if boiling_points is None:
         T = np.linspace(0, 10, len(alpha))
     else:
-        T = np.array([check_number("A boiling point", t, -LARGEST) for t in boiling_points])
+        T = np.array(check_numbers("boiling_points", boiling_points))
     if not check_count("feed_stage", feed_stage) < count <= MAX_STAGES:
         raise RobustError(
             f"The feed must enter below the condenser, and a column has at most {MAX_STAGES} stages."
@@ -123,6 +125,7 @@ def column_a() -> Column:
     )
 
 
+@cache
 def _constant_flow_column() -> Column:
     """The column whose volatility, and vapour raised per gram of steam, give table 1's products.
 
@@ -167,6 +170,7 @@ def _steam_heated_streams(v: Mapping[str, Any]) -> Streams:
     return built
 
 
+@cache
 def _energy_balance_column() -> Column:
     """The column whose tray efficiency and heat loss give table 1's products."""
     # Chosen for a column 22.5 cm wide: 3 cm of liquid on a tray, and five minutes' flow in each vessel.
@@ -195,7 +199,6 @@ def _energy_balance_column() -> Column:
     return Column("Methanol-water column with energy balances", ("L", "V"), ("F", "z"), state)
 
 
-@cache
 def methanol_water(*, energy_balance: bool = False) -> Column:
     """Our own column at the operating point of Zhang and Agustriyanto's table 1. It is not their simulator.
 

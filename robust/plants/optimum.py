@@ -1,12 +1,14 @@
 """A column's best steady state under constraints."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import minimize, nnls
 
-from robust._support.errors import RobustError
+from robust._support.errors import RobustError, check_numbers
 from robust.plants.balances import by_values
 from robust.plants.signals import Signals
 from robust.plants.steady import continued, sensitivities
@@ -37,6 +39,7 @@ STUCK = 1e-6
 
 def economic_cost(feed: float, top: float, bottom: float, energy: float) -> Cost:
     """J = pF·F − pD·D − pB·B + pV·V, from these prices (Skogestad, eq 2)."""
+    feed, top, bottom, energy = check_numbers("the prices", [feed, top, bottom, energy])
     return lambda state: feed * state["F"] - top * state["D"] - bottom * state["B"] + energy * state["V"]
 
 

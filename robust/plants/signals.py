@@ -1,5 +1,7 @@
 """A column's signals by name, and Skogestad's logarithmic transformations."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +14,13 @@ from robust._support.errors import RobustError, suggest
 from robust.plants.balances import Stages
 
 
+def _numbers(value: ArrayLike) -> np.ndarray:
+    """Return it as an array, which may be complex, since slopes are taken by a complex step."""
+    if (array := np.asarray(value)).dtype.kind not in "iufc":
+        raise RobustError(f"The logarithm needs numbers, not {value!r}.")
+    return array
+
+
 def _log_ratio(top: np.ndarray, bottom: np.ndarray, needs: str) -> np.ndarray:
     if not ((top.real > 0) & (bottom.real > 0)).all():
         raise RobustError(f"The logarithm needs {needs}.")
@@ -20,14 +29,13 @@ def _log_ratio(top: np.ndarray, bottom: np.ndarray, needs: str) -> np.ndarray:
 
 def log_composition(light: ArrayLike, heavy: ArrayLike) -> np.ndarray:
     """ln(x_L / x_H), of the light and the heavy key (Skogestad, eq 6)."""
-    return _log_ratio(np.asarray(light), np.asarray(heavy), "both key components to be present")
+    return _log_ratio(_numbers(light), _numbers(heavy), "both key components to be present")
 
 
 def log_temperature(T: ArrayLike, light: float, heavy: float) -> np.ndarray:
     """ln[(T_H − T) / (T − T_L)], between the keys' boiling points (Skogestad, eq 7)."""
-    return _log_ratio(
-        heavy - np.asarray(T), np.asarray(T) - light, "a temperature between the two references"
-    )
+    T = _numbers(T)
+    return _log_ratio(_numbers(heavy) - T, T - _numbers(light), "a temperature between the two references")
 
 
 class UnknownSignal(RobustError, KeyError):
@@ -59,7 +67,9 @@ class Signals(Mapping[str, Any]):
 
     def __getitem__(self, name: str) -> Any:
         stages = self.stages
-        inner = str(name).removeprefix("log ")
+        if not isinstance(name, str):
+            raise UnknownSignal(f"A signal's name must be text, not {name!r}.")
+        inner = name.removeprefix("log ")
         is_log = inner != name
         if name in self.given:
             return self.given[name]
@@ -76,10 +86,10 @@ class Signals(Mapping[str, Any]):
                 boiling_points = stages.thermodynamics.boiling_points
                 return log_temperature(T, boiling_points[0], boiling_points[-1])
             return T
-        if str(name).count("/") == 1:
+        if name.count("/") == 1:
             top, bottom = name.split("/")
             return self[top] / self[bottom]
-        raise UnknownSignal(f"The column has no signal {name!r}. {suggest(str(name), self)}")
+        raise UnknownSignal(f"The column has no signal {name!r}. {suggest(name, self)}")
 
     def pick(self, wanted: Sequence[Any]) -> np.ndarray:
         """Names, or functions of these signals, stacked on the last axis."""

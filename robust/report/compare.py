@@ -1,11 +1,13 @@
 """`compare`: existing tunings and the user's own controllers side by side, with a report if one is wanted."""
 
+from __future__ import annotations
+
 import os
 from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from robust._support.errors import RobustError
+from robust._support.errors import RobustError, check_kind
 from robust.models.operands import SystemLike
 from robust.models.verdict import Rigor
 from robust.study.candidate import Candidate
@@ -48,6 +50,7 @@ def compare(
     """
     if not isinstance(controllers, Mapping | None):
         raise RobustError("controllers must be a dict from names to systems or candidates.")
+    check_kind("out", out, str | os.PathLike | None, "a folder's path")
     if not (check_study(study).tunings or controllers):
         raise RobustError(
             "The study has no tunings to compare. Add a [[tunings]] table for each, with its name, kc and ti."

@@ -1,9 +1,11 @@
 """What a screen returns."""
 
+from __future__ import annotations
+
 import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, overload
 
 from robust._support.display import Table, notebook_html
 from robust._support.errors import RobustError
@@ -87,7 +89,11 @@ class Screening(Sequence[Candidate]):
     def __len__(self) -> int:
         return len(self.candidates)
 
-    def __getitem__(self, index: Any) -> Any:
+    @overload
+    def __getitem__(self, index: int) -> Candidate: ...
+    @overload
+    def __getitem__(self, index: slice) -> list[Candidate]: ...
+    def __getitem__(self, index: int | slice) -> Candidate | list[Candidate]:
         if isinstance(index, str):
             raise RobustError(
                 f"A screening is indexed by rank. To find {index!r}, look at each candidate's `measurements`."
@@ -147,7 +153,7 @@ class Screening(Sequence[Candidate]):
             tables.append(ranking("Best set of each size", self.best_by_size.items(), "Size"))
         return tables
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """The ranking as bars of the objective."""
         from robust._support.plotting import Bar, ranking_axes
 

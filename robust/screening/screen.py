@@ -1,5 +1,7 @@
 """`screen`: tune every candidate set of measurements, and rank them."""
 
+from __future__ import annotations
+
 import copy
 import os
 import time
@@ -9,7 +11,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from robust._support.errors import RobustError, check_count
+from robust._support.errors import RobustError, check_count, check_kind
 from robust.models.verdict import Rigor
 from robust.screening.journal import Journal
 from robust.screening.ranking import Ranking, trial_of
@@ -132,6 +134,8 @@ def screen(
     study = _with_uses(check_study(study), uses)
     deadline, finished = deadline_after(time_limit), True
     top = None if top is None else check_count("top", top)
+    check_kind("out", out, str | os.PathLike | None, "a folder's path")
+    check_kind("progress", progress, Callable | None, "a function")
     if jobs != -1:
         check_count("jobs (or -1 for one a core)", jobs)
     if jobs != 1 and scheduler is not None:

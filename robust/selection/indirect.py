@@ -1,5 +1,7 @@
 """Perfect steady-state indirect control (Hori, Skogestad and Alstad)."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

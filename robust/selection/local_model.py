@@ -1,12 +1,14 @@
 """Self-optimizing control near an optimum: which combinations c = H y lose least when held constant."""
 
-from collections.abc import Iterable, Sequence
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust._support.errors import RobustError, check_choice, check_count
+from robust._support.errors import RobustError, check_choice, check_count, check_kind
 from robust.models.response.gains import rank_deficient
 from robust.selection.arrays import TINY, magnitudes, matrix, positions
 from robust.selection.branch import Problem, Progress, Ranked, best_subsets
@@ -86,7 +88,7 @@ class LocalModel:
     @classmethod
     def for_outputs(
         cls, G1: ArrayLike, Gd1: ArrayLike, Gy: ArrayLike, Gyd: ArrayLike, Wd: ArrayLike, Wn: ArrayLike
-    ) -> "LocalModel":
+    ) -> LocalModel:
         """Indirect control: the cost is ½‖y1‖², with y1 = G1 u + Gd1 d (Hori, eq 21)."""
         G1 = matrix("G1", G1, cols=matrix("Gy", Gy).shape[1])
         return cls(Gy, Gyd, G1.T @ G1, G1.T @ matrix("Gd1", Gd1, len(G1)), Wd, Wn)
@@ -102,12 +104,13 @@ class LocalModel:
         *,
         reoptimize: bool = False,
         step: float = 1e-3,
-    ) -> "LocalModel":
+    ) -> LocalModel:
         """From `steady_state(u, d)`, which returns the cost and the measurements.
 
         The inputs are first optimized from `u`. With `reoptimize`, the sensitivity F comes from optimizing
         again at changed disturbances, not from Jud. `step` is the differences' relative size.
         """
+        check_kind("steady_state", steady_state, Callable, "a function")
         u = matrix("u", u).ravel()
         d = matrix("d", d).ravel()
         Gy, Gyd, Juu, Jud = derivatives_at_optimum(steady_state, u, d, reoptimize, step)
@@ -245,6 +248,7 @@ class LocalModel:
         progress
             Called now and then with the fraction of the subsets that has been ruled on.
         """
+        check_kind("progress", progress, Callable | None, "a function")
         check_choice("criterion", criterion, CRITERIA)
         ny, nu = self.Gy.shape
         nd = len(self.Wd)

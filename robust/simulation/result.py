@@ -1,12 +1,16 @@
 """Time responses, and their plot."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from robust._support.arrays import Floats
 from robust._support.display import Table, notebook_html, number
+from robust._support.errors import check_kind, check_list
 from robust.study.candidate import Candidate
 from robust.study.scenario import Scenario
 
@@ -27,11 +31,11 @@ class Simulation:
 
     candidate: Candidate
     scenario: Scenario
-    time: np.ndarray
-    outputs: dict[str, np.ndarray]
-    measurements: dict[str, np.ndarray]
-    inputs: dict[str, np.ndarray]
-    setpoints: dict[str, np.ndarray]
+    time: Floats
+    outputs: dict[str, Floats]
+    measurements: dict[str, Floats]
+    inputs: dict[str, Floats]
+    setpoints: dict[str, Floats]
     ise: dict[str, float]
     iae: dict[str, float]
     diverged: bool
@@ -59,10 +63,13 @@ class Simulation:
             "notes": self.notes,
         }
 
-    def plot(self, figure: "Figure | None" = None, others: Sequence["Simulation"] = ()) -> "Figure":
+    def plot(self, figure: Figure | None = None, others: Sequence[Simulation] = ()) -> Figure:
         """Outputs above inputs, with `others` of the same scenario for comparison."""
         from robust._support.plotting import COLORS, GREY, figure_or_new, finish, plain, shortened, stacked
 
+        others = check_list("others", others)
+        for run in others:
+            check_kind("Each of the others", run, Simulation, "a result of simulate")
         study = self.candidate.study
         names = [*self.outputs, *self.inputs]
         figure = figure_or_new(figure, MARGIN_HEIGHT + PANEL_HEIGHT * len(names))

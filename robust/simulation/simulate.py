@@ -1,5 +1,7 @@
 """`simulate`: a candidate's loop in time."""
 
+from __future__ import annotations
+
 import math
 import re
 from collections.abc import Collection, Iterator, Sequence
@@ -9,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from robust._support.errors import RobustError, check_choice, check_count
+from robust._support.errors import RobustError, check_choice, check_count, check_kind
 from robust.controllers.sampling import Sampling
 from robust.models.operands import SystemLike
 from robust.models.parts.transfer_matrix import is_control
@@ -124,6 +126,7 @@ def _scenario(candidate: Candidate, scenario: Scenario | str | None) -> Scenario
         named = {given.name: given for given in study.scenarios}
         if not named:
             raise RobustError("The study has no scenario. Add a [[scenarios]] table, or pass a Scenario.")
+        check_kind("scenario", scenario, str | None, "a Scenario or its name")
         check_choice("scenario", scenario := scenario or next(iter(named)), named)
         scenario = named[scenario]
     study.check_scenario(scenario)
@@ -227,13 +230,13 @@ def simulate(
         else SteppedPlant(model, sensors, step)
     )
     controller = SteppedController(
-        family.by_excess(candidate.values, sampling, feedback)._diagram, step, steps
+        family.by_excess(candidate.values, sampling, bool(feedback))._diagram, step, steps
     )
     first_setpoints = values_of(scenario.setpoints, rows, step * np.arange(steps))
     causes = engine.Causes(d, r.reshape(steps, -1), first_setpoints, _noise(scenario, sensors, grid))
     run = engine.closed_loop(stepped, controller, causes, limits)
     record = _recorded(run, sensors.plant.shape, steps, _runaway_size(sensors, scenario, d, r))
-    time = step * np.arange(record.last + 1)
+    time = step * np.arange(record.last + 1, dtype=float)
     ise, iae = _integrated_errors((record.outputs - r)[:, :ny], step)
 
     def errors(values: np.ndarray) -> dict[str, float]:

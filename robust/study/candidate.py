@@ -1,5 +1,7 @@
 """The result for one set of measurements: its figures, the loop behind them, and what follows from that on demand."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
@@ -8,6 +10,7 @@ from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 
+from robust._support.arrays import Floats
 from robust._support.display import notebook_html, plain_values
 from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
@@ -24,9 +27,10 @@ from robust.study.cautions import cautions, idle_loops, of_wiring
 from robust.study.controller import Controller
 from robust.study.feedforward import Sensors
 from robust.study.figures import POSTPONED, OnDemand, further_figures, main_loops, remembered, worst_point
-from robust.study.operability import Operability
+from robust.study.operability import LoopRecord, Operability
 from robust.study.plot import plot_candidate
 from robust.study.points import (
+    PointRecord,
     figures_at,
     largest_by_name,
     notes_by_point,
@@ -83,7 +87,7 @@ class Candidate:
     measurements: list[str]
     status: str = "ok"
     reason: str | None = None
-    feedforward: np.ndarray | None = None
+    feedforward: Floats | None = None
     parameters: dict[str, list[float]] | None = None
     mu_rp: float | None = None
     mu_rs: OnDemand[float] = OnDemand()
@@ -93,8 +97,8 @@ class Candidate:
     guarantee: str | None = None
     converged: OnDemand[bool] = OnDemand()
     feedforward_gain_peak: OnDemand[float] = OnDemand()
-    other_disturbance_gain: np.ndarray | None = None
-    rga: np.ndarray | None = None
+    other_disturbance_gain: Floats | None = None
+    rga: Floats | None = None
     sensing_time: float | None = None
     at_bounds: list[str] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)  # the notes that the analysis itself made
@@ -312,7 +316,7 @@ class Candidate:
         return largest_by_name(point.settling(bands) for point in self.at_points)
 
     @remembered
-    def points(self) -> list[dict[str, Any]] | None:
+    def points(self) -> list[PointRecord] | None:
         """For each operating point, its `name` and its own figures. Empty if the study has only one."""
         if not self.study.operating_points or self.deviation is None:
             return [] if self.at_points else None
@@ -338,7 +342,7 @@ class Candidate:
         return self._largest(lambda point: point.integral_error)
 
     @remembered
-    def margins(self) -> list[dict[str, Any]] | None:
+    def margins(self) -> list[LoopRecord] | None:
         """For each loop with the others closed: `loop`, `gain`, `gain_down`, `phase` in degrees, `delay` and `ms`."""
         return worst_margins(point.margins for point in self.at_points) if self.at_points else None
 
@@ -512,7 +516,7 @@ class Candidate:
         ]
         return loops + self.family.other_settings(given, study.shown)
 
-    def plot(self, ax: "Axes | None" = None) -> "Axes":
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw μ for robust performance, robust stability and nominal performance against frequency.
 
         A study that has only constraints gets the sensitivity in place of the performance. Of several operating

@@ -1,5 +1,7 @@
 """`analyze`: from a set of measurements and a setting to a `Candidate`."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any

@@ -94,6 +94,7 @@ def complementary_loop(sensors: Sensors, measured: np.ndarray) -> Interconnectio
     """−T, from noise on the outputs' readings to the outputs."""
     weight, added, scales, *_ = _in_scales(sensors)
     assert added is not None
+    assert scales is not None
     return open_loop(sensors.plant, [], Performance(weight, noise=added * scales), measured)
 
 
@@ -133,11 +134,13 @@ def load_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
     An inner loop would take such a load away, so in a cascade the outputs that integrate get a ramp.
     """
     study, performance = sensors.study, _in_scales(sensors)
+    assert performance.weight is not None
     performance = performance._replace(
         weight=scalar_filter(len(study.outputs), [1.0], [1.0, 0.0]) * performance.weight
     )
     if study.integrates and sensors.inner:
         settles = np.isfinite(study.steady_gains(study.outputs, study.inputs)).all(axis=1)
+        assert performance.sizes is not None
         ramps = diagonal_of(["1" if row else "1/s" for row in settles])
         performance = performance._replace(sizes=ramps * performance.sizes)
     elif study.integrates:

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypedDict, cast
 
 import numpy as np
 
 from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Performance, open_loop
-from robust.analysis.loop_margins import loop_margins
+from robust.analysis.loop_margins import LoopMargins, loop_margins
 from robust.analysis.peak import QUICK_EFFORT, Effort, Peak, find_peak
 from robust.analysis.step_errors import StepResponse
 from robust.controllers.blocks import Parameters
@@ -33,6 +33,21 @@ from robust.study.goals import (
 from robust.study.settings import Names
 from robust.tuning.closed_design import ClosedDesign, ClosedLoops, steady_gain
 from robust.tuning.problem import WiredGoal, has_uncertainty
+
+
+class LoopRecord(TypedDict):
+    """One loop's `LoopMargins`, with its name."""
+
+    loop: str
+    gain: float
+    gain_down: float
+    phase: float
+    delay: float
+    ms: float
+
+
+def _record(loop: str, margins: LoopMargins) -> LoopRecord:
+    return cast(LoopRecord, {"loop": loop, **margins._asdict()})
 
 
 class Failure(NamedTuple):
@@ -136,22 +151,20 @@ class Operability:
             return np.pi / (sampling.period * (sampling.of(loops) == sampling.period))
 
     @cached_property
-    def margins(self) -> list[dict[str, Any]]:
+    def margins(self) -> list[LoopRecord]:
         held = self.sensors.held
         pairs = zip(held, loop_margins(self._sensitivity.model, self._nyquist(held)), strict=True)
-        return [{"loop": name, **margins._asdict()} for name, margins in pairs]
+        return [_record(name, margins) for name, margins in pairs]
 
     @cached_property
-    def all_margins(self) -> list[dict[str, Any]]:
+    def all_margins(self) -> list[LoopRecord]:
         """Those too of each sensor that is fed forward but that the inputs move, which closes a loop as well."""
         sensors = self.sensors
         if not (moved := sensors.moved_by_inputs):
             return self.margins
         loop = self.loops.close(signal_loop(sensors, self.family.measured(), moved, FEEDFORWARD))
         pairs = zip(moved, loop_margins(loop.model, self._nyquist((FEEDFORWARD,) * len(moved))), strict=True)
-        return self.margins + [
-            {"loop": f"{name}, fed forward", **margins._asdict()} for name, margins in pairs
-        ]
+        return self.margins + [_record(f"{name}, fed forward", margins) for name, margins in pairs]
 
     @cached_property
     def fragile_in_manual(self) -> bool:

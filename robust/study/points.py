@@ -2,9 +2,9 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, TypedDict, cast
 
-from robust.study.operability import Operability
+from robust.study.operability import LoopRecord, Operability
 from robust.study.settings import OBJECTIVES
 from robust.tuning.closed_design import ClosedDesign
 
@@ -13,19 +13,42 @@ AT_LIMIT = 0.98  # of a limit: a value that holds the tuning back
 HIGHER_IS_WORSE = ("gain_down", "ms")  # among the margins
 
 
+class PointRecord(TypedDict):
+    """One operating point's own figures, which have the meanings of a candidate's."""
+
+    name: str
+    score: float
+    mu_rp: float
+    mu_rs: float
+    nominal_performance: float
+    worst_case_gain: float
+    ms: float
+    worst_ms: float
+    noise_gain: float
+    integral_error: float
+    iae: float
+    ise: float
+    deviation: dict[str, float]
+    settling: dict[str, float]
+    margins: list[LoopRecord]
+
+
 def largest_by_name(figures: Iterable[Mapping[str, float]]) -> dict[str, float]:
     first, *others = figures
     return {name: max([size, *(other[name] for other in others)]) for name, size in first.items()}
 
 
-def worst_margins(by_point: Iterable[Sequence[dict[str, Any]]]) -> list[dict[str, Any]]:
+def worst_margins(by_point: Iterable[Sequence[LoopRecord]]) -> list[LoopRecord]:
     """Return each margin of each loop, at whichever point it is smallest."""
-    by_loop: dict[str, list[dict[str, Any]]] = {}
+    by_loop: dict[str, list[Mapping[str, Any]]] = {}
     for margins in by_point:
         for loop in margins:
             by_loop.setdefault(loop["loop"], []).append(loop)
     return [
-        {key: (max if key in HIGHER_IS_WORSE else min)(x[key] for x in found) for key in found[0]}
+        cast(
+            LoopRecord,
+            {key: (max if key in HIGHER_IS_WORSE else min)(x[key] for x in found) for key in found[0]},
+        )
         for found in by_loop.values()
     ]
 
@@ -43,7 +66,7 @@ def notes_by_point(points: Sequence[Operability], notes: Sequence[Sequence[str]]
     return [note if len(at) == len(points) else f"At {', '.join(at)}: {note}" for note, at in names.items()]
 
 
-def figures_at(terms: Operability, design: ClosedDesign, bands: dict[str, float]) -> dict[str, Any]:
+def figures_at(terms: Operability, design: ClosedDesign, bands: dict[str, float]) -> PointRecord:
     """Return the point's name, and its own value of each figure that a candidate has the worst of."""
     loop, rigor = terms.main_loop, design.rigor
     return {

@@ -1,5 +1,7 @@
 """What happens in a simulation."""
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 

@@ -32,7 +32,7 @@ class Scheduling:
     @property
     def gains(self) -> list[float | None]:
         """The share of each point's score that its own tuning would save."""
-        shared = [point["score"] for point in self.shared.points or ()] or [None] * len(self.alone)
+        shared = [point["score"] for point in self.shared.points or ()] or [0.0] * len(self.alone)
         return [
             None if own.score is None or not score else 1 - own.score / score
             for own, score in zip(self.alone, shared, strict=True)

@@ -1,5 +1,7 @@
 """A study: the plant, its uncertainty, what counts as good performance, and what to try."""
 
+from __future__ import annotations
+
 import contextlib
 import hashlib
 import json
@@ -10,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from robust._support.errors import RobustError, suggest
+from robust._support.errors import RobustError, check_names, suggest
 from robust.controllers.forms import PidForm, Shown
 from robust.controllers.internal_model import InternalModel, internal_model
 from robust.controllers.pairing import plausible_pairings
@@ -106,15 +108,15 @@ class Study:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
-    def _at_other_points(self) -> list["Study"]:
+    def _at_other_points(self) -> list[Study]:
         return [self.alone_at(point) for point in self.operating_points]
 
     @property
-    def at_points(self) -> list["Study"]:
+    def at_points(self) -> list[Study]:
         """Itself, and then the same study with each further operating point as its only model."""
         return [self, *self._at_other_points]
 
-    def alone_at(self, point: OperatingPoint) -> "Study":
+    def alone_at(self, point: OperatingPoint) -> Study:
         return replace(
             self,
             model=point.model,
@@ -131,7 +133,7 @@ class Study:
     def is_uncertain(self) -> bool:
         return bool(self.parameters or self.uncertainty)
 
-    def sampled_every(self, time: float | None) -> "Study":
+    def sampled_every(self, time: float | None) -> Study:
         """Return it with no signal read more often than this. It is itself if that changes nothing."""
         own = {name: self.controller.sample_time_of(name) for name in self.model.outputs}
         if not time or min(own.values()) >= time:
@@ -342,16 +344,11 @@ class Study:
 
     def checked(self, measurements: Sequence[str] | str | None) -> Names:
         """Validate a user's set of measurement names."""
-        if isinstance(measurements, str):
-            measurements = [measurements]
-        try:
-            names = () if measurements is None else tuple(measurements)
-        except TypeError:
-            raise RobustError(f"measurements must be a list of names, not {measurements!r}.") from None
+        names = [] if measurements is None else check_names("measurements", measurements)
         for i, name in enumerate(names):
             if name not in self.measurements:
                 raise RobustError(
-                    f"The study has no measurement {name!r}. {suggest(str(name), self.measurements)}"
+                    f"The study has no measurement {name!r}. {suggest(name, self.measurements)}"
                 )
             if name in names[:i]:
                 raise RobustError(f"The measurement {name!r} is listed twice.")

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -85,7 +85,7 @@ def ranking(
     return Table(title, [first, labels, *columns, "Tuning"], rows, (1, 2 + len(columns)))
 
 
-def _margin_cells(margins: dict) -> list[str]:
+def _margin_cells(margins: Mapping[str, Any]) -> list[str]:
     gain = number(margins["gain"], 2)
     if margins["gain_down"]:
         gain += f", down to {margins['gain_down']:.2g}"
@@ -227,13 +227,14 @@ def point_tables(candidate: Candidate) -> list[Table]:
     if not study.is_uncertain:
         columns = {heading: key for heading, key in columns.items() if key not in ("mu_rs", "worst_ms")}
     columns.setdefault("IAE", "iae")
+    points: Sequence[Mapping[str, Any]] = candidate.points or []
     rows = [
         [
             point["name"],
             *(number(point[key]) for key in columns.values()),
             *(f"{size:.4g}" for size in point["deviation"].values()),
         ]
-        for point in candidate.points
+        for point in points
     ]
     header = ["Point", *columns, *(f"Peak of {study.with_unit(name)}" for name in study.outputs)]
     return [Table("At each operating point", header, rows)]

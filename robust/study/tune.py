@@ -1,11 +1,13 @@
 """`tune`: the best wiring and setting for a set of measurements, or for a user's own goals."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, overload
 
-from robust._support.errors import RobustError, check_choice
+from robust._support.errors import RobustError, check_choice, check_list
 from robust._support.kept import kept
 from robust.analysis.source import Blocks
 from robust.controllers.blocks import Parameters
@@ -188,10 +190,33 @@ def tune_wiring(sensors: Sensors) -> Candidate:
 
 
 @overload
-def tune(study: Study, measurements: Measurements = ..., **options: Any) -> Candidate: ...
+def tune(
+    study: Study,
+    measurements: Measurements = (),
+    *,
+    use: str | None = None,
+    controller: Builder | None = None,
+    start: Mapping[str, Any] | None = None,
+    bounds: Mapping[str, Any] | None = None,
+    method: str = "fast",
+    certify: bool = True,
+    time_limit: float | None = None,
+    progress: bool = True,
+) -> Candidate: ...
 @overload
-def tune(study: Goal | SystemLike, **options: Any) -> Tuning: ...
-def tune(  # type: ignore[misc]
+def tune(
+    study: Goal | SystemLike,
+    *,
+    controller: Builder,
+    start: Mapping[str, Any],
+    bounds: Mapping[str, Any] | None = None,
+    blocks: Blocks | None = None,
+    method: str = "fast",
+    certify: bool = True,
+    time_limit: float | None = None,
+    progress: bool = True,
+) -> Tuning: ...
+def tune(
     study: Study | Goal | SystemLike,
     measurements: Measurements = (),
     *,
@@ -262,7 +287,7 @@ def tune(  # type: ignore[misc]
             controller is not None
             and start is not None
             and not isinstance(study, Study)
-            and not (measurements or use)
+            and not (use or check_list("measurements", () if measurements is None else measurements))
         ):
             check_choice("method", method, METHODS)
             return tune_goals(

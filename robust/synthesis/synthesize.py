@@ -1,25 +1,33 @@
 """`robust.synthesize`. A controller is designed on a stand-in, and then judged on the user's own model."""
 
+from __future__ import annotations
+
 import time
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from robust._support.arrays import Floats
 from robust._support.errors import RobustError, check_count
 from robust._support.progress import progress_bar
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
 from robust.analysis.mu_result import MuResult, peak_result
 from robust.analysis.source import Blocks, cautions
-from robust.models.operands import Operand, SystemLike
+from robust.models.operands import SystemLike
 from robust.models.parts.state_space import StateSpace
+from robust.models.system import System
 from robust.synthesis.choice import choose
 from robust.synthesis.design import Choices
 from robust.synthesis.iteration import Iterate
 from robust.synthesis.retries import best_attempt
 from robust.synthesis.search import STARTS
 from robust.tuning.own_loop import own_interconnection, own_system
+from robust.uncertain.system import UncertainSystem
+
+if TYPE_CHECKING:
+    import control
 
 
 class Step(NamedTuple):
@@ -51,9 +59,9 @@ class Synthesis:
         What was approximated or regularized for the design.
     """
 
-    controller: Any
-    mu: MuResult
-    closed_loop: Operand
+    controller: control.StateSpace
+    mu: MuResult[Floats]
+    closed_loop: System | UncertainSystem
     history: list[Step]
     notes: list[str]
 
@@ -98,6 +106,7 @@ def synthesized(
         notes.append(f"With order={least_order} it should still come within 1% of the best found.")
     (controls, measurements), P = open_loop.controller_shape, open_loop.system
     named = StateSpace(chosen.K.matrices, P.outputs[-measurements:], P.inputs[-controls:], chosen.K.dt)
+    assert isinstance(closed.system, System | UncertainSystem)
     return Synthesis(named.to_control(), result, closed.system, history, notes)
 
 

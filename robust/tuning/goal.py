@@ -1,5 +1,7 @@
 """`robust.Goal`: one thing that a user asks of a controller."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property

@@ -1,5 +1,7 @@
 """Tune a user's controller for a user's list of goals."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -7,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from robust._support.arrays import Floats
 from robust._support.errors import RobustError
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
@@ -17,7 +20,6 @@ from robust.controllers.scales import time_scales
 from robust.controllers.tunable import Rejected
 from robust.controllers.user_function import Builder, UserFunction
 from robust.models.network import joint_timebase
-from robust.models.operands import Operand
 from robust.models.system import System
 from robust.models.verdict import Rigor
 from robust.tuning.closed_design import GoalResult
@@ -27,7 +29,7 @@ from robust.tuning.problem import STEP_MEASURES, Problem, WiredGoal, has_uncerta
 from robust.tuning.responses import tuning_grid
 from robust.tuning.tuner import UNFINISHED, Tuned, certify_tuning, find_tuning
 from robust.tuning.watch import Watch
-from robust.uncertain.system import Uncertain
+from robust.uncertain.system import Uncertain, UncertainSystem
 
 NO_DYNAMICS = (
     "A step response is taken with the uncertain dynamics at 0, which count through the other goals."
@@ -63,7 +65,7 @@ class Tuning:
 
     parameters: dict[str, Any]
     controller: System
-    closed_loop: Operand
+    closed_loop: System | UncertainSystem
     score: float
     goals: list[GoalResult]
     finished: bool
@@ -73,7 +75,7 @@ class Tuning:
     _is_for_mu: bool  # and for nothing else
 
     @cached_property
-    def mu(self) -> MuResult:
+    def mu(self) -> MuResult[Floats]:
         judged = ClosedLoop(self._closed, Effort(self._method))
         return peak_result(judged.robust_performance(), judged)
 
@@ -168,6 +170,7 @@ def tune_goals(
         raise RobustError(why.reason + (WEIGHT_HINT if integrates and not watch.stopped else "")) from None
     design = found.design
     closed = design.loops.close(wired[0].loops[design.worst_of(wired[0]).plant]).interconnection
+    assert isinstance(closed.system, System | UncertainSystem)
     return Tuning(
         function.arguments(function.flat(design.parameters)),
         design.loops.controller,

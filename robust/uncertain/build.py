@@ -1,8 +1,10 @@
 """What a user writes: parameters, dynamics, and systems from text or matrices that hold them."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, overload
 
 import numpy as np
 
@@ -12,11 +14,22 @@ from robust.models.exact.expression import Expression
 from robust.models.exact.parser import parse_expression, reading
 from robust.models.exact.polynomials import Polynomial, Symbol
 from robust.models.formulas import Formulas
-from robust.models.operands import Operand, formulas_of, operand, renamed, stacked, whole_sentences
+from robust.models.operands import (
+    Operand,
+    SystemLike,
+    formulas_of,
+    operand,
+    renamed,
+    stacked,
+    whole_sentences,
+)
 from robust.models.parts.transfer_matrix import rows_of
+from robust.models.system import PlainLike, System
 from robust.uncertain.leaves import BlockLeaf, FormulaLeaf, StatesLeaf
 from robust.uncertain.system import Uncertain, UncertainSystem
 from robust.uncertain.unknowns import GainBound, RealRange, Unknown, merged
+
+Numbers = float | np.ndarray | Sequence[float] | Sequence[Sequence[float]]
 
 RESERVED = ("s", "e", "exp")
 
@@ -150,13 +163,25 @@ def _from_text(text: str, known: Mapping[str, Unknown]) -> Operand:
         return UncertainSystem(Diagram.of_part(FormulaLeaf([[expression]]), ("u[0]",), ("y[0]",)), used)
 
 
+@overload
+def system(  # type: ignore[overload-overlap]
+    model: PlainLike, *, inputs: Sequence[str] | None = None, outputs: Sequence[str] | None = None
+) -> System: ...
+@overload
 def system(
-    model: Any,
+    model: SystemLike,
     parameters: Sequence[Parameter | Dynamics] = (),
     *,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
-) -> Any:
+) -> UncertainSystem: ...
+def system(
+    model: SystemLike,
+    parameters: Sequence[Parameter | Dynamics] = (),
+    *,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+) -> System | UncertainSystem:
     """A system, from text, from rows of text, numbers and systems, or from a model.
 
     Parameters
@@ -185,6 +210,7 @@ def system(
     if isinstance(built, Uncertain):
         merged([*built.uncertainty.values(), *known.values()])
         built = built.as_system
+    assert isinstance(built, System | UncertainSystem)
     return built if inputs is None and outputs is None else renamed(built, inputs, outputs)
 
 
@@ -200,16 +226,38 @@ def _static_matrix(name: str, value: Any) -> tuple[Formulas, list[Unknown]]:
     return formulas, list(matrix.uncertainty.values()) if isinstance(matrix, Uncertain) else []
 
 
-def state_space(
-    A: Any,
-    B: Any,
-    C: Any,
-    D: Any = 0,
+@overload
+def state_space(  # type: ignore[overload-overlap]
+    A: Numbers,
+    B: Numbers,
+    C: Numbers,
+    D: Numbers = 0,
     dt: float | None = None,
     *,
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
-) -> Any:
+) -> System: ...
+@overload
+def state_space(
+    A: SystemLike,
+    B: SystemLike,
+    C: SystemLike,
+    D: SystemLike = 0,
+    dt: float | None = None,
+    *,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+) -> UncertainSystem: ...
+def state_space(
+    A: SystemLike,
+    B: SystemLike,
+    C: SystemLike,
+    D: SystemLike = 0,
+    dt: float | None = None,
+    *,
+    inputs: Sequence[str] | None = None,
+    outputs: Sequence[str] | None = None,
+) -> System | UncertainSystem:
     """x' = A x + B u, y = C x + D u, whose entries may be formulas in parameters. With `dt` it is discrete.
 
     Examples

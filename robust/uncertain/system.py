@@ -1,11 +1,14 @@
 """A system with uncertain parameters or dynamics."""
 
+from __future__ import annotations
+
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 from numbers import Real
-from typing import TYPE_CHECKING, Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn, Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from robust._support.errors import RobustError, check_count, check_number, suggest
 from robust.models.diagram import Diagram, Names
@@ -14,7 +17,7 @@ from robust.models.network import Network, joint_timebase
 from robust.models.operands import Operand, Symbolic, operand, renamed, whole_sentences
 from robust.models.parts.state_space import StateSpace
 from robust.models.realization import Realization, appended, mobius, rational
-from robust.models.system import System, selection
+from robust.models.system import PlainLike, System, selection
 from robust.ssv.blocks import Block, Full
 from robust.uncertain.delays import DelayUse, delay_uses
 from robust.uncertain.leaves import FormulaLeaf, Leaf, Values
@@ -24,7 +27,17 @@ from robust.uncertain.unknowns import GainBound, RealRange, Unknown, merged
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from robust.models.plots import Family
+
 SAMPLES = 20
+
+
+class _HasWorst(Protocol):
+    @property
+    def worst(self) -> Mapping[str, Any] | None: ...
+
+
+WorstCase = Mapping[str, Any] | _HasWorst  # values by name, or a result that has them
 
 
 class Uncertain(Symbolic):
@@ -32,7 +45,9 @@ class Uncertain(Symbolic):
 
     uncertainty: Mapping[str, Unknown]
 
-    def derived(self, result: Formulas | Diagram, names: tuple[Names, Names], operands: Sequence[Any]) -> Any:
+    def _derived(
+        self, result: Formulas | Diagram, names: tuple[Names, Names], operands: Sequence[Any]
+    ) -> Any:
         unknowns = merged(
             x for source in operands if isinstance(source, Uncertain) for x in source.uncertainty.values()
         )
@@ -43,16 +58,30 @@ class Uncertain(Symbolic):
     def __call__(self, s: Any) -> NoReturn:
         raise RobustError("An uncertain system has no one response. Evaluate its `nominal`, or `at(...)`.")
 
+    def response(self, omega: Any) -> NoReturn:
+        self(omega)
+
+    def dcgain(self) -> NoReturn:
+        self(0)
+
+    @property
+    def poles(self) -> NoReturn:
+        raise RobustError(
+            "An uncertain system has no one set of poles or zeros. Use its `nominal`, or `at(...)`."
+        )
+
+    zeros = poles
+
     def stability(self) -> NoReturn:
         raise RobustError(
             "An uncertain system has no one verdict. Use `robust.stability_margin`, or judge its `nominal`."
         )
 
-    def __getitem__(self, key: tuple[Any, Any]) -> "UncertainSystem":
+    def __getitem__(self, key: tuple[Any, Any]) -> UncertainSystem:
         return self.as_system[key]
 
     @property
-    def as_system(self) -> "UncertainSystem":
+    def as_system(self) -> UncertainSystem:
         return UncertainSystem(self._diagram, self.uncertainty)
 
 
@@ -115,14 +144,14 @@ class UncertainSystem(Uncertain):
     def formulas(self) -> Formulas | None:
         return self._only_part.formulas if type(self._only_part) is FormulaLeaf else None
 
-    def __getitem__(self, key: tuple[Any, Any]) -> "UncertainSystem":
+    def __getitem__(self, key: tuple[Any, Any]) -> UncertainSystem:
         """Select outputs and inputs by name, number, list or slice."""
         rows, cols = selection(key, self.inputs, self.outputs)
         selected = self._diagram.selected(rows, cols)
         if self.formulas is None:
             return UncertainSystem(selected, self.uncertainty)
         formulas = [[self.formulas[i][j] for j in cols] for i in rows]
-        return self.derived(formulas, (selected.inputs, selected.outputs), [self])
+        return self._derived(formulas, (selected.inputs, selected.outputs), [self])
 
     def _checked(self, name: str, value: Any) -> float | System:
         unknown = self.uncertainty.get(name)
@@ -135,7 +164,7 @@ class UncertainSystem(Uncertain):
             raise RobustError(f"{name} must be a {unknown.rows}×{unknown.cols} system without uncertainty.")
         return system
 
-    def at(self, /, **values: Any) -> System:
+    def at(self, /, **values: PlainLike) -> System:
         """The plain system for these values, which may lie outside the ranges. The others stay nominal."""
         nominal = {
             name: x.nominal if isinstance(x, RealRange) else 0.0 for name, x in self.uncertainty.items()
@@ -207,39 +236,51 @@ class UncertainSystem(Uncertain):
         opened = self.opened()
         return opened.M, [*opened.blocks, Full(len(self.inputs), len(self.outputs))]
 
-    def _drawn(self, worst: Any, count: int, seed: int) -> tuple[list[System], System, System | None]:
-        if worst is not None and not isinstance(worst, Mapping):
-            if getattr(worst, "worst", None) is None:
-                raise RobustError("worst must be a dict of values, or a result that found a worst case.")
-            worst = worst.worst
-        return self.samples(count, seed), self.nominal, None if worst is None else self.at(**worst)
+    def _family(self, worst: WorstCase | None, count: int, seed: int) -> Family:
+        from robust.models.plots import Family
+
+        values = worst if isinstance(worst, Mapping | None) else getattr(worst, "worst", None)
+        if values is None and worst is not None:
+            raise RobustError("worst must be a dict of values, or a result that found a worst case.")
+        return Family(self.nominal, self.samples(count, seed), None if values is None else self.at(**values))
 
     def plot_bode(
         self,
-        worst: Any = None,
+        worst: WorstCase | None = None,
         *,
-        omega: Any = None,
+        omega: ArrayLike | None = None,
         count: int = SAMPLES,
         seed: int = 0,
         time_unit: str = "time unit",
-        figure: "Figure | None" = None,
-    ) -> "Figure":
-        """Gain and phase of samples and of the nominal system. `worst` is a result, or its values, to mark."""
-        from robust.uncertain.plots import bode
+        figure: Figure | None = None,
+    ) -> Figure:
+        from robust.models.plots import bode
 
-        return bode(*self._drawn(worst, count, seed), omega, time_unit, figure)
+        return bode(self._family(worst, count, seed), omega, time_unit, figure)
+
+    def plot_nyquist(
+        self,
+        worst: WorstCase | None = None,
+        *,
+        omega: ArrayLike | None = None,
+        count: int = SAMPLES,
+        seed: int = 0,
+        figure: Figure | None = None,
+    ) -> Figure:
+        from robust.models.plots import nyquist
+
+        return nyquist(self._family(worst, count, seed), omega, figure)
 
     def plot_step(
         self,
-        worst: Any = None,
+        worst: WorstCase | None = None,
         *,
         duration: float | None = None,
         count: int = SAMPLES,
         seed: int = 0,
         time_unit: str = "time unit",
-        figure: "Figure | None" = None,
-    ) -> "Figure":
-        """Responses to a unit step in each input, with exact delays. Otherwise as `plot_bode`."""
-        from robust.uncertain.plots import steps
+        figure: Figure | None = None,
+    ) -> Figure:
+        from robust.models.plots import steps
 
-        return steps(*self._drawn(worst, count, seed), duration, time_unit, figure)
+        return steps(self._family(worst, count, seed), duration, time_unit, figure)

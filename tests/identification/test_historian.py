@@ -274,10 +274,43 @@ def test_a_far_spike_does_not_lift_the_weight_at_steady_state():
     assert 0.2 <= abs(fit.weight(0)[0, 0]) < 0.25
 
 
-@pytest.mark.parametrize("heading", ["yQuality", "y.Q", "Quality y", "Status of y"])
+@pytest.mark.parametrize("heading", ["yQuality", "y.Q", "Quality y", "Status of y", "Quality (y)", "y_Q"])
 def test_quality_headings_on_either_side_of_the_name(tmp_path, heading):
     path = tmp_path / "log.csv"
     path.write_text(f"time,y,u,{heading}\n0,1,0,Good\n1,7,1,Bad\n2,2,1,Good\n")
     signals = robust.load_record(path).signals
     assert list(signals) == ["y", "u"]
     assert np.isnan(signals["y"]).tolist() == [False, True, False]
+
+
+def square_wave_test(tail):
+    u = np.arange(900) // 100 % 2 * 1.0
+    y = 2 * lagged(u, 15, 5) + np.random.default_rng(1).normal(0, 0.03, len(u))
+    u[750:] = tail
+    return fit_model(Record(np.arange(len(u), dtype=float), {"u": u, "y": y}), "u", "y")
+
+
+@pytest.mark.parametrize("tail", [np.nan, -9999])
+def test_outputs_are_left_out_where_an_input_is_lost_for_long(tail):
+    fit = square_wave_test(tail)
+    assert fit.model.dcgain() == pytest.approx(2, rel=0.02)
+    assert any("long gap of u in 150 rows" in note for note in fit.notes)
+
+
+def test_a_dead_time_longer_than_a_square_waves_beat_is_doubted():
+    fit = square_wave_test(1.0)  # its last move was not logged
+    assert fit.model.dcgain() > 0 or any("moves every 100" in caution for caution in fit.cautions)
+
+
+@pytest.mark.parametrize(("good", "bad", "is_understood"), [("0", "0x80000000", True), ("1", "0", False)])
+def test_quality_marks_are_used_or_noted(tmp_path, good, bad, is_understood):
+    path = tmp_path / "log.csv"
+    path.write_text(f"time,y,Quality\n0,1,{good}\n1,7,{bad}\n2,2,{good}\n")
+    record = robust.load_record(path, "y")
+    assert np.isnan(record.signals["y"][1]) == is_understood
+    assert any("not understood" in note for note in record.notes) != is_understood
+
+
+def test_a_weight_covers_the_steady_state_below_its_grid():
+    nominal, other = "2 / (100s^2 + 0.1s + 1)", "2.15 / (120s^2 + 0.12s + 1)"
+    assert fit_weight(nominal, [other], order=1).weight.dcgain() >= 0.075

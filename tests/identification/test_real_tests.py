@@ -260,6 +260,7 @@ def test_times_as_loggers_write_them(tmp_path, text, options, seconds):
         ("Time (hhmmss),u,y\n135958,0,1\n140000,1,2\n", "colons"),
         ("Time,u,y\n135956,0,1\n135958,0,1\n140000,1,2\n140002,1,2\n", "colons"),
         ("Time,u,y\n135800,0,1\n135900,0,1\n140000,1,2\n140100,1,2\n", "colons"),
+        ("Time,u,y\n13.5950,0,1\n13.5955,0,1\n14.0000,1,2\n14.0005,1,2\n", "colons"),
         ("Time,u,y\n13.58,0,1\n13.59,0,1\n14.00,1,2\n14.01,1,2\n", "colons"),
         ("time,u,y\n739000.1,0,1\n739000.2,1,2\n", "date numbers"),
     ],

@@ -263,7 +263,7 @@ class FrequencyData(Part):
         raise RobustError("Frequency data has no state-space form. Fit a model to it first.")
 
     @property
-    def poles(self) -> np.ndarray:
+    def _own_poles(self) -> np.ndarray:
         raise RobustError("The poles of frequency data are not known. Fit a model to it first.")
 
     @property

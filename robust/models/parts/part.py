@@ -151,8 +151,7 @@ class Part(System):
         return np.unique(self._roots.imag[(self._roots.real == 0) & (self._roots.imag > 0)])
 
     @property
-    def poles(self) -> np.ndarray:
-        """Its poles in s, or in z, each as often as it has such a state. Well damped ones may be listed more often."""
+    def _own_poles(self) -> np.ndarray:
         return self._timebase.points_to_user(self._poles)
 
     @cached_property

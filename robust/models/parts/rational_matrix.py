@@ -7,6 +7,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from flint import acb, acb_mat, fmpq, fmpq_poly, fmpz_poly
 
+from robust._support.errors import RobustError
 from robust.models.exact import integrators
 from robust.models.exact import pole_multiplicity as sharing
 from robust.models.exact.roots import factors_of, roots_of
@@ -17,9 +18,10 @@ from robust.models.realization import Realization, appended, rational
 from robust.models.response.enclosure import Enclosure
 from robust.models.response.grid import turning_of
 from robust.models.response.table import TermTable
-from robust.models.system import REACH, signal_names
+from robust.models.system import ENDLESS_ROOTS, REACH, signal_names
 
 NEARLY_EQUAL = 1e-4  # relative distance by which rounding may split a triple pole
+SAME_DELAY = 1e-12  # of the longest: what rounding leaves between sums of dead times
 OFF_AXIS = 1.5  # the angle of the ray on which a realization is checked, clear of undamped poles
 REALIZATION_RTOL = 1e-7  # by which a reduced realization may differ from each entry's largest size
 
@@ -150,6 +152,28 @@ class RationalMatrix(Part):
         if len(roots) < 2 and self.dt is None:  # a lone root has nothing to be rounding beside
             return roots[roots == 0]
         return integrators.slowest(roots, self._origin_count(p, np.abs(roots).max(initial=0)))
+
+    @property
+    def _delays_split(self) -> bool:
+        """Whether each entry's dead time is one of its input plus one of its output, so that they move no zero."""
+        if any(len(entry) > 1 for row in self.elements for entry in row):
+            return False
+        outputs, inputs = self.shape
+        ends = np.array([np.append(np.eye(outputs)[i], np.eye(inputs)[j]) for i, j, _ in self.terms])
+        delays = np.array([term.delay for _, _, term in self.terms])
+        return np.allclose(
+            ends @ np.linalg.lstsq(ends, delays)[0], delays, rtol=0, atol=SAME_DELAY * self.delay
+        )
+
+    @property
+    def _own_zeros(self) -> np.ndarray:
+        if self.shape == (1, 1) and len(self.terms) == 1:
+            return roots_of(self.terms[0][2].reduced.num)
+        if not self.delay:
+            return super()._own_zeros
+        if not self._delays_split:
+            raise RobustError(ENDLESS_ROOTS.format("zeros"))
+        return self._mapped(lambda term: (term.undelayed,))._own_zeros
 
     @cached_property
     def _distinct_terms(self) -> list[Term]:

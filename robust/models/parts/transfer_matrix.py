@@ -1,5 +1,7 @@
 """Transfer matrices with exact delays."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Sequence
 from functools import cached_property
@@ -21,6 +23,7 @@ from robust.models.parts.state_space import QUICK_EXACT_STATES, StateSpace
 from robust.models.realization import Realization
 from robust.models.response.enclosure import Enclosure
 from robust.models.response.table import Placed
+from robust.models.system import PlainLike
 
 
 def is_control(value: object, *kinds: str) -> bool:
@@ -120,7 +123,10 @@ class TransferMatrix(RationalMatrix):
     states: StateSpace | None = None  # the matrices, if it was given as those
 
     def __init__(
-        self, entries: Any, inputs: Sequence[str] | None = None, outputs: Sequence[str] | None = None
+        self,
+        entries: PlainLike | Sequence[Sequence[Element]],
+        inputs: Sequence[str] | None = None,
+        outputs: Sequence[str] | None = None,
     ) -> None:
         if is_control(entries, "TransferFunction", "StateSpace"):
             entries = _from_control(entries)
@@ -147,7 +153,7 @@ class TransferMatrix(RationalMatrix):
         delay: ArrayLike = 0.0,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
-    ) -> "TransferMatrix":
+    ) -> TransferMatrix:
         """First order plus delay: gain · exp(−delay·s) / (time_constant·s + 1), entry by entry."""
         try:
             arrays = np.broadcast_arrays(
@@ -170,12 +176,12 @@ class TransferMatrix(RationalMatrix):
         delay: ArrayLike = 0.0,
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
-    ) -> "TransferMatrix":
+    ) -> TransferMatrix:
         """num[i][j] and den[i][j] hold coefficients from the highest power down, as in python-control."""
         try:
             delays = np.broadcast_to(np.asarray(delay, float), (len(num), len(num[0])))
             rows = [list(zip(*row, strict=True)) for row in zip(num, den, delays, strict=True)]
-        except (TypeError, ValueError, IndexError):
+        except (TypeError, ValueError, LookupError):
             raise RobustError("num, den and delay must have the same rows and columns.") from None
         return cls([[_checked(*entry) for entry in row] for row in rows], inputs, outputs)
 
@@ -206,7 +212,7 @@ class TransferMatrix(RationalMatrix):
             return *(x.tobytes() for x in (m.A, m.B, m.C, m.D)), self.inputs, self.outputs
         return self.elements, self.inputs, self.outputs
 
-    def _select(self, rows: list[int], cols: list[int]) -> "TransferMatrix":
+    def _select(self, rows: list[int], cols: list[int]) -> TransferMatrix:
         if self.states is None:
             return super()._select(rows, cols)
         selected = TransferMatrix(self.states[rows, cols])
@@ -248,6 +254,10 @@ class TransferMatrix(RationalMatrix):
     @cached_property
     def delays(self) -> list[float]:
         return super().delays if self.states is None else []
+
+    @property
+    def _own_zeros(self) -> np.ndarray:
+        return super()._own_zeros if self.states is None else self.states._own_zeros
 
     @property
     def _entry_poles(self) -> np.ndarray:

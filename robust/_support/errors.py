@@ -15,7 +15,17 @@ POSITIVE = 1e-30  # from here up: above zero, and safe to divide by
 
 
 class RobustError(ValueError):
-    """Bad input, or a problem that cannot be analysed. The message names the cause."""
+    """Bad input, or a problem that cannot be analysed. The message names the cause. It is a `ValueError`.
+
+    Examples
+    --------
+    >>> import robust
+    >>> try:
+    ...     robust.Parameter("k", 1, 2, 3)
+    ... except robust.RobustError as error:
+    ...     print(error)
+    The range of 'k', 2 to 3, must have some width and hold its nominal value, 1.
+    """
 
 
 class Clause(RobustError):

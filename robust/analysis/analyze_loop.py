@@ -58,10 +58,31 @@ def plot_robustness(ax: Axes | None, curves: Sequence[Curve | None], time_unit: 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LoopAnalysis:
-    """N, its blocks, and a `MuResult` for each property. Those are None if not asked for, or without stability.
+    """The stability and performance of a loop, nominal and robust, as `robust.analyze_loop` returns them.
 
-    `nominally_stable` is True only if shown, and None for frequency data, where it is assumed. `stability` tells
-    "unstable" from "undecided".
+    A property holds if its peak is below 1. Each is None if it was not asked for, or without nominal stability.
+
+    Attributes
+    ----------
+    nominal_performance : MuResult or None
+        The gain of the weighted sensitivity, without uncertainty.
+    robust_stability : MuResult or None
+        μ for the uncertainty blocks.
+    robust_performance : MuResult or None
+        μ for those and the performance together.
+    nominally_stable : bool or None
+        True only if that was shown. None for a matrix or frequency data, where it cannot be checked.
+    stability : Stability or None
+        The verdict on the nominal loop, which tells "unstable" from "undecided" and says why.
+    N : System
+        The closed loop with its uncertainty pulled out. It is python-control's kind for frequency data, and for a
+        discrete loop.
+    blocks : tuple
+        The structure of Δ, with the performance last. `mu` and `worst_case_gain` take it with `N`.
+
+    Methods
+    -------
+    plot
     """
 
     N: System
@@ -73,6 +94,24 @@ class LoopAnalysis:
     stability: Stability | None = None
 
     def plot(self, ax: Axes | None = None, time_unit: str = "time unit") -> Axes:
+        """Draw μ for each property against frequency.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        time_unit : str
+            For the axis label, such as "min".
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        RobustError
+            If the nominal loop is not shown to be stable.
+        """
         if self.stability is not None and not self.stability:
             raise RobustError(f"The nominal loop {self.stability.reason}, so μ says nothing of it.")
         results = self.robust_performance, self.robust_stability, self.nominal_performance
@@ -187,21 +226,44 @@ def analyze_loop(
     performance_weight: SystemLike | None = None,
     diagonal: str | Sequence[str] = (),
 ) -> LoopAnalysis:
-    """Analyse u = −K y around the plant (I + W_O Δ_O) [G (I + W_I Δ_I) + W_A Δ_A], with ‖W_P S‖ as performance.
+    """Return whether the loop u = −K y is stable and performs, both nominally and under uncertainty.
+
+    The true plant is taken to be (I + Wo Δo) [G (I + Wi Δi) + Wa Δa], for any stable Δ's of gain at most 1. The loop
+    performs if the gain of Wp S stays below 1, where S is the sensitivity. A weight is one transfer function for all
+    channels, a list with one for each, or a square system.
 
     Parameters
     ----------
-    G, K
-        python-control systems or frequency data, `TransferMatrix` objects, or what a `TransferMatrix` is built from.
-        Their own parameters and dynamics, if they have any, are N's first blocks.
-    input_weight, output_weight, additive_weight, performance_weight
-        Each one transfer function for all channels, a list with one for each, or a square system.
-    diagonal
-        Which of "input" and "output" have independent channels. Blocks are otherwise full.
+    G, K : system or str
+        The plant and the controller: text, rows of text, systems of this package or of python-control, or frequency
+        data. Any `Parameter` and `Dynamics` in them are N's first blocks.
+    input_weight, output_weight : weight, optional
+        Wi and Wo, the relative error at the plant's inputs and outputs: 0.2 is 20%.
+    additive_weight : weight, optional
+        Wa, an error in the plant's own units.
+    performance_weight : weight, optional
+        Wp. Its reciprocal is the sensitivity that is allowed at each frequency.
+    diagonal : str or list of str
+        Which of "input" and "output" err channel by channel. Otherwise an error may couple the channels.
+
+    Returns
+    -------
+    LoopAnalysis
+        It prints as a verdict, and has a `plot`.
+
+    Raises
+    ------
+    RobustError
+        If the shapes do not fit, or there is neither a weight nor an uncertain system.
+
+    References
+    ----------
+    Skogestad and Postlethwaite (2005), Multivariable Feedback Control, 2nd edition, Wiley, chapter 8.
 
     Examples
     --------
-    >>> analyze_loop("exp(-s) / (5s + 1)", "2 + 0.4/s", input_weight=0.3)
+    >>> import robust
+    >>> robust.analyze_loop("exp(-s) / (5s + 1)", "2 + 0.4/s", input_weight=0.3)
     Nominal stability:   yes
     Robust stability:    yes, peak μ 0.3 (certified)
     """

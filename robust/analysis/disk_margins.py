@@ -29,8 +29,17 @@ LARGEST_DISK = 1e100  # stands in for an infinite one
 class DiskMargins(StabilityMargin):
     """A `StabilityMargin` whose `lower` is the disk's size α, with the gain and phase changes that it allows.
 
-    Every channel may be multiplied at once by its own (1 + (1 − skew)δ/2) / (1 − (1 + skew)δ/2), |δ| < α.
-    For an uncertain loop that holds throughout its ranges, and `worst` gives a loop whose disk is `upper`.
+    Every channel may be multiplied at once by its own (1 + (1 − skew)δ/2) / (1 − (1 + skew)δ/2), with δ under α in
+    size. For an uncertain loop that holds throughout its ranges, and `worst` gives a loop whose disk is `upper`.
+
+    Attributes
+    ----------
+    gain_margin : tuple of float
+        The least and the greatest factor on every channel's gain.
+    phase_margin : float
+        The greatest phase change in every channel, in degrees.
+    skew : float
+        As it was given.
     """
 
     skew: float = 0.0
@@ -136,24 +145,43 @@ def disk_margins(
     gap: float | None = None,
     max_steps: int | None = None,
 ) -> DiskMargins:
-    """Return the multi-loop disk margins of the negative feedback loop u = −K y, y = G u.
+    """Return the gain and phase changes that all channels of the loop u = −K y, y = G u tolerate at once.
 
     Parameters
     ----------
-    G, K
-        Systems, with or without delays, or frequency data. Without `K`, `G` is the loop transfer function.
-        If either is uncertain, the margin is the least within its ranges.
-    at
-        Where every channel varies: the plant's "inputs", its "outputs", or "both".
-    skew
+    G : system or str
+        The plant, with or without delays, or frequency data. Without `K` it is the loop transfer function.
+    K : system or str, optional
+        The controller. If it or the plant is uncertain, the margin is the least within the ranges.
+    at : {"inputs", "outputs", "both"}
+        Where on the plant every channel varies.
+    skew : float
         0 for a disk that is symmetric in gain up and down, 1 for one on S, −1 for one on T.
-    gap, max_steps
-        As for `mu`, on the parameters of an uncertain loop.
+    gap : float, optional
+        Use branch and bound on the real blocks, until the two bounds are within this relative gap, such as 0.01.
+    max_steps : int, optional
+        The most boxes that branch and bound tries: by default 2,000 at one frequency, or 30,000 over all.
+
+    Returns
+    -------
+    DiskMargins
+        With `gain_margin`, `phase_margin` and the disk's size `lower`.
+
+    Raises
+    ------
+    RobustError
+        If the shapes of G and K do not fit.
+
+    References
+    ----------
+    Seiler, Packard and Gahinet (2020), "An introduction to disk margins", IEEE Control Systems Magazine 40(5), 78-95.
 
     Examples
     --------
-    >>> round(disk_margins("25 / (s^3 + 10s^2 + 10s + 10)").lower, 3)
-    0.458
+    >>> import robust
+    >>> margins = robust.disk_margins("25 / (s^3 + 10s^2 + 10s + 10)")
+    >>> round(margins.lower, 3), round(margins.phase_margin)
+    (0.458, 26)
     """
     check_choice("place for the margins", at, ("inputs", "outputs", "both"))
     skew = check_number("skew", skew, -LARGEST_SKEW, LARGEST_SKEW)

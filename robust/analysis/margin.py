@@ -155,28 +155,44 @@ def bracket_of(
 
 @dataclass(frozen=True, eq=False, repr=False)
 class StabilityMargin(Named):
-    """How many times the modelled uncertainty the loop tolerates.
+    """How many times the modelled uncertainty the loop tolerates, as `robust.stability_margin` returns it.
 
     Attributes
     ----------
     lower : float
-        No Δ smaller than this destabilizes. 0 unless the nominal loop is shown to be stable.
-    upper, delta, omega
-        `delta`, of size `upper`, puts a closed-loop pole at the frequency `omega`.
-    guarantee : "certified" or "sampled"
+        No Δ smaller than this destabilizes. It is 0 unless the nominal loop is shown to be stable.
+    upper : float
+        The size of a Δ that does; infinite if none was found.
+    delta : array or None
+        That Δ.
+    omega : float or None
+        The frequency at which it puts a closed-loop pole on the stability boundary.
+    guarantee : {"certified", "sampled"}
         Whether `lower` is proved for every frequency.
+    converged : bool
+        Whether every search met its tolerance, and any `gap`. The bounds are valid either way.
     contributions : array
         Each block's share in limiting the margin.
     mu : MuResult or None
-        The bounds over frequency.
+        The bounds on μ over frequency.
     nominally_stable : bool or None
-        True only if shown; None where it cannot be checked, and is assumed.
+        True only if that was shown. None for a matrix or frequency data, where it cannot be checked.
     stability : Stability or None
-        Its `status` tells "unstable" from "undecided", and its `reason` says why.
+        The verdict on the nominal loop, which tells "unstable" from "undecided" and says why.
     notes : tuple of str
         Cautions, which are printed with the result.
-    worst, sensitivity, most_important
-        For an uncertain system: the values by name at the level `upper`, and each one's share in the margin.
+    worst : dict or None
+        For an uncertain system: the values by name at the level `upper`. `UncertainSystem.at` takes them.
+    sensitivity : dict or None
+        For an uncertain system: each name's share in the result. The shares add to 1.
+    most_important : str or None
+        The name with the largest share.
+
+    Methods
+    -------
+    plot
+    delta_system
+    verify
     """
 
     lower: float
@@ -212,7 +228,17 @@ class StabilityMargin(Named):
         return self.mu
 
     def delta_system(self) -> control.StateSpace:
-        """Return `delta` as a stable python-control system of the same size, to close the loop with."""
+        """Return `delta` as a stable system of the same size, to close the loop with.
+
+        Returns
+        -------
+        control.StateSpace
+
+        Raises
+        ------
+        RobustError
+            If no such Δ was found.
+        """
         evidence, found = self._bounds()._evidence, self._bracket.delta
         omega = None if found is None or evidence.omega is None else found[1]
         if omega is not None and evidence.model is None:
@@ -222,14 +248,37 @@ class StabilityMargin(Named):
     def verify(self) -> Verification:
         """Return whether all of it holds when checked again.
 
-        The bounds on μ are rechecked as by `MuResult.verify`, and `worst` on the user's own system. Every other
-        figure must follow from those.
+        The bounds on μ are rechecked as by `MuResult.verify`, and `worst` on your own system. Every other figure
+        must follow from those.
+
+        Returns
+        -------
+        Verification
+            True if every check passes.
         """
         return Verification(
             (*self._bracket.failures(), *unfounded(self, self._bracket.figures() | self._given))
         )
 
     def plot(self, ax: Axes | None = None, time_unit: str = "time unit") -> Axes:
+        """Draw the bounds on μ, from which the margin follows, against frequency.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        time_unit : str
+            For the axis label, such as "min".
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        RobustError
+            If the nominal loop is not shown to be stable.
+        """
         return self._bounds().plot(ax, time_unit)
 
     def _verdict(self) -> str:

@@ -59,32 +59,64 @@ def mu(
     gap: float | None = None,
     max_steps: int | None = None,
 ) -> MuResult[float] | MuResult[Floats]:
-    """Bound the structured singular value of a matrix, or of a system over frequency.
+    """Return bounds on the structured singular value μ of a matrix, or of a system over frequency.
+
+    μ is 1 over the size of the smallest Δ with this structure that makes I − MΔ singular. If M is stable and the
+    peak of μ is below 1, no Δ of size 1 destabilizes the loop of M and Δ.
 
     Parameters
     ----------
-    M
-        A matrix; an array shaped (outputs, inputs, frequencies); a python-control system or frequency
-        data; or a system of this package, with delays or with uncertainty, or its text.
-    blocks
-        A list of `Full`, `ComplexScalar` and `RealScalar`, or MATLAB's pairs [r, c], [n, 0] and [-n, 0].
-        An uncertain system brings its own: its μ is for robust performance, with a gain of 1 as the demand.
-    omega
-        Frequencies. Without them, a model is searched for its peak from 0 to ∞.
-    method
-        "fast", "lmi" (cvxpy) or "slicot" (AB13MD), for the upper bound.
-    lower
-        Whether to compute the lower bound and its Δ.
-    rtol
-        Relative tolerance of the upper bound and of its peak.
-    gap, max_steps
-        Opt in to branch and bound on the real blocks, until the peaks of the two bounds are within this
-        relative gap. It stops after `max_steps` boxes: by default 2,000 at one frequency, or 30,000 over all.
+    M : array_like, system or str
+        A matrix; an array shaped (outputs, inputs, frequencies); a python-control system or frequency data; or a
+        system of this package, or its text. For an uncertain system, μ is that for robust performance, with a gain
+        of 1 from its inputs to its outputs as the demand.
+    blocks : list, optional
+        The structure of Δ: `Full`, `ComplexScalar` and `RealScalar`, or MATLAB's pairs [r, c], [n, 0] and [-n, 0].
+        Leave it out for an uncertain system, which brings its own.
+    omega : array_like, optional
+        The frequencies, in rad per time unit. Without them a model is searched for its peak from 0 to ∞, or to π/dt,
+        and the peak is proved.
+    method : {"fast", "lmi", "slicot"}
+        The solver for the upper bound on μ: ours, cvxpy, or SLICOT's AB13MD.
+    lower : bool
+        Whether to compute the lower bound and its Δ too.
+    rtol : float
+        The relative tolerance of the upper bound and of its peak.
+    gap : float, optional
+        Use branch and bound on the real blocks, until the two bounds are within this relative gap, such as 0.01.
+    max_steps : int, optional
+        The most boxes that branch and bound tries: by default 2,000 at one frequency, or 30,000 over all.
+
+    Returns
+    -------
+    MuResult
+        With `upper`, `lower` and `peak`, a `plot`, and `verify` to check them again.
+
+    Raises
+    ------
+    RobustError
+        If the blocks do not fit M, or M is not finite.
+
+    See Also
+    --------
+    stability_margin : The uncertainty that a loop tolerates.
+    analyze_loop : Builds M and its blocks for an ordinary feedback loop.
+
+    References
+    ----------
+    Fan, Tits and Doyle (1991), "Robustness in the presence of mixed parametric uncertainty and unmodeled dynamics",
+    IEEE Transactions on Automatic Control 36(1), 25-38.
+
+    Packard and Doyle (1993), "The complex structured singular value", Automatica 29(1), 71-109.
 
     Examples
     --------
-    >>> mu([[2, 2], [-1, -1]], [[1, 1], [1, 1]])
+    >>> import robust
+    >>> robust.mu([[2, 2], [-1, -1]], [robust.Full(1), robust.Full(1)])
     μ is between 3 and 3.
+    >>> result = robust.mu("0.8 exp(-2s) / (5s + 1)", [robust.Full(1)])
+    >>> round(result.peak, 3), result.guarantee
+    (0.8, 'certified')
     """
     check_choice("method", method, METHODS)
     rtol = check_number("rtol", rtol, 1e-12, 0.1)

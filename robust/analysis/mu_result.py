@@ -141,31 +141,45 @@ def nominally_stable(stability: Stability) -> bool | None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MuResult(Named, Generic[Bounds]):
-    """Bounds on μ, with what proves them.
+    """Bounds on μ, with what proves them, as `robust.mu` returns them.
 
     Attributes
     ----------
     upper, lower : float, or array over `omega`
         lower ≤ μ ≤ upper. `lower` is 0 where no destabilizing Δ was found or asked for.
-    omega : array, or None for a matrix
-    peak, peak_omega : float
-        The upper bound's peak, and where it lies.
-    guarantee : "certified" or "sampled"
+    omega : array or None
+        The frequencies that were given or searched; ∞ is among them only if the peak is there. None for a matrix.
+    peak : float
+        The highest value of the upper bound.
+    peak_omega : float or None
+        The frequency at which that lies.
+    guarantee : {"certified", "sampled"}
         "certified": μ ≤ `peak` is proved at every frequency. "sampled": only at those in `omega`.
     delta : array or None
         Δ at the peak: I − MΔ is singular, and σ̄(Δ) = 1/lower there.
     scalings : Scalings
-        `left`, `right` and `g`, with frequency on the last axis.
+        The proof of the upper bound, with frequency on the last axis.
+    blocks : tuple
+        The structure of Δ.
     converged : bool
         Whether every search met its tolerance. The bounds are valid either way.
     nominally_stable : bool or None
-        True only if shown; None for a matrix or frequency data. Unless it is True, μ says nothing of robustness.
+        True only if that was shown. None for a matrix or frequency data, where it cannot be checked.
     stability : Stability or None
-        Its `status` tells "unstable" from "undecided", and its `reason` says why.
+        The verdict on the nominal loop, which tells "unstable" from "undecided" and says why.
     notes : tuple of str
         Cautions, which are printed with the result.
-    worst, sensitivity, most_important
-        For an uncertain system: the values by name that give the lower bound's peak, and each one's share in μ.
+    worst : dict or None
+        For an uncertain system: the values by name that give the lower bound's peak. `UncertainSystem.at` takes them.
+    sensitivity : dict or None
+        For an uncertain system: each name's share in the result. The shares add to 1.
+    most_important : str or None
+        The name with the largest share.
+
+    Methods
+    -------
+    plot
+    verify
     """
 
     upper: Bounds
@@ -220,6 +234,11 @@ class MuResult(Named, Generic[Bounds]):
 
         Each bound is rechecked from its scalings or its Δ, the responses against the model as it was given, and
         nominal stability by a second route. Every other figure must follow from those.
+
+        Returns
+        -------
+        Verification
+            True if every check passes.
         """
         sweep, model, proof = self._evidence.sweep, self._evidence.model, self._evidence.proof
         scalings = sweep.upper.scalings()
@@ -232,7 +251,24 @@ class MuResult(Named, Generic[Bounds]):
         return Verification((*failures, *unfounded(self, self._evidence.figures())))
 
     def plot(self, ax: Axes | None = None, time_unit: str = "time unit") -> Axes:
-        """Draw both bounds against frequency."""
+        """Draw both bounds against frequency.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        time_unit : str
+            For the axis label, such as "min".
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        RobustError
+            For a single matrix, which has no frequencies.
+        """
         from robust._support.plotting import mu_axes
 
         if self.omega is None:

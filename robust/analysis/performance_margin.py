@@ -27,9 +27,14 @@ from robust.uncertain.system import Uncertain
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PerformanceMargin(StabilityMargin):
-    """A `StabilityMargin` for keeping the system stable and its peak gain below `gain`.
+    """A `StabilityMargin` for keeping a system stable and its peak gain below a limit.
 
     That holds up to the level `lower` of the uncertainty. `worst`, at the level `upper`, breaks it.
+
+    Attributes
+    ----------
+    gain : float
+        The limit.
     """
 
     gain: float = 1.0
@@ -61,15 +66,44 @@ def performance_margin(
     gap: float | None = None,
     max_steps: int | None = None,
 ) -> PerformanceMargin:
-    """Return the factor by which an uncertain system's ranges can grow while its peak gain stays below `gain`.
+    """Return the factor by which an uncertain system's ranges can grow while its peak gain stays below a limit.
 
-    `gap` and `max_steps` are as for `mu`.
+    Parameters
+    ----------
+    system : UncertainSystem
+        A closed loop, such as the sensitivity.
+    gain : float
+        The limit on its peak gain.
+    omega : array_like, optional
+        Frequencies to add to the search, which covers all from 0 to ∞.
+    gap : float, optional
+        Use branch and bound on the real blocks, until the two bounds are within this relative gap, such as 0.01.
+    max_steps : int, optional
+        The most boxes that branch and bound tries: by default 2,000 at one frequency, or 30,000 over all.
+
+    Returns
+    -------
+    PerformanceMargin
+        The limit holds up to `lower` times the ranges, and `worst` breaks it.
+
+    Raises
+    ------
+    RobustError
+        If the system has no uncertainty.
+
+    See Also
+    --------
+    worst_case_gain : The highest gain within the ranges as they are.
+
+    References
+    ----------
+    Skogestad and Postlethwaite (2005), Multivariable Feedback Control, 2nd edition, Wiley, chapter 8.
 
     Examples
     --------
-    >>> from robust import Parameter, system
-    >>> G = system("k / (s + 1)", [Parameter("k", 1, percent=10)])
-    >>> round(performance_margin(G, 1.5).upper, 3)
+    >>> import robust
+    >>> G = robust.system("k / (s + 1)", [robust.Parameter("k", 1, percent=10)])
+    >>> round(robust.performance_margin(G, 1.5).upper, 3)
     5.0
     """
     if not isinstance(system, Uncertain):

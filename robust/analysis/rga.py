@@ -36,15 +36,37 @@ def rga(G: MatrixOrSystem) -> Floats: ...
 @overload
 def rga(G: MatrixOrSystem, omega: ArrayLike) -> Complexes: ...
 def rga(G: MatrixOrSystem, omega: ArrayLike = 0.0) -> Floats | Complexes:
-    """Bristol's relative gain array of a matrix, or of a system at steady state or at the frequencies `omega`.
+    """Return the relative gain array of a matrix or a system.
 
-    Pair each output with an input whose relative gain is near 1, and never with a negative one. A plant that is
-    not square gets the pseudo-inverse, which depends on the units of its longer side. Several frequencies give an
-    array (outputs, inputs, frequencies).
+    Pair each output with an input whose relative gain is near 1, and never with a negative one.
+
+    Parameters
+    ----------
+    G : array_like, system or str
+        One that is not square gets the pseudo-inverse, which depends on the units of its longer side. An uncertain
+        system counts at its nominal values.
+    omega : float or array_like
+        The frequencies. By default the steady state.
+
+    Returns
+    -------
+    array
+        Outputs by inputs, and for several frequencies (outputs, inputs, frequencies).
+
+    Raises
+    ------
+    RobustError
+        If G is singular or infinite there.
+
+    References
+    ----------
+    Bristol (1966), "On a new measure of interaction for multivariable process control", IEEE Transactions on Automatic
+    Control 11(1), 133-134.
 
     Examples
     --------
-    >>> rga([[12.8, -18.9], [6.6, -19.4]]).round(3)
+    >>> import robust
+    >>> robust.rga([[12.8, -18.9], [6.6, -19.4]]).round(3)
     array([[ 2.009, -1.009],
            [-1.009,  2.009]])
     """

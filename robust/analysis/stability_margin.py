@@ -93,16 +93,51 @@ def stability_margin(
     gap: float | None = None,
     max_steps: int | None = None,
 ) -> StabilityMargin:
-    """Return the size of the smallest structured Δ that destabilizes the loop of M and Δ.
+    """Return how many times the modelled uncertainty a loop tolerates before it can go unstable.
 
-    The arguments are as for `mu`. A model is searched over all frequencies, to which `omega` only adds.
-    For an uncertain system, the margin is the factor by which all its ranges can grow while it stays stable.
+    That is the size of the smallest structured Δ that destabilizes the loop of M and Δ. For an uncertain system it is
+    the factor by which all its ranges can grow, each side from its nominal value. Above 1, the loop is robustly stable.
+
+    Parameters
+    ----------
+    M : system, array_like or str
+        An uncertain closed loop, or anything else that `mu` takes.
+    blocks : list, optional
+        The structure of Δ: `Full`, `ComplexScalar` and `RealScalar`, or MATLAB's pairs [r, c], [n, 0] and [-n, 0].
+        Leave it out for an uncertain system, which brings its own.
+    omega : array_like, optional
+        Frequencies to add to the search, which covers all from 0 to ∞. An array of responses needs its own.
+    gap : float, optional
+        Use branch and bound on the real blocks, until the two bounds are within this relative gap, such as 0.01.
+    max_steps : int, optional
+        The most boxes that branch and bound tries: by default 2,000 at one frequency, or 30,000 over all.
+
+    Returns
+    -------
+    StabilityMargin
+        The loop tolerates `lower`, and `worst` or `delta` destabilizes it at `upper`. The margin is 0 unless the
+        nominal loop is shown to be stable.
+
+    Raises
+    ------
+    RobustError
+        If the blocks do not fit M, or the system does not exist somewhere within the margin, as at a lag of 0.
+
+    See Also
+    --------
+    worst_case_gain, performance_margin, disk_margins
+
+    References
+    ----------
+    Skogestad and Postlethwaite (2005), Multivariable Feedback Control, 2nd edition, Wiley, chapter 8.
 
     Examples
     --------
-    >>> from robust import TransferMatrix
-    >>> round(stability_margin(TransferMatrix("-s / (s^2 + s + 1)"), [[-1, 0]]).upper, 9)
-    1.0
+    >>> import robust
+    >>> G = robust.system("k exp(-s) / s", [robust.Parameter("k", 1, percent=20)])
+    >>> margin = robust.stability_margin(robust.feedback(G))
+    >>> round(margin.lower, 2), round(margin.worst["k"], 3)
+    (2.85, 1.571)
     """
     asked, M = Gap.asked(gap, max_steps), with_text_read(M)
     if is_uncertain(M, blocks):

@@ -173,22 +173,41 @@ class _Evidence:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WorstCaseGain(Named):
-    """The largest peak gain of the performance channel over all Δ of size at most 1.
+    """The largest peak gain within the uncertainty, as `robust.worst_case_gain` returns it.
 
     Attributes
     ----------
-    lower, delta, omega
-        `delta` (the uncertainty blocks only) gives the gain `lower` at the frequency `omega`.
     upper : float
-        No allowed Δ gives more. Infinite unless robust stability has been shown.
-    guarantee : "certified" or "sampled"
+        No allowed Δ gives more. It is infinite unless robust stability has been shown.
+    lower : float
+        The gain that `delta` gives.
+    delta : array or None
+        The worst Δ that was found, for the uncertainty blocks only.
+    omega : float or None
+        The frequency at which it gives that gain.
+    guarantee : {"certified", "sampled"}
         Whether `upper` is proved for every frequency.
+    converged : bool
+        Whether every search met its tolerance, and any `gap`. The bounds are valid either way.
     contributions : array
         Each uncertainty block's share in raising the gain.
     margin : StabilityMargin
         The robust stability that all this rests on.
-    worst, sensitivity, most_important
-        For an uncertain system: the values by name that give `lower`, and each one's share in raising the gain.
+    nominally_stable : bool or None
+        True only if that was shown. None for a matrix or frequency data, where it cannot be checked.
+    stability : Stability or None
+        The verdict on the nominal loop, which tells "unstable" from "undecided" and says why.
+    worst : dict or None
+        For an uncertain system: the values by name that give `lower`. `UncertainSystem.at` takes them.
+    sensitivity : dict or None
+        For an uncertain system: each name's share in the result. The shares add to 1.
+    most_important : str or None
+        The name with the largest share.
+
+    Methods
+    -------
+    delta_system
+    verify
     """
 
     lower: float
@@ -210,7 +229,17 @@ class WorstCaseGain(Named):
         return self.margin.stability
 
     def delta_system(self) -> control.StateSpace:
-        """Return `delta` as a stable python-control system of the same size, to close the loop with."""
+        """Return `delta` as a stable system of the same size, to close the loop with.
+
+        Returns
+        -------
+        control.StateSpace
+
+        Raises
+        ------
+        RobustError
+            If no such Δ was found.
+        """
         if (worst := self._evidence.worst) is None:
             return self.margin.delta_system()
         uncertain, timebase = worst.structure.subset(range(len(worst.structure) - 1)), self._evidence.timebase
@@ -220,8 +249,13 @@ class WorstCaseGain(Named):
     def verify(self) -> Verification:
         """Return whether all of it holds when checked again.
 
-        That is robust stability, the gain that `delta` gives, the gain of the user's own system at `worst`, and
-        `upper` at every frequency sampled and on its proof. Every other figure must follow from those.
+        That is robust stability, the gain that `delta` gives, the gain of your own system at `worst`, and `upper`
+        at every frequency sampled and on its proof. Every other figure must follow from those.
+
+        Returns
+        -------
+        Verification
+            True if every check passes.
         """
         failures = [*self._evidence.failures(self.upper), *unfounded(self, self._evidence.figures())]
         return Verification(tuple(dict.fromkeys(failures)))
@@ -321,16 +355,50 @@ def worst_case_gain(
     gap: float | None = None,
     max_steps: int | None = None,
 ) -> WorstCaseGain:
-    """Return the largest peak gain from N's last inputs to its last outputs, over all Δ of size at most 1.
+    """Return the largest peak gain that a system can have within its uncertainty.
 
-    This is skewed μ. Peak μ of N is another thing: it scales the uncertainty together with the gain.
-    The arguments are as for `stability_margin`; the last block is full and is the performance.
-    For an uncertain system it is the largest peak gain within its ranges.
+    This is skewed μ: the uncertainty keeps its full size. Peak μ is another thing, since it scales the uncertainty
+    together with the gain.
+
+    Parameters
+    ----------
+    N : system, array_like or str
+        An uncertain closed loop. Or anything else that `mu` takes, whose last inputs and outputs are then the ones
+        that the gain is measured between.
+    blocks : list, optional
+        As for `mu`, with one `Full` block for those signals last. Leave it out for an uncertain system.
+    omega : array_like, optional
+        Frequencies to add to the search, which covers all from 0 to ∞. An array of responses needs its own.
+    gap : float, optional
+        Use branch and bound on the real blocks, until the two bounds are within this relative gap, such as 0.01.
+    max_steps : int, optional
+        The most boxes that branch and bound tries: by default 2,000 at one frequency, or 30,000 over all.
+
+    Returns
+    -------
+    WorstCaseGain
+        The gain lies between `lower` and `upper`. It is infinite unless the loop is robustly stable.
+
+    Raises
+    ------
+    RobustError
+        If the blocks do not fit N, or do not end with a full one.
+
+    See Also
+    --------
+    stability_margin, performance_margin
+
+    References
+    ----------
+    Skogestad and Postlethwaite (2005), Multivariable Feedback Control, 2nd edition, Wiley, chapter 8.
 
     Examples
     --------
-    >>> round(worst_case_gain([[0.5, 1], [1, 1]], [[1, 1], [1, 1]]).upper, 6)
-    3.0
+    >>> import robust
+    >>> G = robust.system("k exp(-s) / s", [robust.Parameter("k", 0.5, percent=20)])
+    >>> peak = robust.worst_case_gain(robust.feedback(1, G))
+    >>> round(peak.upper, 2), round(peak.worst["k"], 2)
+    (1.77, 0.6)
     """
     asked, N = Gap.asked(gap, max_steps), with_text_read(N)
     if is_uncertain(N, blocks):

@@ -20,11 +20,32 @@ def holds_arrays(path: str | os.PathLike[str]) -> bool:
 def load_model(
     path: str | os.PathLike[str], variable: str | None = None, *, time_unit: str | None = None
 ) -> System | Complexes | ControlSystem:
-    """Read what `mu` and the other analyses take.
+    """Return the model, matrix or frequency data in a table, a .mat file or a .npz file.
 
-    A CSV or xlsx table gives a `TransferMatrix`. A .mat or .npz file gives its one model or variable, or the one
-    named, as in "G.plant" or "G(2)": a matrix; a model, from an object or from A, B, C and D; or python-control
-    frequency data. An object that states its time unit is converted to `time_unit`.
+    Parameters
+    ----------
+    path : str or path
+        A CSV or xlsx table of transfer functions or of step responses, or a file of arrays or MATLAB's model objects.
+    variable : str, optional
+        Which to take from a file that has several, as in "G", "G.plant" or "G(2)".
+    time_unit : str, optional
+        To which a model that states its own unit is converted: "s", "min", "h" or "d".
+
+    Returns
+    -------
+    System, array or control.FrequencyResponseData
+        A table gives a `TransferMatrix`. `mu`, `system` and the other functions take any of them.
+
+    Raises
+    ------
+    RobustError
+        If the file cannot be read, or could mean two things. The message names the row or the variable.
+
+    Examples
+    --------
+    >>> import robust
+    >>> robust.load_model("examples/methanol_water_model.csv").inputs
+    ('L', 'V', 'F', 'z')
     """
     if not holds_arrays(path):
         return read_model(path, time_unit=time_unit)

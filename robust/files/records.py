@@ -260,24 +260,48 @@ def load_record(
     columns: Sequence[str] | None = None,
     before: Mapping[str, float] | None = None,
 ) -> Record:
-    """Read a test record: a column of times, and a column for each signal. Its `notes` say how it was read.
+    """Return the plant test or the historian's export in a CSV or xlsx file.
 
-    A value is a gap if a quality column beside it says that it is not good.
+    The file has a column of times, and one for each signal. A value is a gap if a quality column says that it is bad.
 
     Parameters
     ----------
-    signals
+    path : str or path
+        The file.
+    signals : list of str, optional
         Read only those of these that the file has, whatever their case there.
-    time_unit
-        Time stamps, and times headed like "time (s)", are converted to this: "s", "min", "h" or "d".
-    dates
-        "dmy" or "mdy", for dates such as 03/04/2024 where the file itself does not settle it.
-    time, sample_time
-        The column of times, if its name does not tell; or, without one, the time between rows in `time_unit`.
-    columns
+    time_unit : {"s", "min", "h", "d"}
+        Time stamps, and times headed like "time (s)", are converted to this.
+    dates : {"dmy", "mdy"}, optional
+        For dates such as 03/04/2024, where the file itself does not settle which comes first.
+    time : str, optional
+        The column of times, if its name does not tell.
+    sample_time : float, optional
+        For a file without times, the time between rows, in `time_unit`.
+    columns : list of str, optional
         The names, for a file without a header.
-    before
+    before : dict, optional
         The inputs' levels until the first row, if the log begins at a step.
+
+    Returns
+    -------
+    robust.identification.Record
+        Its `notes` say how the file was read.
+
+    Raises
+    ------
+    RobustError
+        If the file cannot be read, or could mean two things. The message names the row and the column.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, robust
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "test.csv")
+    ...     _ = path.write_text("time (s),steam,T\\n0,10,80.0\\n30,12,80.0\\n60,12,80.4\\n")
+    ...     record = robust.load_record(path)
+    >>> record.time, list(record.signals)
+    (array([0. , 0.5, 1. ]), ['steam', 'T'])
     """
     if dates is not None:
         check_choice("order of dates", dates, DATE_ORDERS)

@@ -291,10 +291,34 @@ def _odd_space(text: str, error: Exception) -> str:
 def load_study(
     path: str | os.PathLike[str], *, model: SystemLike | Mapping[str, SystemLike] | None = None
 ) -> Study:
-    """Read and check a study file, whose format docs/study.md describes.
+    """Return the study in a TOML file: a plant, its uncertainty, and what is asked of the controller.
 
-    A `model` given here, such as a `TransferMatrix` with the study's signal names, replaces the file's. It may be
-    discrete. A dict of models by name gives operating points in place of the file's, and its first is the design point.
+    The command ``robust init`` writes one to start from, and the manual's page on the study file lists its keys.
+
+    Parameters
+    ----------
+    path : str or path
+        The file.
+    model : system or dict, optional
+        Replaces the file's model. It runs from the inputs and disturbances to the outputs and measurements, by the
+        study's signal names, or in their order if it has no names. It may be uncertain, or discrete. A dict of models
+        by name gives operating points in place of the file's, and its first is the design point.
+
+    Returns
+    -------
+    Study
+        For `analyze`, `tune`, `screen` and `compare`.
+
+    Raises
+    ------
+    RobustError
+        If the file cannot be read, or has an unknown key or signal or a bad value. The message names the key.
+
+    Examples
+    --------
+    >>> import robust
+    >>> robust.load_study("examples/methanol_water.toml")
+    <Study 'Methanol-water column': 2 outputs, 2 inputs, 8 measurements, 7 candidates>
     """
     text = read_text(path, MAX_BYTES)
     with at_key(os.fspath(path)):

@@ -31,7 +31,19 @@ RETEST = "Repeat the test with proportional control alone, aiming for each peak 
 
 @dataclass(frozen=True)
 class ClosedLoopFit:
-    """K·exp(−θs)/(τs + 1), with the response's damping and its first peak, trough and second peak."""
+    """The model K·exp(−θs)/(τs + 1) that `yuwana_seborg` reads from a closed-loop test.
+
+    Attributes
+    ----------
+    gain, time_constant, delay : float
+        K, τ and θ.
+    model : TransferMatrix
+        The same as a system.
+    damping : float
+        Of the observed oscillation.
+    extremes : tuple of float
+        Its first peak, its trough and its second peak.
+    """
 
     gain: float
     time_constant: float
@@ -106,11 +118,42 @@ def _from_dominant_poles(Kb: float, pole: complex) -> tuple[float, float]:
 def yuwana_seborg(
     record: Record, setpoint: str, output: str, kc: float, *, method: str = "pade"
 ) -> ClosedLoopFit:
-    """Identify from a record that starts at rest and has one step in `setpoint`, under the gain `kc` alone.
+    """Return a first-order model with a dead time, from one set-point step under proportional control.
 
-    "pade" is Yuwana and Seborg's algebra (Hapoğlu et al., eqs 21-29). "dominant poles" makes no approximation
-    of the delay: it matches the observed oscillation exactly. It is in the spirit of Jutan and Rodriguez's
-    variant, but is not their formula.
+    Parameters
+    ----------
+    record : Record
+        It starts at rest, and its output overshoots and reaches a second peak.
+    setpoint, output : str
+        Those two signals.
+    kc : float
+        The controller's gain during the test.
+    method : {"pade", "dominant poles"}
+        The first is Yuwana and Seborg's algebra. The second matches the observed oscillation with the exact delay. It
+        is in the spirit of Jutan and Rodriguez's variant, but is not their formula.
+
+    Returns
+    -------
+    ClosedLoopFit
+
+    Raises
+    ------
+    RobustError
+        If the response does not oscillate, does not die away, or leaves no offset.
+
+    References
+    ----------
+    Hapoğlu, Balas and Wardle, "Self-tuning and conventional control of an industrial scale packed distillation
+    column", eqs 21-29.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust.identification import Record, yuwana_seborg
+    >>> t = np.maximum(np.arange(-5, 60, 0.2), 0)
+    >>> test = Record(np.arange(len(t)) / 5, {"r": t > 0, "y": 0.75 * (1 - np.exp(-t / 10) * np.cos(0.4 * t))})
+    >>> round(yuwana_seborg(test, "r", "y", kc=1.5).gain, 1)
+    2.0
     """
     check_kind("record", record, Record, "a Record")
     check_choice("method", method, ("pade", "dominant poles"))

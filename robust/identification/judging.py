@@ -94,12 +94,46 @@ def fit_model(
     outputs: Sequence[str],
     order: int | None = None,
 ) -> Fit:
-    """Fit a model with a dead time from each input to each output, in the simplest form that the data support.
+    """Return a model with a dead time from each input to each output, in the simplest form that the data support.
 
-    The forms are one or two lags or an integrator, with a zero for inverse response. `order` 1 allows only
-    K·exp(−θs)/(τs + 1) and K·exp(−θs)/s, and 2 only the longer forms. Each record has its own offsets, and may drift
-    or start away from rest. Inputs are held between samples, and one that a record lacks is taken as constant there.
-    Bad-value codes, spikes and frozen stretches are left out, and a disturbance that wanders is filtered out.
+    The forms are one or two lags or an integrator, with a zero for inverse response. Each record has its own offsets,
+    and may drift or start away from rest. Bad-value codes, spikes and frozen stretches are left out, and a disturbance
+    that wanders is filtered out.
+
+    Parameters
+    ----------
+    records : Record or list of Record
+        The plant tests.
+    inputs : str or list of str
+        All that were moved. They are held between samples, and one that a record lacks is constant there.
+    outputs : str or list of str
+        The signals to fit.
+    order : {1, 2}, optional
+        1 allows only K·exp(−θs)/(τs + 1) and K·exp(−θs)/s, and 2 only the longer forms.
+
+    Returns
+    -------
+    Fit
+        With the `model`, its confidence `ranges`, and any `cautions`.
+
+    Raises
+    ------
+    RobustError
+        If an input never moves, inputs always move together, or no output responds.
+
+    References
+    ----------
+    For the disturbance: Patterson and Thompson (1971), "Recovery of inter-block information when block sizes are
+    unequal", Biometrika 58(3), 545-554.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from robust.identification import Record, fit_model
+    >>> time = np.arange(80.0)
+    >>> test = Record(time, {"steam": time >= 10, "T": 2 * (1 - np.exp(-np.maximum(time - 13, 0) / 8))})
+    >>> round(float(fit_model(test, "steam", "T").model.dcgain()), 2)
+    2.0
     """
     records = [records] if isinstance(records, Record) else records
     inputs, outputs = check_names("inputs", inputs), check_names("outputs", outputs)

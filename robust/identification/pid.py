@@ -23,7 +23,31 @@ REFINEMENT = {"xatol": 0.02, "maxiter": 12}  # in steps; coarse, as each trial m
 
 @dataclass(frozen=True)
 class PidSettings:
-    """kc (1 + 1/(ti s) + td s). `robust.analyze(study, **settings.parameters)` takes them."""
+    """The settings of the ideal PID controller kc (1 + 1/(ti s) + td s).
+
+    Parameters
+    ----------
+    kc : float
+        The gain.
+    ti, td : float
+        The integral and the derivative time.
+
+    Attributes
+    ----------
+    parameters : dict
+        The three by name, as ``robust.analyze(study, **settings.parameters)`` takes them.
+
+    Methods
+    -------
+    velocity_form
+    to_control
+
+    Examples
+    --------
+    >>> from robust.identification import PidSettings
+    >>> PidSettings(2, 10).velocity_form(dt=1)
+    (2.2, -2.0, 0.0)
+    """
 
     kc: float
     ti: float
@@ -34,7 +58,17 @@ class PidSettings:
         return {"kc": self.kc, "ti": self.ti, "td": self.td}
 
     def velocity_form(self, dt: float) -> tuple[float, float, float]:
-        """(s0, s1, s2) of Δu = s0 e(t) + s1 e(t − 1) + s2 e(t − 2), by backward differences."""
+        """Return the coefficients of Δu = s0 e(t) + s1 e(t − 1) + s2 e(t − 2), by backward differences.
+
+        Parameters
+        ----------
+        dt : float
+            The sample time.
+
+        Returns
+        -------
+        s0, s1, s2 : float
+        """
         dt = check_number("dt", dt, POSITIVE)
         if not all(isinstance(x, Real) for x in self.parameters.values()) or self.ti == 0:
             raise RobustError(
@@ -46,7 +80,17 @@ class PidSettings:
         return s0, s1, derivative
 
     def to_control(self, dt: float) -> control.TransferFunction:
-        """The velocity form as a discrete python-control system, for `robust.disk_margins` and the like."""
+        """Return the velocity form as a discrete system, for `robust.disk_margins` and the like.
+
+        Parameters
+        ----------
+        dt : float
+            The sample time.
+
+        Returns
+        -------
+        control.TransferFunction
+        """
         return velocity_system(self.velocity_form(dt), dt)
 
 
@@ -57,7 +101,33 @@ def velocity_system(s: tuple[float, ...], dt: float) -> control.TransferFunction
 
 
 def itae_pid(gain: float, time_constant: float, delay: float) -> PidSettings:
-    """The ITAE rule for load changes on K·exp(−θs)/(τs + 1) (Hapoğlu et al., eq 31), meant for θ/τ from 0.1 to 1."""
+    """Return PID settings by the ITAE rule for load changes, which is meant for θ/τ from 0.1 to 1.
+
+    Parameters
+    ----------
+    gain, time_constant, delay : float
+        K, τ and θ of the model K·exp(−θs)/(τs + 1).
+
+    Returns
+    -------
+    PidSettings
+
+    Raises
+    ------
+    RobustError
+        If the gain is 0, or a time is not positive.
+
+    References
+    ----------
+    Hapoğlu, Balas and Wardle, "Self-tuning and conventional control of an industrial scale packed distillation
+    column", eq 31.
+
+    Examples
+    --------
+    >>> from robust.identification import itae_pid
+    >>> round(itae_pid(2, 10, 3).kc, 2)
+    2.13
+    """
     lag = check_number("time_constant", time_constant, POSITIVE)
     ratio = check_number("delay", delay, POSITIVE) / lag
     if check_number("gain", gain, -LARGEST) == 0:
@@ -71,9 +141,38 @@ def itae_pid(gain: float, time_constant: float, delay: float) -> PidSettings:
 def search_gain(
     settings: PidSettings, ise: Callable[[PidSettings], float], direction: str = "both", factor: float = 1.2
 ) -> PidSettings:
-    """Step kc "up" (Wardle and Heathcock), "down" (Hapoğlu et al.) or "both" ways while `ise` falls.
+    """Return the settings with their gain stepped for as long as the squared error falls.
 
-    `ise` runs a test or a simulation, and returns infinity for an unstable loop.
+    Parameters
+    ----------
+    settings : PidSettings
+        Where to start.
+    ise : function
+        From settings to that error, by a test or a simulation. It returns infinity for an unstable loop.
+    direction : {"both", "up", "down"}
+        Which way the gain may go. Wardle and Heathcock step it up, and Hapoğlu et al. down.
+    factor : float
+        By which each step changes it.
+
+    Returns
+    -------
+    PidSettings
+
+    Raises
+    ------
+    RobustError
+        If no gain that was tried gives a finite error.
+
+    References
+    ----------
+    Hapoğlu, Balas and Wardle, "Self-tuning and conventional control of an industrial scale packed distillation
+    column".
+
+    Examples
+    --------
+    >>> from robust.identification import PidSettings, search_gain
+    >>> round(search_gain(PidSettings(1, 10), lambda trial: 1 + (trial.kc - 2) ** 2).kc, 1)
+    2.0
     """
     check_kind("settings", settings, PidSettings, "PidSettings")
     check_kind("ise", ise, Callable, "a function")

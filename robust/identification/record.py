@@ -38,10 +38,42 @@ def gap_note(cause: str, values: np.ndarray) -> str:
 
 
 class Record:
-    """Signals by name over rising times, which need not be evenly spaced. NaN marks a gap.
+    """One plant test: signals by name, over time. `robust.load_record` reads one from a file.
 
-    `rows` are the samples' row numbers in a file, for messages. `before` has the inputs' levels until the first
-    sample, where the log begins at a step. `notes` say how the file was read.
+    Parameters
+    ----------
+    time : array_like
+        Rising times, which need not be evenly spaced.
+    signals : dict of array_like
+        A value for each time. NaN marks a gap.
+    name : str
+        For messages.
+    rows : list of int, optional
+        The samples' row numbers in a file, for messages.
+    before : dict, optional
+        The inputs' levels until the first sample, if the log begins at a step.
+    notes : list of str
+        How the file was read.
+
+    Attributes
+    ----------
+    interval : float
+        The usual time between samples.
+
+    Methods
+    -------
+    known
+
+    Raises
+    ------
+    RobustError
+        If time runs backwards, the lengths differ, or there are under ten samples.
+
+    Examples
+    --------
+    >>> from robust.identification import Record
+    >>> Record(range(12), {"steam": [0] * 2 + [1] * 10})
+    <Record 'the record': 12 samples of steam>
     """
 
     def __init__(
@@ -96,7 +128,22 @@ class Record:
         return f"<Record {self.name!r}: {len(self.time)} samples of {', '.join(self.signals)}>"
 
     def known(self, name: str) -> tuple[np.ndarray, np.ndarray]:
-        """A signal's times and values, without its gaps."""
+        """Return a signal without its gaps.
+
+        Parameters
+        ----------
+        name : str
+            The signal.
+
+        Returns
+        -------
+        time, values : array
+
+        Raises
+        ------
+        RobustError
+            If there is no such signal, or it has no values.
+        """
         check_kind("A signal's name", name, str, "text")
         if name not in self.signals:
             raise RobustError(f"{self.name}: there is no signal {name!r}. {suggest(name, self.signals)}")

@@ -14,10 +14,45 @@ MIN_COVARIANCE = 1e-100  # positive, with room to shrink
 
 
 class RecursiveLeastSquares:
-    """Estimates θ in y = φᵀθ, one sample at a time.
+    """An estimate of θ in y = φᵀθ that is updated one sample at a time.
 
     The covariance is held as U D Uᵀ, so it stays positive whatever the rounding. Forgetting pauses whenever it
     would lift the covariance's trace above its first value, so quiet stretches cannot wind it up.
+
+    Parameters
+    ----------
+    initial : list of float
+        The first θ.
+    forgetting : float
+        The factor, from 0.5 to 1, by which each sample lowers the weight of the earlier ones.
+    covariance : float
+        The first variance of each estimate. As an attribute, it is the present matrix.
+
+    Attributes
+    ----------
+    estimate : array
+        The present θ.
+
+    Methods
+    -------
+    update
+
+    Raises
+    ------
+    RobustError
+        If a number is out of its range.
+
+    References
+    ----------
+    Bierman (1977), Factorization Methods for Discrete Sequential Estimation, Academic Press.
+
+    Examples
+    --------
+    >>> from robust.identification import RecursiveLeastSquares
+    >>> line = RecursiveLeastSquares([0, 0])
+    >>> errors = [line.update([x, 1], 3 * x + 2) for x in range(5)]
+    >>> line.estimate.round(2)
+    array([3., 2.])
     """
 
     def __init__(self, initial: Sequence[float], forgetting: float = 1.0, covariance: float = 1e4) -> None:
@@ -40,7 +75,19 @@ class RecursiveLeastSquares:
         return U * self._D @ U.T
 
     def update(self, regressors: Sequence[float], value: float) -> float:
-        """Take in one sample. Returns the error of its prediction, scaled to have the noise's variance."""
+        """Take in one sample, and return the error of its prediction, scaled to have the noise's variance.
+
+        Parameters
+        ----------
+        regressors : list of float
+            φ.
+        value : float
+            y.
+
+        Returns
+        -------
+        float
+        """
         theta, D, columns = self._theta, self._D, self._columns
         try:
             is_finite = math.isfinite(value * value + sum(x * x for x in regressors))

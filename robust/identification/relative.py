@@ -59,9 +59,34 @@ def _differences(
 def relative_error(
     nominal: PlainLike, models: Sequence[PlainLike], omega: ArrayLike, at: str = "outputs"
 ) -> Floats:
-    """For each model and frequency, the least σ̄(E) with model = (I + E)·nominal, or nominal·(I + E) at "inputs".
+    """Return the size of the least multiplicative error E that turns the nominal model into each of the others.
 
-    Each may be a system, frequency data, or an array (outputs, inputs, frequencies).
+    Parameters
+    ----------
+    nominal : system, str or array
+        The nominal model. An array is a frequency response, shaped (outputs, inputs, frequencies).
+    models : list
+        The others, each of any of those kinds.
+    omega : array_like
+        The frequencies.
+    at : {"outputs", "inputs"}
+        Where the error acts: as (I + E)·nominal, or as nominal·(I + E).
+
+    Returns
+    -------
+    array
+        σ̄(E), shaped (models, frequencies).
+
+    Raises
+    ------
+    RobustError
+        If the shapes differ, or the nominal model's rank is too low for any such error.
+
+    Examples
+    --------
+    >>> from robust.identification import relative_error
+    >>> relative_error("2 / (s + 1)", ["2.4 / (s + 1)"], [0.1, 1]).round(3)
+    array([[0.2, 0.2]])
     """
     check_choice("place for the error", at, ("outputs", "inputs"))
     omega = checked_omega(omega)

@@ -25,7 +25,7 @@ MARGIN_HEIGHT, PANEL_HEIGHT = 1, 1.4  # inches
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """A fitted model.
+    """A model that was fitted to plant tests, as `robust.identification.fit_model` returns it.
 
     Attributes
     ----------
@@ -33,8 +33,6 @@ class Fit:
         An element that the data cannot tell from noise is zero.
     quality : dict
         For each output, 1 − ‖error‖ / ‖data − mean‖: 1 is perfect, 0 no better than a constant.
-    fitted : list
-        For each record, a dict of the model's outputs at the times at which they were measured.
     forms, ranges : dict
         By output and then input: the name of the element's form, and a confidence range (low, high) for each of
         "gain", "delay", "lag", "damping" and "zero" that it has.
@@ -42,8 +40,16 @@ class Fit:
         For each output, the standard deviation of a wandering disturbance that the fit filtered out; or 0.
     drift : dict
         For each output, its drift in each record, in a unit of time.
-    notes, cautions : list
+    notes, cautions : list of str
         What to know of the fit; and among those, the reasons to doubt the model.
+    records : list of Record
+        The data, with gaps in place of its bad values.
+    fitted : list of dict
+        For each record, the model's outputs at the times at which they were measured.
+
+    Methods
+    -------
+    plot
     """
 
     model: TransferMatrix
@@ -102,7 +108,21 @@ class Fit:
         return "\n".join(lines + self.notes)
 
     def plot(self, figure: Figure | None = None, record: int = 0, time_unit: str = "time unit") -> Figure:
-        """One record's outputs against the model, above the inputs that moved."""
+        """Draw one record's outputs against the model, above the inputs that moved.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default a new one.
+        record : int
+            Which one, counted from 0.
+        time_unit : str
+            For the axis label, such as "min".
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from robust._support.plotting import COLORS, GREY, figure_or_new, finish, stacked
 
         if record not in range(-len(self.records), len(self.records)):

@@ -41,7 +41,32 @@ PRBS_PERIOD = 511  # of the default nine bits
 
 
 def prbs(length: int, hold: int = 1, bits: int = 9) -> np.ndarray:
-    """A maximum-length sequence of ±1, each value held for `hold` samples. It repeats after 2^bits − 1 values."""
+    """Return a pseudo-random binary sequence of ±1, to excite a plant with.
+
+    Parameters
+    ----------
+    length : int
+        How many samples.
+    hold : int
+        For how many of them each value stands.
+    bits : int
+        Of its shift register. It repeats after 2^bits − 1 values.
+
+    Returns
+    -------
+    array
+
+    Raises
+    ------
+    RobustError
+        If there are over 32 bits, or a count is not a positive whole number.
+
+    Examples
+    --------
+    >>> from robust.identification import prbs
+    >>> prbs(8, hold=2, bits=2)
+    array([ 1.,  1.,  1.,  1., -1., -1.,  1.,  1.])
+    """
     if check_count("bits", bits, 2) > MAX_BITS:
         raise RobustError(f"bits must be at most {MAX_BITS}.")
     count = math.ceil(check_count("length", length) / check_count("hold", hold))
@@ -50,12 +75,35 @@ def prbs(length: int, hold: int = 1, bits: int = 9) -> np.ndarray:
 
 
 def place_poles(model: Sequence[float], t: Sequence[float]) -> tuple[float, ...]:
-    """S such that (1 − z⁻¹) A + b0 z⁻¹ S = T (eqs 15-18).
+    """Return the velocity-form controller S that gives a discrete model the closed-loop polynomial T.
 
-    `model` is (a1, a2, b0) with `t` = (t1, t2, t3) for PID, or (a1, b0) with (t1, t2) for PI.
+    It solves (1 − z⁻¹) A + b0 z⁻¹ S = T.
+
+    Parameters
+    ----------
+    model : tuple of float
+        (a1, a2, b0) of y(t) + a1 y(t − 1) + a2 y(t − 2) = b0 u(t − 1) for PID, or (a1, b0) for PI.
+    t : tuple of float
+        (t1, t2, t3) of T = 1 + t1 z⁻¹ + t2 z⁻² + t3 z⁻³, or (t1, t2).
+
+    Returns
+    -------
+    tuple of float
+        (s0, s1, s2), or (s0, s1).
+
+    Raises
+    ------
+    RobustError
+        If the lengths differ, or b0 is 0.
+
+    References
+    ----------
+    Hapoğlu, Balas and Wardle, "Self-tuning and conventional control of an industrial scale packed distillation
+    column", eqs 15-18.
 
     Examples
     --------
+    >>> from robust.identification import place_poles
     >>> [round(s, 4) for s in place_poles((-0.473, -0.157, 0.348), (-0.7, 0, -0.157))]
     [2.2213, -0.908, -0.9023]
     """
@@ -67,27 +115,69 @@ def place_poles(model: Sequence[float], t: Sequence[float]) -> tuple[float, ...]
 
 
 class SelfTuningPid:
-    """Call `step` once a sample.
+    """A PID controller that estimates its plant and places its poles as it runs. Call `step` once a sample.
 
-    The model y(t) + a1 y(t − 1) + a2 y(t − 2) = b0 u(t − 1) is estimated with an offset, which starts
-    anew when a load steps. It learns only while something outside the loop excites it, because feedback on noise alone
-    teaches the inverse of the controller. Settings change only when b0 is clearly not zero, and has the first model's
-    sign.
+    The model y(t) + a1 y(t − 1) + a2 y(t − 2) = b0 u(t − 1) is estimated with an offset, which starts anew when a load
+    steps. It learns only while something outside the loop excites it, because feedback on noise alone teaches the
+    inverse of the controller. Settings change only when b0 is clearly not zero, and has the first model's sign.
 
     Parameters
     ----------
-    t
+    t : tuple of float
         The closed-loop polynomial's (t1, t2, t3), or (t1, t2) for a first-order model and PI control.
-    model
+    model : tuple of float, optional
         A first estimate (a1, a2, b0) or (a1, b0). Without one, only the PRBS acts until there is one.
-    output, limits, max_move
-        The input's present value, its range, and its largest change in one sample.
-    excitation
-        The amplitude of a PRBS added to the input. It is an attribute, and may be changed at any time.
-    dead_zone
-        If given, prediction errors above it are learnt from without excitation too.
-    min_b0
-        Estimates of |b0| below this are not used. By default 2% of the first estimate's.
+    dt : float
+        The sample time, for `settings` and `to_control`.
+    forgetting, covariance : float
+        As for `RecursiveLeastSquares`.
+    output : float
+        The present value of the plant's input.
+    limits : tuple of float
+        Its range.
+    max_move : float
+        Its largest change in one sample.
+    excitation : float
+        The amplitude of a PRBS that is added to it. It is an attribute, and may be changed at any time.
+    dead_zone : float, optional
+        Prediction errors above it are learnt from without excitation too.
+    min_b0 : float, optional
+        Estimates of b0 that are smaller than this are not used. By default 2% of the first estimate's.
+
+    Attributes
+    ----------
+    s : tuple of float
+        The present controller, in velocity form.
+    settings : PidSettings
+        The same as kc, ti and td. Pole placement may make td negative.
+    estimator : RecursiveLeastSquares
+        With the present model.
+    adapting : bool
+        Whether it learnt from the last sample.
+
+    Methods
+    -------
+    step
+    to_control
+
+    Raises
+    ------
+    RobustError
+        If T has a root outside the unit circle, or there is neither a model nor excitation.
+
+    References
+    ----------
+    Hapoğlu, Balas and Wardle, "Self-tuning and conventional control of an industrial scale packed distillation
+    column".
+
+    Examples
+    --------
+    >>> from robust.identification import SelfTuningPid
+    >>> tuner, y = SelfTuningPid(t=(-0.7, 0.1), model=(-0.5, 0.2)), 0.0
+    >>> for _ in range(60):
+    ...     y = 0.8 * y + 0.3 * tuner.step(setpoint=1.0, measurement=y)
+    >>> round(y, 2)
+    1.0
     """
 
     def __init__(
@@ -171,7 +261,12 @@ class SelfTuningPid:
         return PidSettings(kc, kc * self.dt / integral, s2 * self.dt / kc)
 
     def to_control(self) -> control.TransferFunction:
-        """The present controller as a discrete python-control system, for `robust.disk_margins` and the like."""
+        """Return the present controller as a discrete system, for `robust.disk_margins` and the like.
+
+        Returns
+        -------
+        control.TransferFunction
+        """
         return velocity_system(self.s, self.dt)
 
     def _is_load(self, error: float, regressors: np.ndarray) -> bool:
@@ -221,7 +316,19 @@ class SelfTuningPid:
             self._retune()
 
     def step(self, setpoint: float, measurement: float) -> float:
-        """The input to apply until the next sample (eq 19). A NaN measurement holds it."""
+        """Return the input to apply until the next sample (Hapoğlu, eq 19).
+
+        Parameters
+        ----------
+        setpoint : float
+            What the output should be.
+        measurement : float
+            What it is. NaN holds the input.
+
+        Returns
+        -------
+        float
+        """
         setpoint = check_number("setpoint", setpoint, -LARGEST)
         check_kind("measurement", np.asarray(measurement)[()], Real, "a number, or NaN")
         measurement = float(measurement) if abs(measurement) < MAX_MEASUREMENT else math.nan

@@ -47,10 +47,24 @@ Errors = Callable[[np.ndarray], np.ndarray]  # from frequencies to an array (mod
 
 @dataclass(frozen=True, eq=False, repr=False)
 class WeightFit:
-    """A stable, minimum-phase `weight` that lies above `errors`, shaped (models, frequencies), over `omega`.
+    """An uncertainty weight that lies above some relative errors, as `fit_weight` and `gain_delay_weight` return it.
 
-    `looseness` is the largest ratio of the weight to the errors' envelope, and `typical_looseness` the median
-    ratio to the errors themselves. 1 would be tight.
+    Attributes
+    ----------
+    weight : TransferMatrix
+        It is stable and minimum-phase.
+    text : str
+        The same, for a study file.
+    omega : array
+        The frequencies at which it was fitted.
+    errors : array
+        There, shaped (models, frequencies).
+    looseness, typical_looseness : float
+        The largest ratio of the weight to the errors' envelope, and the median ratio to the errors. 1 would be tight.
+
+    Methods
+    -------
+    plot
     """
 
     weight: TransferMatrix
@@ -71,6 +85,19 @@ class WeightFit:
         )
 
     def plot(self, ax: Axes | None = None, time_unit: str = "time unit") -> Axes:
+        """Draw the weight and the errors against frequency.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+        time_unit : str
+            For the axis label, such as "min".
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from robust._support.plotting import COLORS, axes_or_new, finish
 
         ax = axes_or_new(ax)
@@ -211,10 +238,42 @@ def fit_weight(
     order: int = 2,
     at: str = "outputs",
 ) -> WeightFit:
-    """A low-order scalar weight W such that every model is (I + WΔ)·nominal for some Δ of size at most 1.
+    """Return a scalar weight W such that every model is (I + WΔ)·nominal for some Δ of size at most 1.
 
-    Systems are covered between the frequencies too, over `omega`'s range or else a thousand times beyond
-    their dynamics. Frequency data is covered at its own points.
+    Systems are covered between the frequencies too. Frequency data is covered at its own points.
+
+    Parameters
+    ----------
+    nominal : system, str or array
+        The nominal model. An array is a frequency response, shaped (outputs, inputs, frequencies).
+    models : list
+        The others, each of any of those kinds.
+    omega : array_like, optional
+        Rising frequencies that span what is to be covered. By default a thousand times beyond the models' dynamics.
+    order : int
+        The highest order that the weight may have, up to 6.
+    at : {"outputs", "inputs"}
+        Where the error acts: as (I + E)·nominal, or as nominal·(I + E).
+
+    Returns
+    -------
+    WeightFit
+
+    Raises
+    ------
+    RobustError
+        If no stable error can cover a model, as when it has another number of unstable poles, or a model is discrete.
+
+    References
+    ----------
+    Skogestad and Postlethwaite (2005), Multivariable Feedback Control, 2nd edition, Wiley, chapter 7.
+
+    Examples
+    --------
+    >>> from robust.identification import fit_weight
+    >>> fit = fit_weight("2 exp(-3s) / (10s + 1)", ["2.4 exp(-4s) / (9s + 1)"])
+    >>> round(float(fit.weight.dcgain()), 1)
+    0.2
     """
     given: list[Any] = [nominal, *check_list("models", models)]
     stored = [model for model in given if is_control(model, "FrequencyResponseData")]
@@ -240,7 +299,32 @@ def fit_weight(
 
 
 def gain_delay_weight(gain_error: float, delay_error: float, *, order: int = 1) -> WeightFit:
-    """The weight for a relative gain error (0.2 for ±20%) together with an error in the delay."""
+    """Return an uncertainty weight that covers an error in gain together with one in dead time.
+
+    Parameters
+    ----------
+    gain_error : float
+        As a fraction: 0.2 is ±20%.
+    delay_error : float
+        Either way, in the model's unit of time.
+    order : int
+        The highest order that the weight may have, up to 6.
+
+    Returns
+    -------
+    WeightFit
+
+    Raises
+    ------
+    RobustError
+        If an error is negative, or both are 0.
+
+    Examples
+    --------
+    >>> from robust.identification import gain_delay_weight
+    >>> round(float(gain_delay_weight(0.2, 1.0).weight.dcgain()), 1)
+    0.2
+    """
     gain = check_number("gain_error", gain_error, 0)
     delay = check_number("delay_error", delay_error, 0)
     time_scale = delay or 1

@@ -123,7 +123,47 @@ class Roots(np.ndarray[tuple[int], np.dtype[np.complex128]]):
 
 
 class System(Operators["PlainLike", "System"], ABC):
-    """An immutable linear system with named signals and exact delays."""
+    """A linear system with named signals and exact dead times. Get one from `robust.system`, or from arithmetic.
+
+    It cannot be changed. It takes ``+``, ``-``, ``*``, ``/`` and ``**`` with systems, numbers, arrays and text on
+    either side. ``G[rows, columns]`` selects signals by name, number, list or slice. ``G(s)`` is its value at a
+    complex s, or z: a matrix, or for several points an array (outputs, inputs, points), as in python-control.
+
+    Attributes
+    ----------
+    inputs, outputs : tuple of str
+        The signals' names.
+    shape : tuple of int
+        The numbers of outputs and inputs.
+    dt : float or None
+        The sample time if it is discrete. True takes that of whatever it is joined to.
+    poles : array
+        In s, or in z, with any that cancel between wired parts. A well damped pole that entries of a matrix share may
+        be listed for each. A loop with a dead time has infinitely many, which is a `RobustError`.
+    zeros : array
+        The transmission zeros. It is a `RobustError` if dead times could move them: where the system is wired from
+        parts with dead times, or where they do not split into one for each input and one for each output.
+    delay : float
+        An upper limit on the dead time along any path.
+
+    Methods
+    -------
+    dcgain
+    response
+    stability
+    plot_bode
+    plot_nyquist
+    plot_step
+    to_text
+    to_control
+
+    Examples
+    --------
+    >>> import robust
+    >>> G = robust.system("2 (1 - 4s) exp(-3s) / (5s + 1)")
+    >>> G.poles.real, G.zeros.real, float(G.dcgain())
+    (array([-0.2]), array([0.25]), 2.0)
+    """
 
     inputs: tuple[str, ...]
     outputs: tuple[str, ...]
@@ -184,8 +224,10 @@ class System(Operators["PlainLike", "System"], ABC):
     def stability(self) -> Stability:
         """Return whether it is stable, unstable or undecided, judged with exact delays.
 
-        The verdict's `guarantee` says how that is known. For a loop with delays it is "sampled"; the margins and
-        `mu` go on to prove it, and have that verdict as their `stability`.
+        Returns
+        -------
+        Stability
+            For a loop with delays its `guarantee` is "sampled". The margins and `mu` go on to prove it.
         """
         verdict = self._verdict(excuse_weights=False)
         return replace(verdict, status="undecided") if verdict.status == "assumed" else verdict
@@ -393,7 +435,23 @@ class System(Operators["PlainLike", "System"], ABC):
         return self._on_axis(omega).value
 
     def response(self, omega: ArrayLike) -> Complexes:
-        """Return the frequency response at `omega`, in rad per time unit, shaped (frequencies, outputs, inputs)."""
+        """Return the frequency response.
+
+        Parameters
+        ----------
+        omega : array_like
+            Frequencies in rad per time unit, up to π/dt if it is discrete. 0 and ∞ give the limits.
+
+        Returns
+        -------
+        array
+            Shaped (frequencies, outputs, inputs).
+
+        Raises
+        ------
+        RobustError
+            If a frequency is negative or too high.
+        """
         return self._response(self._timebase.from_user(checked_omega(omega)))
 
     def __call__(self, s: ArrayLike) -> Complexes:
@@ -429,13 +487,22 @@ class System(Operators["PlainLike", "System"], ABC):
 
     @property
     def poles(self) -> Roots:
+        """Its poles, in s or z."""
         return np.array(self._own_poles, complex).view(Roots)
 
     @property
     def zeros(self) -> Roots:
+        """Its transmission zeros, in s or z."""
         return np.array(self._own_zeros, complex).view(Roots)
 
     def dcgain(self) -> Floats:
+        """Return the steady-state gain, which is infinite for an entry that integrates.
+
+        Returns
+        -------
+        float or array
+            A number for one input and one output, and else outputs by inputs.
+        """
         gain = self._response(np.zeros(1))[0].real
         if np.isinf(gain).any():
             gain = np.where(np.isinf(gain), np.copysign(np.inf, self._at_origin.leading.real), gain)
@@ -444,11 +511,51 @@ class System(Operators["PlainLike", "System"], ABC):
     def plot_bode(
         self, omega: ArrayLike | None = None, *, time_unit: str = "time unit", figure: Figure | None = None
     ) -> Figure:
+        """Draw the gain and the phase of each entry against frequency.
+
+        Parameters
+        ----------
+        omega : array_like, optional
+            The frequencies. By default they span the dynamics.
+        time_unit : str
+            For the axis label, such as "min".
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        RobustError
+            If it has over four inputs or outputs. Index it first.
+        """
         from robust.models.plots import Family, bode
 
         return bode(Family(self), omega, time_unit, figure)
 
     def plot_nyquist(self, omega: ArrayLike | None = None, *, figure: Figure | None = None) -> Figure:
+        """Draw each entry's response in the complex plane, dotted for negative frequencies.
+
+        A cross marks −1. The curve of an entry that integrates is shown where its gain is under 3.
+
+        Parameters
+        ----------
+        omega : array_like, optional
+            The frequencies. By default they span the dynamics.
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        RobustError
+            If it has over four inputs or outputs. Index it first.
+        """
         from robust.models.plots import Family, nyquist
 
         return nyquist(Family(self), omega, figure)
@@ -456,19 +563,62 @@ class System(Operators["PlainLike", "System"], ABC):
     def plot_step(
         self, duration: float | None = None, *, time_unit: str = "time unit", figure: Figure | None = None
     ) -> Figure:
+        """Draw the response to a unit step in each input, with exact dead times.
+
+        Parameters
+        ----------
+        duration : float, optional
+            The time that is shown. By default, until it has settled.
+        time_unit : str
+            For the axis label, such as "min".
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        RobustError
+            If it has over four inputs or outputs, is improper, or is frequency data.
+        """
         from robust.models.plots import Family, steps
 
         return steps(Family(self), duration, time_unit, figure)
 
     def to_text(self) -> list[list[str]]:
+        """Return each entry as text, which `robust.system` and a study file can read.
+
+        Returns
+        -------
+        list of list of str
+
+        Raises
+        ------
+        RobustError
+            Unless it is a `TransferMatrix`.
+        """
         raise RobustError(
             "Only a TransferMatrix has its entries as text. This system is discrete, or wired from others."
         )
 
     def to_control(self, pade_order: int | None = None) -> control.StateSpace:
-        """A python-control StateSpace. That has no delays, so a model with any needs `pade_order`.
+        """Return it as a python-control system. Dots in signal names become underscores, since that forbids them.
 
-        Dots in signal names become underscores, because python-control forbids them.
+        Parameters
+        ----------
+        pade_order : int, optional
+            The order of the Padé approximation of each dead time. 0 leaves them out.
+
+        Returns
+        -------
+        control.StateSpace
+
+        Raises
+        ------
+        RobustError
+            If it has dead times and `pade_order` is not given, or if it is improper.
         """
         import control
 

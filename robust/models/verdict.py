@@ -27,16 +27,20 @@ class Stability:
 
     Attributes
     ----------
-    status : "stable", "unstable" or "undecided"
-        "unstable" includes a pole on the stability boundary. Inside the package, frequency data is "assumed".
+    status : {"stable", "unstable", "undecided"}
+        "unstable" includes a pole on the stability boundary. "undecided" means that neither was shown.
     reason : str
         Completes the sentence "It ...". Empty if it is stable without reservation.
-    guarantee : "certified", "sampled" or None
+    guarantee : {"certified", "sampled", None}
         "certified": from the poles themselves, or from a proved count of them. "sampled": from the loop's phase
         at many frequencies, which is reliable but no proof. None where nothing is claimed.
+    stable, decided : bool
+        Whether the status is "stable"; and whether it is that or "unstable".
     """
 
-    status: Literal["stable", "unstable", "undecided", "assumed"]
+    status: Literal[
+        "stable", "unstable", "undecided", "assumed"
+    ]  # the last, for frequency data, stays inside
     reason: str = ""
     guarantee: Guarantee | None = "certified"
     # Whether no loop has failed, and a part such as a weight is to blame.

@@ -22,17 +22,34 @@ def feedback(forward: PlainLike, back: PlainLike = 1, sign: float = -1) -> Syste
 @overload
 def feedback(forward: SystemLike, back: SystemLike = 1, sign: float = -1) -> UncertainSystem: ...
 def feedback(forward: SystemLike, back: SystemLike = 1, sign: float = -1) -> System | UncertainSystem:
-    """Close a loop as `control.feedback` does: y = forward · (u + sign · back · y).
+    """Return the closed loop y = forward · (u + sign · back · y), as `control.feedback` does.
 
-    A scalar beside a square system stands for that times the identity. The parts stay apart, so delays are exact
-    and a cancellation between them still counts against stability.
+    The parts stay apart, so dead times are exact, and a cancellation between them still counts against stability.
+
+    Parameters
+    ----------
+    forward, back : system or str
+        A scalar beside a square system stands for that times the identity.
+    sign : {-1, 1}
+        −1 is negative feedback.
+
+    Returns
+    -------
+    System or UncertainSystem
+        It is uncertain if it holds a `Parameter` or `Dynamics`.
+
+    Raises
+    ------
+    RobustError
+        If the shapes do not fit, or the sample times differ.
 
     Examples
     --------
-    >>> from robust import TransferMatrix
-    >>> S = feedback(1, TransferMatrix("exp(-s) / s") * 0.5)
-    >>> S.stability(), float(abs(S(0)[0, 0]))
-    (Stable (sampled)., 0.0)
+    >>> import robust
+    >>> L = robust.system("0.5 exp(-s) / s")
+    >>> S, T = robust.feedback(1, L), robust.feedback(L)
+    >>> T.stability(), round(float(T.dcgain()), 9)
+    (Stable (sampled)., 1.0)
     """
     if sign not in (1, -1):
         raise RobustError(f"sign must be -1 or 1, not {sign!r}.")
@@ -58,17 +75,33 @@ def connect(
 def connect(
     systems: Sequence[SystemLike], inputs: str | Sequence[str], outputs: str | Sequence[str]
 ) -> System | UncertainSystem:
-    """Wire systems by their signals' names, as `control.interconnect` does.
+    """Return these systems wired by their signals' names, as `control.interconnect` does.
 
-    Each input is the sum of the outputs of that name, and of the outside input if `inputs` lists it. "u" stands for
-    u[0], u[1] and so on. Name signals with `robust.system(..., inputs=, outputs=)`, or in python-control.
+    Each input is the sum of the outputs of that name, and of the outside input if `inputs` lists it.
+
+    Parameters
+    ----------
+    systems : list
+        Name their signals with ``robust.system(..., inputs=, outputs=)``, or in python-control.
+    inputs, outputs : str or list of str
+        The signals of the result. "u" stands for u[0], u[1] and so on.
+
+    Returns
+    -------
+    System or UncertainSystem
+        It is uncertain if it holds a `Parameter` or `Dynamics`.
+
+    Raises
+    ------
+    RobustError
+        If a name is unknown, or nothing drives an input.
 
     Examples
     --------
-    >>> from robust import TransferMatrix
-    >>> G = TransferMatrix("2 / (s + 1)", inputs="u", outputs="y")
-    >>> K = TransferMatrix([[1.5, -1.5]], inputs=["r", "y"], outputs="u")
-    >>> connect([G, K], "r", ["y", "u"])(0).real
+    >>> import robust
+    >>> G = robust.system("2 / (s + 1)", inputs="u", outputs="y")
+    >>> K = robust.system([[1.5, -1.5]], inputs=["r", "y"], outputs="u")
+    >>> robust.connect([G, K], "r", ["y", "u"]).dcgain()
     array([[0.75 ],
            [0.375]])
     """

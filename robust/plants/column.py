@@ -32,7 +32,17 @@ MIN_TOLERANCE, MAX_TOLERANCE = 1e-12, 0.5  # of a reduced model: from rounding t
 
 @dataclass(frozen=True, eq=False)
 class Optimum:
-    """`active` maps each signal that lies on a limit to the fall in cost per unit that the limit gives way."""
+    """A column's cheapest steady state within its limits, as `Column.optimum` returns it.
+
+    Attributes
+    ----------
+    column : Column
+        At that steady state.
+    cost : float
+        There.
+    active : dict of float
+        For each signal that lies on a limit, the fall in cost per unit that the limit gives way.
+    """
 
     column: Column
     cost: float
@@ -41,11 +51,44 @@ class Optimum:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Column:
-    """A staged column at the steady state `state`, a mapping from signal names to values.
+    """A nonlinear staged distillation column at a steady state. Get one from `column_a` or the functions beside it.
 
     Wherever a signal is named, it may be an input, a disturbance, a product flow or composition, a stage
     temperature, a ratio such as "L/D", or a logarithmic form such as "log T12". In `hold` and as a cost it may
     also be an arithmetic function of the state.
+
+    Attributes
+    ----------
+    name : str
+        For messages.
+    inputs, disturbances, temperatures : tuple of str
+        The names of those signals.
+    state : Signals
+        The value of every signal, by name.
+
+    Methods
+    -------
+    at
+    gains
+    linearize
+    time_constants
+    response
+    plant
+    optimum
+    configuration
+    temperature_criteria
+
+    References
+    ----------
+    Skogestad (2007), "The dos and don'ts of distillation column control", Chemical Engineering Research and Design
+    85(1), 13-23.
+
+    Examples
+    --------
+    >>> from robust.plants import column_a
+    >>> column_a().gains(["yD", "xB"]).round(2)
+    array([[ 0.88, -0.86],
+           [ 1.08, -1.1 ]])
     """
 
     name: str
@@ -78,9 +121,25 @@ class Column:
     def at(
         self, hold: Mapping[Any, float] | None = None, free: Sequence[str] | None = None, **values: float
     ) -> Column:
-        """The column at another steady state: with these inputs and disturbances, and `hold` met by `free`.
+        """Return the column at another steady state.
 
-        `free` defaults to the inputs that are not given. An infeasible request is an error.
+        Parameters
+        ----------
+        hold : dict, optional
+            Signals, and the values that they are to have.
+        free : list of str, optional
+            As many inputs, which are solved for. By default those that are not given.
+        **values : float
+            New values of inputs and disturbances.
+
+        Returns
+        -------
+        Column
+
+        Raises
+        ------
+        RobustError
+            If there is no such steady state.
 
         Examples
         --------
@@ -100,13 +159,31 @@ class Column:
         return replace(self, state=continued(self.state, self._numbers(values), hold, free))
 
     def gains(self, signals: Sequence[Any], by: Sequence[str] | None = None) -> np.ndarray:
-        """Steady-state gains to `signals`, by default from the inputs."""
+        """Return the steady-state gains.
+
+        Parameters
+        ----------
+        signals : list of str
+            To which.
+        by : list of str, optional
+            From which inputs and disturbances. By default the inputs.
+
+        Returns
+        -------
+        array
+            With a row for each signal.
+        """
         return sensitivities(
             self.state, check_list("signals", signals), self._movable(self.inputs if by is None else by)
         )
 
     def time_constants(self) -> np.ndarray:
-        """Of the linearized column, the slowest first."""
+        """Return the time constants of the linearized column, the slowest first.
+
+        Returns
+        -------
+        array
+        """
         poles = np.linalg.eigvals(self._dynamics.linearized(self.inputs, self.inputs).A)
         return np.sort(-1 / poles.real)[::-1]
 
@@ -118,10 +195,27 @@ class Column:
         delays: Mapping[str, float] | None = None,
         tolerance: float = 1e-5,
     ) -> TransferMatrix:
-        """A model that a study accepts, by default from the inputs and disturbances, with analyser `delays`.
+        """Return a linear model of low order, which `robust.load_study` takes.
 
-        Each entry is reduced to the lowest order within about `tolerance` of its peak gain, and is exact at
-        steady state.
+        Parameters
+        ----------
+        signals : list of str
+            Its outputs.
+        by : list of str, optional
+            Its inputs. By default the column's inputs and disturbances.
+        delays : dict, optional
+            The dead time of each analyser, by signal.
+        tolerance : float
+            Each entry is exact at steady state, and elsewhere within about this share of its peak gain.
+
+        Returns
+        -------
+        TransferMatrix
+
+        Raises
+        ------
+        RobustError
+            If the column is not stable at this steady state.
         """
         by = self._movable(self.inputs + self.disturbances if by is None else by)
         signals = check_names("signals", signals)
@@ -137,7 +231,25 @@ class Column:
         )
 
     def response(self, time: ArrayLike, **values: float) -> Signals:
-        """The open-loop response, at these rising times, to new inputs and disturbances from time 0 on."""
+        """Return the open-loop response to steps at time 0.
+
+        Parameters
+        ----------
+        time : array_like
+            Rising times, from 0 or later.
+        **values : float
+            The new values of inputs and disturbances.
+
+        Returns
+        -------
+        Signals
+            With an array over those times for each.
+
+        Raises
+        ------
+        RobustError
+            If a stage runs dry.
+        """
         times = np.array(check_numbers("time", np.atleast_1d(time)))
         given = {**self.state.given, **self._numbers(values)}
         rising = len(times) > 0 and (np.diff(times) > 0).all()
@@ -148,12 +260,39 @@ class Column:
         return dynamics.signals(states, given)
 
     def plant(self, delays: Mapping[str, float] | None = None) -> ColumnPlant:
-        """The nonlinear column for `robust.simulate(..., plant=...)`, with analyser delays by signal."""
+        """Return the nonlinear column as a plant for `robust.simulate`.
+
+        Parameters
+        ----------
+        delays : dict, optional
+            The dead time of each analyser, by signal.
+
+        Returns
+        -------
+        Plant
+        """
         check_kind("delays", delays, Mapping | None, "a dict of dead times by signal")
         return ColumnPlant(self._dynamics, delays or {})
 
     def optimum(self, cost: Cost | str, limits: Limits | None = None) -> Optimum:
-        """Minimize a signal or a function of the state over the inputs, with signals within (low, high)."""
+        """Return the steady state with the least cost, over the inputs.
+
+        Parameters
+        ----------
+        cost : str or function
+            A signal, or a function of the state such as `economic_cost` gives.
+        limits : dict, optional
+            (low, high) by signal, with None for no limit.
+
+        Returns
+        -------
+        Optimum
+
+        Raises
+        ------
+        RobustError
+            If the limits cannot be met, or the cost falls without end.
+        """
         check_kind("limits", limits, Mapping | None, "a dict of pairs (low, high) by signal")
         for name, pair in (limits or {}).items():
             if not isinstance(pair, tuple | list) or len(pair) != 2:
@@ -169,7 +308,22 @@ class Column:
         return self.state
 
     def configuration(self, first: str, second: str) -> Configuration:
-        """Gains, RGA and ΔX with these two signals as the handles, such as "L/D", "V/B" or "L", "T15"."""
+        """Return the control configuration that has these two signals as its handles.
+
+        Parameters
+        ----------
+        first, second : str
+            Such as "L/D" and "V/B", or "L" and "T15".
+
+        Returns
+        -------
+        Configuration
+
+        Raises
+        ------
+        RobustError
+            Unless it is a two-product column.
+        """
         self.state.pick([first, second])
         return Configuration(self._two_product(), (first, second))
 
@@ -181,9 +335,25 @@ class Column:
         error: float = 0.5,
         fixed_error: float = 0.0,
     ) -> TemperatureCriteria:
-        """The five criteria for one temperature's place, beside the scaled gain rule and the exact ΔX.
+        """Return where to control one temperature, by Skogestad's five criteria, the scaled gain and the exact ΔX.
 
-        The signal `fixed` is held too. `error` is the temperature's, and `disturbances` gives sizes by name.
+        Parameters
+        ----------
+        disturbances : dict of float
+            Their sizes, by name.
+        fixed : str
+            The signal that is held beside the temperature.
+        error, fixed_error : float
+            The errors in holding the temperature and that signal.
+
+        Returns
+        -------
+        TemperatureCriteria
+
+        Raises
+        ------
+        RobustError
+            Unless it is a two-product column.
         """
         error, fixed_error = check_number("error", error, 0), check_number("fixed_error", fixed_error, 0)
         return temperature_criteria(

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,13 +33,38 @@ def relative_impurities(state: Signals, names: Sequence[str]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Configuration:
-    """The two flows, ratios or temperatures that are left to set (yD, xB) once the levels are held tightly."""
+    """The two flows, ratios or temperatures that are left to set yD and xB once the levels are held tightly.
+
+    Attributes
+    ----------
+    held : tuple of str
+        Their names.
+    state : Signals
+        The column's steady state.
+
+    Methods
+    -------
+    gain
+    rga
+    deviation
+    """
 
     state: Signals
     held: tuple[str, str]
 
     def gain(self, omega: ArrayLike | None = None) -> np.ndarray:
-        """At steady state, or shaped (2, 2, frequencies). Infinite where the two are dependent, as D and B are."""
+        """Return the gains from the two handles to yD and xB.
+
+        Parameters
+        ----------
+        omega : array_like, optional
+            Positive frequencies. By default the steady state.
+
+        Returns
+        -------
+        array
+            2 by 2, or (2, 2, frequencies). Infinite where the two are dependent, as D and B are.
+        """
         wanted, stages = [*PRODUCTS, *self.held], self.state.stages
         if omega is None:
             to_products, to_held = np.vsplit(sensitivities(self.state, wanted, INPUTS), 2)
@@ -55,17 +80,41 @@ class Configuration:
         to_products, to_held = np.split(gains, 2, axis=1)
         return np.moveaxis(to_products @ np.linalg.inv(to_held), 0, -1)
 
-    def rga(self, omega: ArrayLike | None = None) -> Any:
-        """λ11: a number at steady state, or complex values over `omega`."""
+    @overload
+    def rga(self, omega: None = None) -> float: ...
+    @overload
+    def rga(self, omega: ArrayLike) -> np.ndarray: ...
+    def rga(self, omega: ArrayLike | None = None) -> float | np.ndarray:
+        """Return the relative gain λ11.
+
+        Parameters
+        ----------
+        omega : array_like, optional
+            Positive frequencies. By default the steady state.
+
+        Returns
+        -------
+        float or array
+            Complex over frequency.
+        """
         gain = self.gain(omega)
         if omega is None:
             return float(rga(gain)[0, 0]) if np.isfinite(gain).all() else np.inf
         return rga(np.moveaxis(gain, -1, 0))[:, 0, 0]
 
     def deviation(self, disturbances: Mapping[str, float], errors: Sequence[float]) -> float:
-        """ΔX: the largest relative change of the impurities (eq 5), as σ̄([Pd Wd, Pc Wn]).
+        """Return ΔX, the largest relative change of the impurities with both handles held (Skogestad, eq 5).
 
-        `disturbances` gives sizes by name, and `errors` the error in holding each of the two signals.
+        Parameters
+        ----------
+        disturbances : dict of float
+            Their sizes, by name.
+        errors : list of float
+            The error in holding each of the two.
+
+        Returns
+        -------
+        float
         """
         check_kind("disturbances", disturbances, Mapping, "a dict of sizes by name")
         for name in disturbances:
@@ -81,7 +130,21 @@ class Configuration:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class TemperatureCriteria:
-    """Each criterion's value for every stage in `stages`, and the stage that it picks in `best`."""
+    """How well each stage's temperature would serve for control, as `Column.temperature_criteria` returns it.
+
+    Attributes
+    ----------
+    stages : tuple of str
+        The temperatures' names.
+    values : dict of array
+        Each criterion's value for every stage.
+    best : dict of str
+        The stage that each criterion picks.
+
+    Methods
+    -------
+    plot
+    """
 
     stages: tuple[str, ...]
     values: dict[str, np.ndarray]
@@ -91,6 +154,17 @@ class TemperatureCriteria:
         return "\n".join(f"{name}: {stage}" for name, stage in self.best.items())
 
     def plot(self, figure: Figure | None = None) -> Figure:
+        """Draw each criterion along the column, with its pick marked.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from robust._support.plotting import COLORS, figure_or_new, finish
 
         figure = figure_or_new(figure, PLOT_HEIGHT)

@@ -77,11 +77,47 @@ def two_product_column(
     liquid_lag: float = 0.063,
     level_gain: float = 10.0,
 ) -> Column:
-    """A two-product column under LV control. Stage 1 is the reboiler and the last is a total condenser.
+    """Return a column with two products and constant relative volatility, whose inputs are L and V.
 
-    For more than two components, give `volatility` for each, the lightest first, and `zF` for all but the
-    last; those are then named zF1, zF2 and so on. yD and xB are fractions of the lightest. Temperatures
-    mix `boiling_points` linearly, by default from 0 to 10.
+    yD and xB are the fractions of the lightest component in the products.
+
+    Parameters
+    ----------
+    stages : int
+        Stage 1 is the reboiler, and the last is a total condenser.
+    feed_stage : int
+        Counted from the reboiler.
+    volatility : float or list of float
+        The relative volatility. For more than two components, one for each, the lightest first.
+    L, V, F : float
+        The reflux, the boilup and the feed.
+    zF : float or list of float
+        The feed's fraction of each component but the last. Several are named zF1, zF2 and so on.
+    qF : float
+        The feed's liquid fraction.
+    boiling_points : list of float, optional
+        A temperature mixes these linearly. By default they run from 0 to 10.
+    holdup : float
+        Of liquid on each stage.
+    liquid_lag : float
+        The time constant of a tray's liquid flow.
+    level_gain : float
+        Of the two level loops.
+
+    Returns
+    -------
+    Column
+
+    Raises
+    ------
+    RobustError
+        If the numbers do not fit each other, or give no steady state.
+
+    Examples
+    --------
+    >>> from robust.plants import two_product_column
+    >>> round(float(two_product_column(12, 6, 2.5, L=2.0, V=2.5).state["D"]), 3)
+    0.5
     """
     count = check_count("stages", stages, 3)
     alphas = [volatility, 1.0] if np.ndim(volatility) == 0 else volatility
@@ -119,7 +155,23 @@ def two_product_column(
 
 @cache
 def column_a() -> Column:
-    """Skogestad's column A: 41 stages, α = 1.5 and 99% products. Flows in kmol/min, time in minutes."""
+    """Return Skogestad's column A: 41 stages, α = 1.5 and 99% products. Flows are in kmol/min, and time in minutes.
+
+    Returns
+    -------
+    Column
+
+    References
+    ----------
+    Skogestad (2007), "The dos and don'ts of distillation column control", Chemical Engineering Research and Design
+    85(1), 13-23.
+
+    Examples
+    --------
+    >>> from robust.plants import column_a
+    >>> round(float(column_a().time_constants()[0]))
+    194
+    """
     return replace(
         two_product_column(stages=41, feed_stage=21, volatility=1.5, L=2.70629, V=3.20629), name="Column A"
     )
@@ -200,17 +252,26 @@ def _energy_balance_column() -> Column:
 
 
 def methanol_water(*, energy_balance: bool = False) -> Column:
-    """Our own column at the operating point of Zhang and Agustriyanto's table 1. It is not their simulator.
+    """Return our own column at the operating point of Zhang and Agustriyanto's table 1. It is not their simulator.
 
     Flows are in g/s, and V is the steam. Compositions are in weight percent, temperatures in K and time in
     minutes. T1 to T8 are the trays, upward, and the feed enters the fourth.
 
     Parameters
     ----------
-    energy_balance
+    energy_balance : bool
         False gives constant flows in each section and a constant volatility. True gives the paper's kind of
         column: real vapour-liquid equilibrium at 1 atm, and flows from each stage's energy balance. Its feed is
         at the bubble point, so it has no qF.
+
+    Returns
+    -------
+    Column
+
+    References
+    ----------
+    Zhang and Agustriyanto (2003), "Multivariable inferential feed-forward control", Industrial & Engineering
+    Chemistry Research, doi:10.1021/ie020714d.
 
     Examples
     --------
@@ -250,11 +311,26 @@ def _petlyuk_streams(v: Mapping[str, Any]) -> Streams:
 
 @cache
 def petlyuk() -> Column:
-    """Alstad and Skogestad's dividing-wall column, at a rough operating point: optimize it from there.
+    """Return Alstad and Skogestad's dividing-wall column, at a rough operating point from which to optimize it.
 
     "T5,2" is tray 2, from the top, of section 5. Sections 1 and 2 are the prefractionator, 3 the top, 4 and 5
     the side, 6 the bottom. Rl and Rv are the fractions sent to the prefractionator. The paper gives no boiling
     points or dynamics: those here are assumed.
+
+    Returns
+    -------
+    Column
+
+    References
+    ----------
+    Alstad and Skogestad, "Combinations of measurements as controlled variables: application to a Petlyuk
+    distillation column".
+
+    Examples
+    --------
+    >>> from robust.plants import petlyuk
+    >>> petlyuk().inputs
+    ('L', 'V', 'S', 'Rl', 'Rv')
     """
     stages = Stages(
         names=("TB", *(f"T{k},{tray}" for k in range(1, 7) for tray in range(1, 9)), "TD"),

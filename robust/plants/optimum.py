@@ -38,7 +38,29 @@ STUCK = 1e-6
 
 
 def economic_cost(feed: float, top: float, bottom: float, energy: float) -> Cost:
-    """J = pF·F − pD·D − pB·B + pV·V, from these prices (Skogestad, eq 2)."""
+    """Return the cost pF·F − pD·D − pB·B + pV·V of a two-product column, for `Column.optimum` (Skogestad, eq 2).
+
+    Parameters
+    ----------
+    feed, top, bottom, energy : float
+        The prices pF, pD, pB and pV, for a unit of each flow.
+
+    Returns
+    -------
+    function
+        From a column's state to its cost.
+
+    Raises
+    ------
+    RobustError
+        If a price is not a finite number.
+
+    Examples
+    --------
+    >>> from robust.plants import column_a, economic_cost
+    >>> round(float(economic_cost(1, 2, 1, 0.002)(column_a().state)), 3)
+    -0.494
+    """
     feed, top, bottom, energy = check_numbers("the prices", [feed, top, bottom, energy])
     return lambda state: feed * state["F"] - top * state["D"] - bottom * state["B"] + energy * state["V"]
 

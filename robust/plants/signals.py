@@ -28,12 +28,56 @@ def _log_ratio(top: np.ndarray, bottom: np.ndarray, needs: str) -> np.ndarray:
 
 
 def log_composition(light: ArrayLike, heavy: ArrayLike) -> np.ndarray:
-    """ln(x_L / x_H), of the light and the heavy key (Skogestad, eq 6)."""
+    """Return ln(light / heavy), in which a column responds nearly linearly (Skogestad, eq 6).
+
+    Parameters
+    ----------
+    light, heavy : array_like
+        The fractions of the two key components.
+
+    Returns
+    -------
+    array
+
+    Raises
+    ------
+    RobustError
+        Unless both are positive.
+
+    Examples
+    --------
+    >>> from robust.plants import log_composition
+    >>> round(float(log_composition(0.99, 0.01)), 2)
+    4.6
+    """
     return _log_ratio(_numbers(light), _numbers(heavy), "both key components to be present")
 
 
 def log_temperature(T: ArrayLike, light: float, heavy: float) -> np.ndarray:
-    """ln[(T_H − T) / (T − T_L)], between the keys' boiling points (Skogestad, eq 7)."""
+    """Return ln[(heavy − T) / (T − light)], in which a column responds nearly linearly (Skogestad, eq 7).
+
+    Parameters
+    ----------
+    T : array_like
+        A stage's temperature.
+    light, heavy : float
+        The boiling points of the two key components.
+
+    Returns
+    -------
+    array
+
+    Raises
+    ------
+    RobustError
+        Unless T lies between them.
+
+    Examples
+    --------
+    >>> from robust.plants import log_temperature
+    >>> round(float(log_temperature(70, 65, 100)), 2)
+    1.79
+    """
     T = _numbers(T)
     return _log_ratio(_numbers(heavy) - T, T - _numbers(light), "a temperature between the two references")
 
@@ -44,10 +88,21 @@ class UnknownSignal(RobustError, KeyError):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Signals(Mapping[str, Any]):
-    """Inputs, disturbances, product flows and compositions, and stage temperatures.
+    """A column's inputs, disturbances, product flows, compositions and stage temperatures, as a mapping by name.
 
     "L/D" is a ratio of two signals, and "log T12" or "log yD" the logarithmic form, between the lightest and
-    the heaviest component. `x` holds the liquid compositions, stages by components.
+    the heaviest component.
+
+    Attributes
+    ----------
+    x : array
+        The liquid compositions, stages by components.
+    temperatures : array
+        Of the stages.
+
+    Methods
+    -------
+    pick
     """
 
     stages: Stages
@@ -92,7 +147,18 @@ class Signals(Mapping[str, Any]):
         raise UnknownSignal(f"The column has no signal {name!r}. {suggest(name, self)}")
 
     def pick(self, wanted: Sequence[Any]) -> np.ndarray:
-        """Names, or functions of these signals, stacked on the last axis."""
+        """Return several signals as one array.
+
+        Parameters
+        ----------
+        wanted : list
+            Names, or functions of these signals.
+
+        Returns
+        -------
+        array
+            With one of them in each place of the last axis.
+        """
         batch = np.broadcast_shapes(self.x.shape[:-2], self.outflows.shape[:-1])
         columns = [np.broadcast_to(key(self) if callable(key) else self[key], batch) for key in wanted]
         return np.stack(columns, axis=-1) if columns else np.zeros((*batch, 0))

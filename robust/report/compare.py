@@ -35,18 +35,36 @@ def compare(
     method: str = "fast",
     out: str | os.PathLike[str] | None = None,
 ) -> list[Candidate]:
-    """Return a candidate for each of the study's [[tunings]], in their order, and then for each of your controllers.
-
-    A candidate's `parameters` are in the ideal form and the model's units, however the tuning was given.
+    """Return the figures of the study's existing tunings and of your own controllers, side by side.
 
     Parameters
     ----------
-    controllers
+    study : Study
+        Its ``[[tunings]]`` hold what runs today.
+    controllers : dict, optional
         By name: any system C for u = −C y, or a candidate from `analyze`, `tune` or `screen`.
-    method
-        As for `mu`.
-    out
-        A folder for the report, with the files that `robust compare` writes.
+    method : {"fast", "lmi", "slicot"}
+        The solver for the upper bound on μ: ours, cvxpy, or SLICOT's AB13MD.
+    out : str or path, optional
+        A folder for the report, with the files that the command ``robust compare`` writes.
+
+    Returns
+    -------
+    list of Candidate
+        The study's tunings in their order, and then yours. Their `parameters` are in the ideal form and the model's
+        units, however a tuning was given.
+
+    Raises
+    ------
+    RobustError
+        If there is nothing to compare, a name is taken twice, or a candidate is of another study.
+
+    Examples
+    --------
+    >>> import robust
+    >>> tunings = robust.compare(robust.load_study("examples/heater.toml"))
+    >>> [(tuning.name, round(tuning.ms, 1), tuning.passes) for tuning in tunings]
+    [('Commissioning', 2.4, False), ('Night shift', 1.2, True)]
     """
     if not isinstance(controllers, Mapping | None):
         raise RobustError("controllers must be a dict from names to systems or candidates.")

@@ -49,22 +49,35 @@ def _standing(best: Candidate) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Screening(Sequence[Candidate]):
-    """Candidates, best first, with feedback only always among them.
+    """A sequence of candidates, best first, as `robust.screen` returns it. Feedback only is always among them.
 
     Attributes
     ----------
+    verdict : str
+        What to use, and what it gains.
+    candidates : list of Candidate
+        The same as the sequence.
     best_by_size : dict
         The best candidate with each number of measurements, whether or not `top` kept it.
     evaluated, reused : int
-        How many sets were ranked, and how many of those came from an earlier run's saved results.
+        How many sets were ranked, and how many of those came from saved results.
     recomputed : int
-        How many had been saved by a release with other methods, and were computed again.
+        How many saved results were of other methods, and were computed again.
+    notices : list of str
+        A sentence on those, if there are any.
     exhaustive : bool
         False after a greedy search or an unfinished one, which may have missed the best set.
     finished : bool
         False if the time limit or Ctrl-C ended it.
     advice : tuple of str
         What to try next.
+    study : Study
+        What was screened.
+
+    Methods
+    -------
+    plot
+    to_dict
     """
 
     study: Study
@@ -126,7 +139,12 @@ class Screening(Sequence[Candidate]):
         return self.study.cautioned(text, *best.reservations, *others, *stopped, *self.advice)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for strict JSON."""
+        """Return what the command ``robust screen --json`` prints, as plain values.
+
+        Returns
+        -------
+        dict
+        """
         return {
             "format": 1,
             "study": self.study.name,
@@ -154,7 +172,17 @@ class Screening(Sequence[Candidate]):
         return tables
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """The ranking as bars of the objective."""
+        """Draw the ranking, as bars of the objective.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+        """
         from robust._support.plotting import Bar, ranking_axes
 
         rows = [Bar(c.label, c.score, c.mu_rs, c.status, not c.measurements) for _, c in self.shown(MAX_BARS)]

@@ -103,33 +103,64 @@ def screen(
     progress: Callable[[int, int | None], None] | None = None,
     time_limit: float | None = None,
 ) -> Screening:
-    """Tune the controller for each candidate set of measurements, and rank the sets by the objective.
+    """Return the study's sets of secondary sensors, each with its own tuned controller, ranked by the objective.
 
     Parameters
     ----------
-    all_subsets, greedy
-        Try every set of the study's measurements, or search them greedily with swaps, in place of the
-        study's own candidates.
-    uses
-        "feedforward", "cascade" or both, in place of the study's `screening.uses`. All go into one ranking.
-    max_size, require, exclude
-        Narrow the sets.
-    top
+    study : Study
+        From `load_study`.
+    all_subsets : bool
+        Try every set of the study's measurements, in place of its own candidates.
+    greedy : bool
+        Or search them by adding one sensor at a time, with swaps.
+    uses : str or list of str, optional
+        "feedforward", "cascade" or both, in place of the study's ``screening.uses``. All go into one ranking.
+    max_size : int, optional
+        The most sensors in a set.
+    require, exclude : list of str
+        Sensors that every set has, and that none has.
+    top : int, optional
         Keep only this many of the best. Every set is still tuned.
-    certify_all
+    certify_all : bool
         Prove every set's figures at all frequencies, and not only those of the best ten and of feedback only.
-    all_figures
+    all_figures : bool
         Find every set's figures as it is tuned, and not when they are first read. That is quicker if all will be.
-    jobs, scheduler
-        Local worker processes (−1 for one a core), or a Dask Client or scheduler address.
-    out
-        A folder in which finished candidates are saved, and from which a rerun continues.
-    progress
+    jobs : int
+        Local worker processes; −1 for one a core.
+    scheduler : dask.distributed.Client or str, optional
+        In their place, a Dask cluster or its address.
+    out : str or path, optional
+        A folder in which finished candidates are saved, and from which a rerun continues. The report is written by
+        the command ``robust screen --out``.
+    progress : function, optional
         Called with the number done and the total, which is None in a greedy search.
-    time_limit
+    time_limit : float, optional
         Seconds after which no further set is begun, and those under way end with their best setting so far. The
         result then has `finished` False. With `out`, a rerun goes on with the sets that are missing or unfinished.
         Ctrl-C does the same, but drops the sets under way.
+
+    Returns
+    -------
+    Screening
+        A sequence of candidates, best first, with a `verdict`. Feedback only is always among them. A set that cannot
+        be used is there too, with its `status` and `reason`.
+
+    Raises
+    ------
+    RobustError
+        If a name is unknown, or there are over 100,000 sets.
+
+    References
+    ----------
+    Zhang and Agustriyanto (2003), "Multivariable inferential feed-forward control", Industrial & Engineering
+    Chemistry Research, doi:10.1021/ie020714d.
+
+    Examples
+    --------
+    >>> import robust
+    >>> ranking = robust.screen(robust.load_study("examples/methanol_water.toml"))
+    >>> [(candidate.label, round(candidate.mu_rp, 2)) for candidate in ranking[:2]]
+    [('feedback only', 0.3), ('T4', 0.33)]
     """
     study = _with_uses(check_study(study), uses)
     deadline, finished = deadline_after(time_limit), True

@@ -46,7 +46,18 @@ T = TypeVar("T")
 
 
 class Ranked(list[T], Generic[T]):
-    """Subsets, best first. `complete` is False if the time limit ended the search; `nodes` counts its steps."""
+    """A list of subsets, best first.
+
+    Attributes
+    ----------
+    complete : bool
+        False if the time limit ended the search.
+    nodes : int
+        How many steps that took.
+    """
+
+    complete: bool
+    nodes: int
 
     def __init__(self, items: Sequence[T], complete: bool, nodes: int) -> None:
         super().__init__(items)

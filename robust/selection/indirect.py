@@ -21,9 +21,18 @@ PERFECT = 1e-8  # a miss that is rounding, relative to the largest sum of terms 
 
 @dataclass(frozen=True, eq=False)
 class IndirectControl:
-    """Holding c = H y gives y1 = Pc c + Pd d.
+    """A combination c = H y which, held constant, gives the primary outputs y1 = Pc c + Pd d.
 
-    `perfect` says whether Pc and Pd are the ones asked for. `noise_amplification` is σ̄(Pc H Wn) (eq 14).
+    Attributes
+    ----------
+    indices : tuple of int
+        The measurements y, counted from 0.
+    H, Pc, Pd : array
+        As above.
+    perfect : bool
+        Whether Pc and Pd are the ones that were asked for.
+    noise_amplification : float
+        σ̄(Pc H Wn), the largest effect of the measurements' errors on y1 (Hori, eq 14).
     """
 
     indices: tuple[int, ...]
@@ -71,10 +80,41 @@ def indirect_control(
     Pd0: ArrayLike | None = None,
     Wn: ArrayLike = 1.0,
 ) -> IndirectControl:
-    """The combination of measurements that, held constant, keeps the primary outputs y1 on target.
+    """Return the combination of measurements that, held constant, keeps outputs that are not measured on target.
 
-    y1 = G1 u + Gd1 d, and y = Gy u + Gyd d. `Pc0` defaults to I, and `Pd0` to 0. Extra measurements go to
-    lowering the effect of noise of sizes `Wn` (eq 18). With too few, H is the least-squares answer (eq 19).
+    Extra measurements go to lowering the effect of noise. With too few, H is the least-squares answer.
+
+    Parameters
+    ----------
+    G1, Gd1 : array_like
+        The steady gains to the primary outputs y1, from the inputs and from the disturbances.
+    Gy, Gyd : array_like
+        The steady gains to the candidate measurements, from the inputs and from the disturbances.
+    Pc0, Pd0 : array_like, optional
+        The gains to y1 that are wanted, from the combination's set point and from the disturbances. By default I and 0.
+    Wn : array_like
+        The sizes of the measurements' errors.
+
+    Returns
+    -------
+    IndirectControl
+
+    Raises
+    ------
+    RobustError
+        If the shapes do not fit, G1 is singular, or the measurements do not show every input's effect.
+
+    References
+    ----------
+    Hori, Skogestad and Alstad (2005), "Perfect steady-state indirect control", Industrial & Engineering Chemistry
+    Research, doi:10.1021/ie049736l.
+
+    Examples
+    --------
+    >>> from robust.selection import indirect_control
+    >>> found = indirect_control(G1=1, Gd1=1, Gy=[1, 1], Gyd=[0, 2])
+    >>> found.H.round(3), found.perfect
+    (array([[0.5, 0.5]]), True)
     """
     primary, measured, noise = _checked(G1, Gd1, Gy, Gyd, Wn)
     nu, nd = len(primary), primary.shape[1] - len(primary)
@@ -111,10 +151,45 @@ def indirect_subsets(
     Wn: ArrayLike = 1.0,
     time_limit: float | None = None,
 ) -> Ranked[IndirectControl]:
-    """The subsets, by default of inputs plus disturbances in size, that give perfect control with least noise.
+    """Return the subsets of the measurements that give perfect indirect control with the least noise.
 
-    The "exact" rule minimizes the noise amplification; "min_singular_value" maximizes σ_min of the
-    noise-scaled [Gy Gyd] (eq 16).
+    Parameters
+    ----------
+    G1, Gd1 : array_like
+        The steady gains to the primary outputs y1, from the inputs and from the disturbances.
+    Gy, Gyd : array_like
+        The steady gains to the candidate measurements, from the inputs and from the disturbances.
+    size : int, optional
+        How many measurements a subset has. By default one for each input and disturbance, which is the least.
+    rule : {"exact", "min_singular_value"}
+        Lower the noise amplification itself, or raise σ_min of the noise-scaled [Gy Gyd] (Hori, eq 16).
+    top : int
+        How many subsets to return.
+    Wn : array_like
+        The sizes of the measurements' errors.
+    time_limit : float, optional
+        Seconds, after which the best so far are returned.
+
+    Returns
+    -------
+    Ranked
+        A list of `IndirectControl`, best first.
+
+    Raises
+    ------
+    RobustError
+        Without an independent measurement for each input and disturbance.
+
+    References
+    ----------
+    Hori, Skogestad and Alstad (2005), "Perfect steady-state indirect control", Industrial & Engineering Chemistry
+    Research, doi:10.1021/ie049736l.
+
+    Examples
+    --------
+    >>> from robust.selection import indirect_subsets
+    >>> indirect_subsets(G1=1, Gd1=1, Gy=[1, 1, 9], Gyd=[0, 2, 8])[0].indices
+    (1, 2)
     """
     check_choice("rule", rule, ("exact", "min_singular_value"))
     primary, measured, noise = _checked(G1, Gd1, Gy, Gyd, Wn)

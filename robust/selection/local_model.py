@@ -29,10 +29,20 @@ TINY_NORM = 1e-150  # like TINY, for a divisor that is squared
 
 @dataclass(frozen=True, eq=False)
 class Combination:
-    """c = H y over the measurements `indices`, counted from 0.
+    """A controlled variable c = H y, and the loss in cost from holding it constant.
 
-    `loss` is by the criterion asked for, and otherwise the worst-case loss. `proven` is False if a time limit
-    ended the search that found it.
+    Attributes
+    ----------
+    indices : tuple of int
+        The measurements y, counted from 0.
+    H : array
+        A row for each input, and a column for each of them.
+    loss : float
+        By the criterion that was asked for, and otherwise the worst-case loss.
+    worst_loss, average_loss : float
+        Over the disturbances and errors.
+    proven : bool
+        False if a time limit ended the search that found it.
     """
 
     indices: tuple[int, ...]
@@ -50,12 +60,48 @@ class Combination:
 
 
 class LocalModel:
-    """y = Gy u + Gyd d + noise, and a cost with Hessians Juu and Jud, at its optimum.
+    """A plant near its economic optimum, for choosing which measurements to hold constant (self-optimizing control).
 
-    Wd and Wn hold the sizes of the disturbances and of the noise, as vectors or diagonal matrices.
+    The measurements are y = Gy u + Gyd d + noise, and the cost is quadratic.
+
+    Parameters
+    ----------
+    Gy, Gyd : array_like
+        The steady gains to the candidate measurements, from the inputs and from the disturbances.
+    Juu, Jud : array_like
+        The cost's second derivatives, by the inputs and by inputs and disturbances.
+    Wd, Wn : array_like
+        The sizes of the disturbances and of the measurements' errors: one number, a vector or a diagonal matrix.
+
+    Attributes
+    ----------
+    F : array
+        The optimal sensitivity: how the measurements' optimal values move with the disturbances.
+
+    Methods
+    -------
+    for_outputs
+    from_function
+    best_subsets
+    optimal
+    null_space
+    loss
+    greedy
+    scaled_gain
+
+    Raises
+    ------
+    RobustError
+        If the shapes do not fit, or Juu is not symmetric and positive definite.
+
+    References
+    ----------
+    Alstad and Skogestad, "Combinations of measurements as controlled variables: application to a Petlyuk
+    distillation column".
 
     Examples
     --------
+    >>> from robust.selection import LocalModel
     >>> model = LocalModel([0.1, 20, 10, 1], [-0.1, 0, -5, 0], Juu=2, Jud=-2, Wd=1, Wn=1)
     >>> model.best_subsets(2)
     Measurements [1, 2]: loss 0.0405714
@@ -89,7 +135,21 @@ class LocalModel:
     def for_outputs(
         cls, G1: ArrayLike, Gd1: ArrayLike, Gy: ArrayLike, Gyd: ArrayLike, Wd: ArrayLike, Wn: ArrayLike
     ) -> LocalModel:
-        """Indirect control: the cost is ½‖y1‖², with y1 = G1 u + Gd1 d (Hori, eq 21)."""
+        """Return the model whose cost is ½‖y1‖², for holding outputs that are not measured (Hori, eq 21).
+
+        Parameters
+        ----------
+        G1, Gd1 : array_like
+            The steady gains to the primary outputs y1, from the inputs and from the disturbances.
+        Gy, Gyd : array_like
+            The steady gains to the candidate measurements, from the inputs and from the disturbances.
+        Wd, Wn : array_like
+            The sizes of the disturbances and of the measurements' errors: one number, a vector or a diagonal matrix.
+
+        Returns
+        -------
+        LocalModel
+        """
         G1 = matrix("G1", G1, cols=matrix("Gy", Gy).shape[1])
         return cls(Gy, Gyd, G1.T @ G1, G1.T @ matrix("Gd1", Gd1, len(G1)), Wd, Wn)
 
@@ -105,10 +165,31 @@ class LocalModel:
         reoptimize: bool = False,
         step: float = 1e-3,
     ) -> LocalModel:
-        """From `steady_state(u, d)`, which returns the cost and the measurements.
+        """Return the model of a nonlinear plant at its optimum, by differences.
 
-        The inputs are first optimized from `u`. With `reoptimize`, the sensitivity F comes from optimizing
-        again at changed disturbances, not from Jud. `step` is the differences' relative size.
+        Parameters
+        ----------
+        steady_state : function
+            From arrays (u, d) to the cost and the list of measurements.
+        u : array_like
+            The inputs from which the optimum is sought.
+        d : array_like
+            The nominal disturbances.
+        Wd, Wn : array_like
+            The sizes of the disturbances and of the measurements' errors: one number, a vector or a diagonal matrix.
+        reoptimize : bool
+            Whether F comes from optimizing again at changed disturbances, and not from Jud.
+        step : float
+            The relative size of the differences.
+
+        Returns
+        -------
+        LocalModel
+
+        Raises
+        ------
+        RobustError
+            If no strict minimum is found.
         """
         check_kind("steady_state", steady_state, Callable, "a function")
         u = matrix("u", u).ravel()
@@ -140,7 +221,24 @@ class LocalModel:
         return Combination(tuple(rows), worst, H, worst, float(np.sum(M**2) / (6 * M.shape[1])))
 
     def loss(self, H: ArrayLike, indices: Iterable[int] | None = None) -> Combination:
-        """The exact local losses of any H (Alstad, eqs 12-14)."""
+        """Return the exact local losses of any H (Alstad, eqs 12-14).
+
+        Parameters
+        ----------
+        H : array_like
+            A row for each input, and a column for each measurement that is used.
+        indices : list of int, optional
+            The measurements to use, counted from 0. By default all.
+
+        Returns
+        -------
+        Combination
+
+        Raises
+        ------
+        RobustError
+            If the inputs cannot hold these combinations.
+        """
         rows = self._rows(indices, len(self.Juu))
         H = matrix("H", H, len(self.Juu), len(rows))
         gain = H @ self.Gy[rows]
@@ -166,7 +264,22 @@ class LocalModel:
         return np.linalg.solve(R[: len(reach)], H)[: len(self.Juu)] / unit.T
 
     def optimal(self, indices: Iterable[int] | None = None) -> Combination:
-        """The H with the least loss, worst-case and average alike, scaled so that H·Gy = Juu^½."""
+        """Return the H with the least loss, worst-case and average alike, scaled so that H·Gy = Juu^½.
+
+        Parameters
+        ----------
+        indices : list of int, optional
+            The measurements to use, counted from 0. By default all.
+
+        Returns
+        -------
+        Combination
+
+        Raises
+        ------
+        RobustError
+            If Gy is singular on these measurements.
+        """
         rows = self._rows(indices, len(self.Juu))
         H = self._least(rows, self._gain[rows], self._errors(rows))
         if H is None:
@@ -174,7 +287,22 @@ class LocalModel:
         return self._judged(rows, H)
 
     def null_space(self, indices: Iterable[int] | None = None) -> Combination:
-        """H F = 0 (Alstad, eq 20), with orthonormal rows. Extra measurements go to lowering the noise."""
+        """Return an H with H F = 0 and orthonormal rows (Alstad, eq 20). Extra measurements lower the noise.
+
+        Parameters
+        ----------
+        indices : list of int, optional
+            The measurements to use, counted from 0. By default all.
+
+        Returns
+        -------
+        Combination
+
+        Raises
+        ------
+        RobustError
+            Without an independent measurement for each input and disturbance.
+        """
         rows = self._rows(indices, len(self.Juu))
         unit = np.abs(self.Gyd[rows]) + np.abs(self.Gyd - self.F)[rows]
         F = np.where(np.abs(self.F[rows]) > CANCELLED * unit, self.F[rows], 0)
@@ -194,14 +322,40 @@ class LocalModel:
         return self._gain / np.maximum(span, MIN_SPAN * span.max() + TINY_NORM)[:, None]
 
     def scaled_gain(self, indices: Iterable[int]) -> float:
-        """Skogestad's maximum gain rule: σ_min(S1 Gy Juu^−½), with 1/S1 the optimal variation plus the noise."""
+        """Return σ_min(S1 Gy Juu^−½) of the maximum gain rule, with 1/S1 the optimal variation plus the noise.
+
+        Parameters
+        ----------
+        indices : list of int
+            The measurements to hold, counted from 0.
+
+        Returns
+        -------
+        float
+            The higher, the better.
+        """
         rows = self._rows(indices, len(self.Juu))
         return float(np.linalg.svd(self._scaled_gain()[rows], compute_uv=False)[-1])
 
     def greedy(self, Wu: ArrayLike, size: int | None = None) -> Combination:
-        """Alstad's section 4.1: add the measurement that most raises σ_min of the scaled [Gy Gyd].
+        """Return the measurements that, added in turn, most raise σ_min of the scaled [Gy Gyd] (Alstad, section 4.1).
 
-        `Wu` holds the inputs' ranges. `indices` come in the order chosen, and H from the null space.
+        Parameters
+        ----------
+        Wu : array_like
+            The inputs' ranges.
+        size : int, optional
+            How many to choose. By default one for each input and disturbance.
+
+        Returns
+        -------
+        Combination
+            Its `indices` come in the order chosen, and H from the null space.
+
+        Raises
+        ------
+        RobustError
+            If a measurement has no noise.
         """
         if not self.Wn.all():
             raise RobustError("The greedy rule divides by the noise, so no Wn may be 0.")
@@ -234,19 +388,37 @@ class LocalModel:
         time_limit: float | None = None,
         progress: Progress | None = None,
     ) -> Ranked[Combination]:
-        """The `top` best subsets of `size` measurements, exactly, each with its optimal H.
+        """Return the best subsets of the measurements, exactly, each with its optimal H.
 
         Parameters
         ----------
-        criterion
-            "worst" or "average" loss, or "min_singular_value": the maximum gain rule, whose loss is the
-            estimate 1/(2σ²).
-        require
+        size : int
+            How many measurements a subset has.
+        criterion : {"worst", "average", "min_singular_value"}
+            Which loss. The last is the maximum gain rule, whose loss is the estimate 1/(2σ²).
+        top : int
+            How many subsets to return.
+        require : list of int
             Measurements that every subset has.
-        time_limit
+        time_limit : float, optional
             Seconds, after which the best so far are returned, with `proven` False.
-        progress
+        progress : function, optional
             Called now and then with the fraction of the subsets that has been ruled on.
+
+        Returns
+        -------
+        Ranked
+            A list of `Combination`, best first.
+
+        Raises
+        ------
+        RobustError
+            If every subset of that size is singular.
+
+        References
+        ----------
+        Kariwala and Cao (2009), "Bidirectional branch and bound for controlled variable selection, part II",
+        Computers and Chemical Engineering 33(8), 1402-1412.
         """
         check_kind("progress", progress, Callable | None, "a function")
         check_choice("criterion", criterion, CRITERIA)

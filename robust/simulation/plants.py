@@ -27,13 +27,33 @@ BEYOND_DYNAMICS = 10.0  # how far from G's own frequencies a sampled Δ may have
 
 @runtime_checkable
 class Plant(Protocol):
-    """Anything that `simulate` can control. All values are deviations from the operating point, by name."""
+    """Any object that `robust.simulate` can control. All values are deviations from the operating point, by name.
+
+    Write a class with these two methods. It need not derive from this one.
+
+    Methods
+    -------
+    reset
+    advance
+    """
 
     def reset(self) -> None:
         """Go back to the operating point."""
 
     def advance(self, inputs: dict[str, float], step: float) -> dict[str, float]:
-        """Hold the inputs and disturbances for `step`, and return the outputs and measurements after it."""
+        """Return the outputs and measurements after one step in time.
+
+        Parameters
+        ----------
+        inputs : dict of float
+            The inputs and disturbances, which are held through the step.
+        step : float
+            Its length.
+
+        Returns
+        -------
+        dict of float
+        """
 
 
 def _sampled_delta(study: Study, structure: Structure, rng: np.random.Generator) -> Realization:

@@ -22,11 +22,35 @@ MARGIN_HEIGHT, PANEL_HEIGHT = 1, 1.6  # inches
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Simulation:
-    """One run. Signals are dicts from names to arrays over `time`, as deviations, without sensor noise.
+    """One run, as `robust.simulate` returns it.
 
-    `ise` and `iae` integrate each output's squared and absolute error from its set point. A run that
-    `diverged` stops early, has infinite errors, and says why in `notes`. One that `swings_up` ends in a growing
-    oscillation.
+    Attributes
+    ----------
+    time : array
+        In the study's unit.
+    outputs, measurements, inputs, setpoints : dict of array
+        By name, over `time`, as deviations and without sensor noise.
+    iae, ise : dict of float
+        For each output, the integral of the absolute and of the squared error from its set point.
+    travel : dict of float
+        How far each input has moved, up and down together.
+    diverged : bool
+        If so, the run stopped early, its errors are infinite, and `notes` say why.
+    swings_up : bool
+        Whether it ends in a growing oscillation.
+    notes : list of str
+        Cautions, such as an input that ends at its limit.
+    candidate : Candidate
+        What was simulated.
+    scenario : Scenario
+        What happened.
+    plant : str
+        Which plant was used; "own" for one that you gave.
+
+    Methods
+    -------
+    plot
+    to_dict
     """
 
     candidate: Candidate
@@ -50,7 +74,12 @@ class Simulation:
         return dict.fromkeys(moved, np.inf) if self.diverged else moved
 
     def to_dict(self) -> dict[str, Any]:
-        """The figures, without the signals, as plain values for strict JSON."""
+        """Return the figures, without the signals, as plain values for strict JSON.
+
+        Returns
+        -------
+        dict
+        """
         return {
             "scenario": self.scenario.name,
             "measurements": self.candidate.measurements,
@@ -64,7 +93,19 @@ class Simulation:
         }
 
     def plot(self, figure: Figure | None = None, others: Sequence[Simulation] = ()) -> Figure:
-        """Outputs above inputs, with `others` of the same scenario for comparison."""
+        """Draw the outputs above the inputs, against time.
+
+        Parameters
+        ----------
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default a new one.
+        others : list of Simulation
+            Runs of the same scenario to draw with it.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from robust._support.plotting import COLORS, GREY, figure_or_new, finish, plain, shortened, stacked
 
         others = check_list("others", others)

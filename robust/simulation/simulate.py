@@ -196,21 +196,41 @@ def simulate(
     seed: int = 0,
     feedback: bool = True,
 ) -> Simulation:
-    """Simulate a candidate's closed loop, with exact delays.
+    """Return the time response of a candidate's closed loop, with exact dead times.
 
     Parameters
     ----------
-    candidate
+    candidate : Candidate
         From `analyze`, `tune` or `screen`.
-    scenario
-        A `Scenario`, or the name of one of the study's; by default its first.
-    plant
+    scenario : Scenario or str, optional
+        What happens; or the name of one of the study's scenarios. By default its first.
+    plant : str, system, tuple or Plant
         "nominal"; "worst", with the parameters and the Δ of the worst-case gain; "sampled", with parameters from
-        their ranges and a Δ of size 1, which `seed` picks, as it does the operating point; or an operating point's
-        name. Or your own, with the study's signal names: any system; a python-control `nlsys` with its
-        `OperatingPoint`, as a pair; or any object with the two methods of `Plant`, such as a nonlinear column.
-    feedback
+        their ranges and a Δ of size 1; or an operating point's name. Or your own, with the study's signal names, or
+        in their order if it has none: any system or its text; a python-control ``nlsys`` with its ``OperatingPoint``,
+        as a pair, whose further inputs stay at rest; or any `Plant`, such as a nonlinear column.
+    seed : int
+        Picks the "sampled" plant, and its operating point. The noise has the scenario's own seed.
+    feedback : bool
         False leaves the feed-forward to act alone.
+
+    Returns
+    -------
+    Simulation
+        With the signals by name, their `iae` and `ise`, and a `plot`.
+
+    Raises
+    ------
+    RobustError
+        If the candidate has no controller, or the scenario names a signal that the study lacks.
+
+    Examples
+    --------
+    >>> import robust
+    >>> loop = robust.analyze(robust.load_study("examples/wood_berry.toml"), kc=[0.375, -0.075], ti=[8.29, 23.6])
+    >>> run = robust.simulate(loop, robust.Scenario(400, setpoints={"xD": [(10, 1.0)]}))
+    >>> round(float(run.outputs["xD"][-1]), 2), run.diverged
+    (1.0, False)
     """
     if not isinstance(candidate, Candidate):
         raise RobustError("simulate takes a candidate, as analyze, tune and screen return.")

@@ -17,7 +17,26 @@ KIND, ROW_START, ROW_STOP, COL_START, COL_STOP, PACKED_START = range(6)
 
 @dataclass(frozen=True)
 class Full:
-    """A full complex block of Δ with `rows` rows and `cols` columns (square if `cols` is left out)."""
+    """A block of Δ that may be any complex matrix: unmodelled dynamics that couple channels, or the performance.
+
+    Parameters
+    ----------
+    rows : int
+        The block's rows, which feed as many inputs of M.
+    cols : int, optional
+        Its columns. By default it is square.
+
+    Raises
+    ------
+    RobustError
+        If a size is not a whole number of at least 1.
+
+    Examples
+    --------
+    >>> import robust
+    >>> robust.Full(2)
+    Full(rows=2, cols=2)
+    """
 
     rows: int
     cols: int
@@ -45,12 +64,56 @@ class _Scalar:
 
 @dataclass(frozen=True)
 class ComplexScalar(_Scalar):
-    """One complex number δ repeated `n` times: the block δ·I."""
+    """A block δ·I of Δ for one complex number δ: the same unknown gain and phase in several places.
+
+    Parameters
+    ----------
+    n : int
+        How often δ is repeated.
+
+    Attributes
+    ----------
+    rows, cols : int
+        Both are `n`.
+
+    Raises
+    ------
+    RobustError
+        If a size is not a whole number of at least 1.
+
+    Examples
+    --------
+    >>> import robust
+    >>> round(robust.mu([[0, 1], [-1, 0]], [robust.ComplexScalar(2)]).upper, 2)
+    1.0
+    """
 
 
 @dataclass(frozen=True)
 class RealScalar(_Scalar):
-    """One real number δ repeated `n` times: the block δ·I."""
+    """A block δ·I of Δ for one real number δ: an uncertain parameter.
+
+    Parameters
+    ----------
+    n : int
+        How often δ is repeated.
+
+    Attributes
+    ----------
+    rows, cols : int
+        Both are `n`.
+
+    Raises
+    ------
+    RobustError
+        If a size is not a whole number of at least 1.
+
+    Examples
+    --------
+    >>> import robust
+    >>> round(robust.mu([[0, 1], [-1, 0]], [robust.RealScalar(2)]).upper, 2)
+    0.0
+    """
 
 
 @dataclass(frozen=True)

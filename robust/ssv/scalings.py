@@ -13,9 +13,14 @@ EPS = np.finfo(float).eps
 
 
 class Scalings(NamedTuple):
-    """The proof of an upper bound β: with A = left · M · right⁻¹, AᴴA + j(gA − Aᴴgᴴ) ⪯ β² I.
+    """The proof of an upper bound β on μ: with A = left · M · right⁻¹, AᴴA + j(gA − Aᴴgᴴ) ⪯ β² I.
 
-    `left` and `right` commute with Δ. `g` is zero outside the real blocks, so without those β = σ̄(A).
+    Attributes
+    ----------
+    left, right : array
+        The D scalings, which commute with Δ.
+    g : array
+        The G scaling. It is zero outside the real blocks, so without those β = σ̄(A).
     """
 
     left: np.ndarray

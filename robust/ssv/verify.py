@@ -16,7 +16,13 @@ GAIN_TOLERANCE = 1e-6  # relative; closing a nearly singular loop loses digits
 
 @dataclass(frozen=True)
 class Verification:
-    """True if every check passed. Otherwise `failures` says which did not."""
+    """The outcome of a result's `verify`. It is true if every check passed.
+
+    Attributes
+    ----------
+    failures : tuple of str
+        The checks that did not.
+    """
 
     failures: tuple[str, ...] = ()
 

@@ -77,10 +77,104 @@ _UNBOUNDED = ("omega_rp", "worst_case_gain", "score")
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Candidate:
-    """One set of measurements with its controller, and how robust the loop is.
+    """One set of sensors with its controller, and how robust the loop is, as `analyze`, `tune` and `screen` return it.
 
-    Its attributes are the JSON keys that docs/commands.md describes. Unless `status` is "ok", `reason` says why
-    and the figures are None.
+    Unless `status` is "ok", the figures are None. With operating points, each is the worst over them. Some are computed
+    when they are first read, so change neither a candidate nor its study in place.
+
+    Attributes
+    ----------
+    verdict : str
+        All that matters, in a sentence or two.
+    status : {"ok", "unstable", "undecided", "singular", "infeasible"}
+        "ok" means that the nominal loop is stable, and of a tuned one that it meets the constraints too.
+    reason : str or None
+        Why it is not "ok".
+    passes : bool
+        Whether it meets every goal that has a limit and any performance weight, and nothing else speaks against it.
+    notes : list of str
+        Cautions. Read them before you use a tuning.
+    label : str
+        A short name, such as "T4" or "feedback only".
+    name : str or None
+        That of an existing tuning.
+    measurements : list of str
+        The secondary sensors.
+    use : {"feedback", "feedforward", "cascade"}
+        What it does with them.
+    parameters : dict of list
+        The tuning, such as `eps`, or `kc`, `ti` and `td` in the ideal form, with a value for each loop.
+    settings : list of str
+        The same as it would be typed into a control system, a line for each loop.
+    at_bounds : list of str
+        The parameters that ended at a bound.
+    pairing : dict or None
+        The input that each output's PI(D) moves.
+    inner_loops : list of dict
+        Of a cascade. Each has its "input", a name for what it "holds", and the sensors' "weights" in that.
+    feedforward : array
+        The static F, inputs by measurements, for u = F ys − C y.
+    controller : System
+        C. In a cascade, y ends with the inner sensors.
+    plant : System
+        The plant that the feedback sees, with the feed-forward closed.
+    N : System
+        The closed loop with its uncertainty pulled out. `robust.mu` takes it with `blocks`.
+    blocks : list
+        The structure of Δ, with the performance last.
+    score : float
+        The value of the study's objective.
+    goals : list of GoalResult
+        The objective, robust stability and the constraints.
+    mu_rp, mu_rs, nominal_performance : float
+        Upper bounds on the peak of μ for robust performance, robust stability and nominal performance. Each holds if
+        it is below 1.
+    omega_rp : float
+        The frequency of the first.
+    worst_case_gain : float
+        An upper bound on the weighted error under the full uncertainty; infinite unless it is robustly stable.
+    worst : dict or None
+        The values of the ranges that give that gain, or that destabilize.
+    guarantee : {"certified", "sampled"}
+        Whether nominal stability, those four figures and the limits on peaks are proved at every frequency.
+    converged : bool
+        Whether the searches for the peaks met their tolerance.
+    finished : bool
+        False if the time limit or Ctrl-C ended its tuning.
+    ms, worst_ms : float
+        The peak of the sensitivity: nominal, and under all the uncertainty.
+    noise_gain : float
+        The nominal peak gain from the sensors to the inputs.
+    margins : list of dict
+        For each "loop", with the others closed: the factors "gain" and "gain_down" by which its gain may rise and
+        fall, the "phase" in degrees, the "delay" that may be added, and "ms".
+    integrity : list of str
+        The failures, of a loop in manual or a sensor frozen, that leave the nominal plant not stable.
+    iae, ise : float
+        The integral of the absolute and of the squared error after the study's steps, at its worst over the ranges.
+    deviation, settling : dict of float
+        By output: the largest error after those steps, and the time from which it stays within 5% of that.
+    integral_error : float
+        The integral of the error after a unit load step.
+    points : list of dict
+        For each operating point, its "name" and its own figures. Empty if the study has only one.
+    limiting : str or None
+        Which operating points hold the tuning back, as a sentence.
+    feedforward_gain_peak : float
+        How much the feed-forward magnifies an error of its sensors, at most.
+    other_disturbance_gain : array
+        The steady gains, with feedback off, from the disturbances that F is not designed for.
+    rga : array
+        The relative gains of `plant` at steady state.
+    sensing_time : float
+        The mean delay with which the sensors feel the disturbance.
+    study : Study
+        What it belongs to.
+
+    Methods
+    -------
+    plot
+    to_dict
     """
 
     study: Study
@@ -452,7 +546,12 @@ class Candidate:
         return (self.mu_rp < 1 or not self.study.demands_performance) and not self.objections
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain values for strict JSON."""
+        """Return what the commands print with ``--json``, as plain values. What is infinite is None.
+
+        Returns
+        -------
+        dict
+        """
         later = {key: getattr(self, key) for key in IN_PLANT_TERMS}
         later["goals"] = later["goals"] and [vars(goal) for goal in later["goals"]]
         return self.record() | plain_values(later)
@@ -521,6 +620,20 @@ class Candidate:
 
         A study that has only constraints gets the sensitivity in place of the performance. Of several operating
         points, each μ is drawn where its peak is highest.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+            Where to draw. By default in a new figure.
+
+        Returns
+        -------
+        matplotlib.axes.Axes
+
+        Raises
+        ------
+        RobustError
+            Unless its status is "ok".
         """
         if self.status != "ok":
             raise RobustError(f"There is no μ to plot for {self.label}. {self.reason}")

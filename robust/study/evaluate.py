@@ -206,25 +206,53 @@ def analyze(
     certify: bool = True,
     **parameters: Any,
 ) -> Candidate:
-    """How robust is this loop, with feed-forward from these measurements and this controller?
+    """Return how robust a study's loop is with a tuning that you give.
 
     Parameters
     ----------
-    measurements
-        Names. None or empty means feedback only.
-    controller
-        Any system C for u = F ys − C y, in place of the parameters below.
-    use : "feedforward" or "cascade"
+    study : Study
+        From `load_study`.
+    measurements : list of str, optional
+        The secondary sensors to use. Without any, the loop is feedback only.
+    controller : system or str, optional
+        Any C for u = F ys − C y, in place of the parameters below.
+    use : {"feedforward", "cascade"}
         What the measurements are for. A cascade on them needs a plant on which there is only one.
-    method
-        As for `mu`.
-    certify
+    method : {"fast", "lmi", "slicot"}
+        The solver for the upper bound on μ: ours, cvxpy, or SLICOT's AB13MD.
+    certify : bool
         Whether to prove the figures at every frequency.
-    **parameters
+    **parameters : float or array_like
         `eps` for IMC, or `kc`, `ti` and optionally `td` for PI(D): one value for each output, or one for
         all. `fraction`, `lead` and `lag` shape the feed-forward. A cascade needs `inner_kc` and `inner_ti` too.
         In place of F, `path_gain` and optionally `path_lead`, `path_lag` and `path_delay` are matrices of inputs by
         measurements. In a study with a decoupler, `decoupler` is one of inputs by outputs, and by default G(0)⁻¹.
+
+    Returns
+    -------
+    Candidate
+        Its `status` is "ok" if the nominal loop is stable, and `passes` says whether it meets the study.
+
+    Raises
+    ------
+    RobustError
+        If a measurement is unknown, or a parameter is missing or has the wrong length.
+
+    See Also
+    --------
+    tune : Finds the parameters.
+
+    References
+    ----------
+    Zhang and Agustriyanto (2003), "Multivariable inferential feed-forward control", Industrial & Engineering
+    Chemistry Research, doi:10.1021/ie020714d.
+
+    Examples
+    --------
+    >>> import robust
+    >>> study = robust.load_study("examples/wood_berry.toml")
+    >>> print(robust.analyze(study, kc=[0.375, -0.075], ti=[8.29, 23.6]).verdict)
+    Robustly stable, but robust performance is not met: μ RP is 1.452 (certified).
     """
     sensors = sensors_of(study, measurements, method)
     if check_use(study, use) == "cascade" and sensors.names:

@@ -14,22 +14,36 @@ Signal = Sequence[Sequence[float]] | Callable[[float], float]
 
 @dataclass(frozen=True)
 class Scenario:
-    """All values are deviations from the operating point, and times are in the study's unit.
+    """What happens in a simulation. Values are deviations from the operating point, and times are in the study's unit.
 
-    Attributes
+    `simulate` checks it against the study.
+
+    Parameters
     ----------
-    disturbances, setpoints
+    duration : float
+        How long it runs.
+    disturbances, setpoints : dict
         For each name, steps as (time, change) pairs, or a function of time.
-    noise
-        Standard deviation of Gaussian noise on each named output or measurement. Needs `sample_time`, here or
+    noise : dict
+        The standard deviation of Gaussian noise on each named output or measurement. It needs a sample time, here or
         in the study's controller.
-    sample_time
+    sample_time : float, optional
         The controller reads and moves this often, unless the study's own sample time is longer.
-    limits
+    limits : dict
         (low, high) for each named input.
-    step
+    seed : int
+        Of the noise.
+    step : float, optional
         The integration step. By default a tenth of the loop's shortest time constant, delay or derivative filter,
         kept to between 1,000 and 200,000 steps.
+    name : str
+        For plots and reports.
+
+    Examples
+    --------
+    >>> import robust
+    >>> robust.Scenario(200, disturbances={"feed": [(10, 0.5)]}, limits={"steam": (-1, 1)}).duration
+    200
     """
 
     duration: float

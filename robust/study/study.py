@@ -50,10 +50,56 @@ def _coefficients(matrix: TransferMatrix) -> list:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """What a study file holds. Get one from `load_study`, and vary it with `dataclasses.replace`.
+    """What a study file holds, as `robust.load_study` returns it. `dataclasses.replace` gives a changed copy.
 
-    `model` runs from the inputs and disturbances to the outputs and measurements. Weights are columns with
-    a row for each signal that they weigh. With parameter ranges, `model` is the nominal `uncertain_model`.
+    A weight is a column, with a row for each signal that it weighs.
+
+    Attributes
+    ----------
+    name, time_unit : str
+        Labels.
+    inputs, disturbances, outputs, measurements : tuple of str
+        The signals' names.
+    units : dict of str
+        By signal.
+    model : TransferMatrix
+        From the inputs and disturbances to the outputs and measurements, at the nominal values of any ranges.
+    G : TransferMatrix
+        Its part from the inputs to the outputs.
+    uncertain_model : UncertainSystem or None
+        The model with its ranges.
+    parameters : dict of Parameter
+        Those ranges, by name.
+    operating_points : tuple
+        The further models, each with its `name` and `model`.
+    uncertainty : dict
+        For each key of ``[uncertainty]``: its `weight`, and whether its block is `diagonal`.
+    performance_weight, disturbance_weight, input_weight, noise_weight, setpoint_weight : TransferMatrix or None
+        The weights of ``[performance]``.
+    objective : str
+        What a tuning lowers, and a screen ranks by.
+    constraints : dataclass
+        With the keys of ``[constraints]`` as its fields.
+    output_scales : tuple of float or None
+        Errors of the outputs that are equally bad.
+    controller : dataclass
+        With the keys of ``[controller]`` as its fields.
+    candidates : tuple of tuple of str
+        The sets of measurements that a screen tries.
+    uses : tuple of str
+        The uses in which it tries them.
+    design_for : tuple of str
+        The disturbances that F cancels at steady state.
+    tuned_feedforward, tuned_paths : bool
+        Whether the feed-forward is tuned too, and whether path by path.
+    tunings : tuple
+        The existing tunings, each with its `name`.
+    scenarios : tuple of Scenario
+        For `simulate`.
+    selection : dataclass or None
+        With the keys of ``[selection]`` as its fields.
+    cautions : tuple of str
+        Doubts about the model, which every verdict repeats.
     """
 
     name: str

@@ -232,45 +232,71 @@ def tune(
 ) -> Candidate | Tuning:
     """Return a controller tuned for a study's objective within its constraints, or for your own goals.
 
-    A study's candidate whose `status` is "ok" is nominally stable, and unless a rule such as BLT set it, robustly
-    stable and within the constraints. Otherwise its `reason` says why the set was rejected, as when the loop through
-    F is unstable. For your own goals, that is an error.
+    The search is deterministic and has several starts, but a better optimum may exist.
 
     Parameters
     ----------
-    study
-        A study, or a `Goal` or a list of them. In place of a goal, an open loop P stands for `Goal(P, measure="mu")`.
-    measurements
-        For a study: names. None or empty means feedback only.
-    use : "feedforward" or "cascade"
-        What those measurements are for; by default the first of the study's `screening.uses`.
-    controller, start, bounds
-        To tune your own controller: a function from keyword parameters to a system, the parameters' first values
-        as numbers or arrays, and (low, high) pairs. A parameter without bounds keeps its sign; (-inf, inf) frees it.
-    blocks
-        For a single open loop, if it has open ports for Δ: as for `mu`, with the performance last.
-    method
-        As for `mu`. It confirms the peaks; the search itself always uses "fast".
-    certify
+    study : Study, Goal or list of Goal
+        What to tune for. In place of a goal, an open loop P stands for ``Goal(P, measure="mu")``.
+    measurements : list of str, optional
+        For a study: the secondary sensors to use. Without any, the loop is feedback only.
+    use : {"feedforward", "cascade"}, optional
+        What those measurements are for. By default the first of the study's ``screening.uses``.
+    controller : function, optional
+        Your own controller, in place of the study's: from keyword parameters to a system. Goals need one.
+    start : dict, optional
+        The first values of those parameters, as numbers or arrays. They need not give a stable loop.
+    bounds : dict, optional
+        A pair (low, high) for any of them. One without keeps its sign, and stays within a factor of 1,000 of its
+        start. (-inf, inf) frees it.
+    blocks : list, optional
+        For a single open loop with ports for Δ: its structure as `mu` takes it, with the performance last.
+    method : {"fast", "lmi", "slicot"}
+        The solver that confirms the peaks. The search itself always uses "fast".
+    certify : bool
         Whether to prove the figures at every frequency, and to tune on if that shows a higher peak.
-    time_limit
+    time_limit : float, optional
         Seconds after which the search ends. The best setting so far that meets the hard goals is then confirmed as
         usual, which takes further time, and is returned with `finished` False. Ctrl-C does the same, but a study's
         result is then not proved, and is "undecided" if its setting cannot be confirmed within a second.
-    progress
+    progress : bool
         Whether to show the stage and the best value so far, on a terminal.
 
     Returns
     -------
-    For a study, a candidate. For goals, a result with `parameters`, `controller`, `score`, `goals` and `finished`.
+    Candidate or Tuning
+        For a study, a `Candidate`. If its `status` is "ok", it is nominally stable, and unless a rule such as BLT set
+        it, robustly stable and within the constraints. Otherwise its `reason` says why not. For goals, a `Tuning`.
+
+    Raises
+    ------
+    RobustError
+        For bad input; and for goals, if no setting is found that is robustly stable and meets their limits.
+
+    See Also
+    --------
+    screen : Tunes for each set of sensors, and ranks them.
+    synthesize : Finds a controller of any structure.
+
+    References
+    ----------
+    Zhang and Agustriyanto (2003), "Multivariable inferential feed-forward control", Industrial & Engineering
+    Chemistry Research, doi:10.1021/ie020714d.
 
     Examples
     --------
-    >>> from robust import Goal
+    >>> import robust
+    >>> best = robust.tune(robust.load_study("examples/heater.toml"))
+    >>> best.passes, round(best.ms, 1)
+    (True, 1.6)
+
+    A PI controller for the least IAE after a load step, with a sensitivity of at most 1.6:
+
     >>> G = "2 exp(-5.5s) / (20s + 1)"
-    >>> goals = [Goal(G, "SG", measure="iae"), Goal(G, "S", limit=1.6)]
-    >>> result = tune(goals, controller=lambda kc, ti: f"{kc} (1 + 1/({ti}s))", start={"kc": 0.3, "ti": 10})
-    >>> round(result.score, 1)
+    >>> goals = [robust.Goal(G, "SG", measure="iae"), robust.Goal(G, "S", limit=1.6)]
+    >>> def pi(kc, ti):
+    ...     return f"{kc} (1 + 1/({ti}s))"
+    >>> round(robust.tune(goals, controller=pi, start={"kc": 0.3, "ti": 10}).score, 1)
     17.7
     """
     own = any(given is not None for given in (controller, start, bounds))

@@ -42,19 +42,21 @@ class Step(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Synthesis:
-    """The best controller that was found, which need not be the best that there is. Its nominal loop is stable.
+    """The best controller that `robust.synthesize` found, which need not be the best that there is.
+
+    Its nominal loop is stable.
 
     Attributes
     ----------
     controller : control.StateSpace
         For u = K y, with the names that those signals have in the plant.
-    mu
-        The result of `mu` for the closed loop, on the model as it was given.
-    closed_loop
-        A system, uncertain if the plant is, that can be passed to any analysis.
+    mu : MuResult
+        For the closed loop, on the model as you gave it.
+    closed_loop : System or UncertainSystem
+        It can be passed to any analysis.
     history : list
-        For each step of the search: its `start`, `gamma`, `mu`, `order` and `seconds`. These are figures of the
-        design's stand-in. Where that misled it, the steps on others follow, and `start` begins at 0 again.
+        For each step of the search: its `start`, `gamma`, `mu`, `order` and `seconds`. These are figures of the design
+        model, a rational approximation of the plant. If another of those is tried, `start` begins at 0 again.
     notes : list of str
         What was approximated or regularized for the design.
     """
@@ -119,25 +121,46 @@ def synthesize(
     order: int | None = None,
     progress: bool = True,
 ) -> Synthesis:
-    """Design a controller for the least peak μ by D-K iteration, or without uncertainty for the least peak gain.
+    """Return a controller for the least peak μ, by D-K iteration, or without uncertainty for the least peak gain (H∞).
+
+    It needs slycot. The result is a local optimum, and takes seconds to minutes.
 
     Parameters
     ----------
-    P
-        The generalized plant. It may have delays and uncertainty, and may be sampled.
-    nmeas, ncon
-        The controller reads its last `nmeas` outputs y and drives its last `ncon` inputs: u = K y.
-    blocks
-        If P has open ports for Δ: as for `mu`, with the performance last.
-    order
+    P : system or str
+        The generalized plant, with its weights. It may have dead times and uncertainty, and may be discrete.
+    nmeas, ncon : int
+        The controller reads the last `nmeas` outputs y and drives the last `ncon` inputs u, as u = K y.
+    blocks : list, optional
+        If P has open ports for Δ: its structure as `mu` takes it, with the performance last.
+    order : int, optional
         The most states that the controller may have. By default, the fewest found that cost 0.3% of μ.
-    progress
-        Whether to show a bar, if standard error is a terminal.
+    progress : bool
+        Whether to show a bar, on a terminal.
+
+    Returns
+    -------
+    Synthesis
+        With the `controller`, and its `mu` on the model as you gave it.
+
+    Raises
+    ------
+    RobustError
+        If the plant cannot be stabilized through these signals, or no stabilizing controller of that order is found.
+
+    See Also
+    --------
+    tune : For a controller of a given structure.
+
+    References
+    ----------
+    Skogestad and Postlethwaite (2005), Multivariable Feedback Control, 2nd edition, Wiley, chapter 8.
 
     Examples
     --------
+    >>> import robust
     >>> P = [["1/(s + 1)", "1/(s + 1)"], [0, 1], ["1/(s + 1)", "1/(s + 1)"]]
-    >>> round(synthesize(P, 1, 1).mu.peak, 2)
+    >>> round(robust.synthesize(P, 1, 1).mu.peak, 2)
     0.71
     """
     nmeas, ncon = check_count("nmeas", nmeas), check_count("ncon", ncon)

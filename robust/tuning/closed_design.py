@@ -53,13 +53,14 @@ class GoalResult:
     Attributes
     ----------
     name : str
+        The one that you gave, or else what it measures.
     value : float
         The worst over the goal's plants and their uncertainty.
     limit : float or None
         None for a soft goal.
     met : bool
         Whether `value` is within the limit. For a soft goal, whether it is finite.
-    guarantee : "certified" or "sampled"
+    guarantee : {"certified", "sampled"}
         Whether `value` is proved to be an upper bound, at every frequency and throughout the ranges.
     worst : dict or None
         For an uncertain plant, the worst values that were found for its uncertainty, by name.

@@ -80,26 +80,31 @@ class Goal:
 
     Parameters
     ----------
-    loop
+    loop : system, str or list
         With `of`, a plant G under u = K (r − y). Without it, an open loop whose last outputs y and last inputs u
         are the controller's, for u = K y; the goal is then from its other inputs to its other outputs.
         It may be uncertain, or a list of such systems. The goal's value is the worst of them.
-    of : "S", "T", "KS" or "SG"
+    of : {"S", "T", "KS", "SG"}, optional
         From r to the error, to y or to u; or from a load at the plant's inputs to y.
-    weight
+    weight : system, str or list, optional
         Multiplies the outputs: one transfer function for all, a list with one for each, or a system.
-    limit
+    limit : float, optional
         Makes it a hard goal, whose value must be at most this. Of the others, the tuner lowers the largest.
-    measure
-        "worst_case_gain" is the peak gain, at its worst within the uncertainty. "mu" is μ for robust performance.
-        "steady_gain" is the gain at s = 0. "iae" and "ise" are the integrals of |z| and z² after a unit step in
-        each input in turn, summed over the steps and the outputs.
-    name
+    measure : {"worst_case_gain", "mu", "steady_gain", "iae", "ise"}
+        The peak gain, at its worst within the uncertainty; μ for robust performance; the gain at s = 0; or the
+        integral of the absolute or squared outputs after a unit step in each input in turn, summed over all.
+    name : str, optional
         For results and errors.
+
+    Raises
+    ------
+    RobustError
+        If a choice is unknown, or the plants of a list differ in shape.
 
     Examples
     --------
-    >>> Goal("2 exp(-s) / (5s + 1)", "S", limit=1.6)
+    >>> import robust
+    >>> robust.Goal("2 exp(-s) / (5s + 1)", "S", limit=1.6)
     <Goal 'S': worst_case_gain at most 1.6>
     """
 

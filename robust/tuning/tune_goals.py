@@ -42,25 +42,26 @@ def _shown(value: Any) -> str:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Tuning:
-    """A controller that was tuned for your own goals. It meets the hard ones, and every plant is robustly stable.
+    """A controller that `robust.tune` found for your own goals. It meets the hard ones, and is robustly stable.
 
     Attributes
     ----------
     parameters : dict
         The keyword arguments of your function.
-    controller, closed_loop
-        Systems. The second is that of the first goal, on its worst plant. It is uncertain if that is, and can be
-        passed to any analysis.
+    controller : System
+        What that gives for them.
     score : float
         The largest soft goal. If all goals are hard, it is the largest ratio of a value to its limit.
-    goals : list
-        For each goal in order: its `name`, `value`, `limit`, `met`, `guarantee`, `worst` and `plant`. If any plant is
-        uncertain, robust stability comes last, as "μ RS".
+    goals : list of GoalResult
+        In their order. If any plant is uncertain, robust stability comes last, as "μ RS".
+    closed_loop : System or UncertainSystem
+        That of the first goal, on its worst plant. It can be passed to any analysis.
+    mu : MuResult
+        For that loop.
     finished : bool
         False if the time limit or Ctrl-C ended the search.
-    mu
-        The result of `mu` for `closed_loop`.
     notes : list of str
+        Cautions.
     """
 
     parameters: dict[str, Any]

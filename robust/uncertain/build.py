@@ -61,12 +61,30 @@ class _Element(Uncertain):
 class Parameter(RealRange, _Element):
     """A real number that is known only to lie in a range: a gain, a coefficient or a dead time.
 
-    The same name is the same parameter. Margins scale each side of the range from the nominal value: at level 2,
-    `Parameter("b", 3, 2, 10)` runs from 1 to 17. A dead time stops at 0.
+    Name it in the text of `system`, or compute with it. The same name is the same parameter. Margins scale each side
+    of the range from the nominal value: at level 2, ``Parameter("b", 3, 2, 10)`` runs from 1 to 17. A dead time
+    stops at 0.
+
+    Parameters
+    ----------
+    name : str
+        By which text and results refer to it.
+    nominal : float
+        Its most likely value.
+    low, high : float, optional
+        The ends of its range.
+    percent : float, optional
+        In their place, the reach on either side, in percent of the nominal value.
+
+    Raises
+    ------
+    RobustError
+        Unless the range has some width and holds the nominal value.
 
     Examples
     --------
-    >>> Parameter("k", 10, percent=40)
+    >>> import robust
+    >>> robust.Parameter("k", 10, percent=40)
     Parameter('k', 10, 6, 14)
     """
 
@@ -100,13 +118,30 @@ class Parameter(RealRange, _Element):
 
 
 class Dynamics(GainBound, _Element):
-    """Any stable linear system with this many outputs and inputs whose gain is at most 1. It is nominally 0.
+    """Any stable linear system whose gain is at most 1, for what a model leaves out. It is nominally 0.
+
+    Multiply it by a weight that says how large the error may be at each frequency.
+
+    Parameters
+    ----------
+    name : str
+        By which text and results refer to it.
+    outputs : int
+        How many it has.
+    inputs : int, optional
+        How many it has. By default as many as outputs.
+
+    Raises
+    ------
+    RobustError
+        If a size is not a whole number of at least 1.
 
     Examples
     --------
-    >>> G = system("1 / (s + 1)") * (1 + 0.2 * Dynamics("d"))
-    >>> G.lft()[1]
-    [Full(rows=1, cols=1), Full(rows=1, cols=1)]
+    >>> import robust
+    >>> valve = 1 + robust.system("(s + 0.1) / (0.5s + 1)") * robust.Dynamics("error")
+    >>> list(valve.uncertainty)
+    ['error']
     """
 
     def __init__(self, name: str, outputs: int = 1, inputs: int | None = None) -> None:
@@ -182,19 +217,39 @@ def system(
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
 ) -> System | UncertainSystem:
-    """A system, from text, from rows of text, numbers and systems, or from a model.
+    """Return a linear system with exact dead times, from text, from rows of entries, or from another model.
 
     Parameters
     ----------
-    parameters
-        The `Parameter` and `Dynamics` that the text names. With any in it, the result is an uncertain system, which
-        has `nominal`, `at`, `samples`, `lft`, `plot_bode` and `plot_step`.
-    inputs, outputs
-        Signal names, for indexing and for `connect`.
+    model : str, list of list, or system
+        Text such as "2 exp(-3s) / (5s + 1)"; a row of text, numbers and systems for each output; or a python-control
+        system, continuous or discrete.
+    parameters : list of Parameter and Dynamics
+        Those that the text names.
+    inputs, outputs : str or list of str, optional
+        The signals' names, for indexing and for `connect`.
+
+    Returns
+    -------
+    System or UncertainSystem
+        It is uncertain if it holds a `Parameter` or `Dynamics`.
+
+    Raises
+    ------
+    RobustError
+        If the text cannot be read, or names something that is not among the parameters.
+
+    See Also
+    --------
+    state_space, feedback, connect
 
     Examples
     --------
-    >>> G = system("k exp(-theta s) / (5s + 1)", [Parameter("k", 2.5, 2, 3), Parameter("theta", 4, 3, 7)])
+    >>> import robust
+    >>> robust.system([["2 exp(-3s) / (5s + 1)", 0.5]], inputs=["L", "V"], outputs="yD").shape
+    (1, 2)
+    >>> ranges = [robust.Parameter("k", 2.5, 2, 3), robust.Parameter("theta", 4, 3, 7)]
+    >>> G = robust.system("k exp(-theta s) / (5s + 1)", ranges)
     >>> G.at(theta=7).to_text()
     [['2.5 exp(-7s) / (5s + 1)']]
     """
@@ -258,13 +313,34 @@ def state_space(
     inputs: Sequence[str] | None = None,
     outputs: Sequence[str] | None = None,
 ) -> System | UncertainSystem:
-    """x' = A x + B u, y = C x + D u, whose entries may be formulas in parameters. With `dt` it is discrete.
+    """Return the system x' = A x + B u, y = C x + D u, whose entries may be formulas in parameters.
+
+    Parameters
+    ----------
+    A, B, C, D : array_like
+        Rows of numbers, and of arithmetic on `Parameter`. D may be a single 0.
+    dt : float, optional
+        The sample time, which makes it discrete.
+    inputs, outputs : str or list of str, optional
+        The signals' names, for indexing and for `connect`.
+
+    Returns
+    -------
+    System or UncertainSystem
+        It is uncertain if it holds a `Parameter` or `Dynamics`.
+
+    Raises
+    ------
+    RobustError
+        If the shapes do not fit, or an entry holds s or a dead time.
 
     Examples
     --------
-    >>> m, k = Parameter("m", 1, percent=20), Parameter("k", 4, percent=20)
-    >>> state_space([[0, 1], [-k / m, -0.1 / m]], [[0], [1 / m]], [[1, 0]], 0).lft()[1]
-    [RealScalar(n=1), RealScalar(n=1), Full(rows=1, cols=1)]
+    >>> import robust
+    >>> m, k = robust.Parameter("m", 1, percent=20), robust.Parameter("k", 4, percent=20)
+    >>> spring = robust.state_space([[0, 1], [-k / m, -0.1 / m]], [[0], [1 / m]], [[1, 0]])
+    >>> float(spring.nominal.dcgain())
+    0.25
     """
     dt = (dt or None) if isinstance(dt, bool) or not dt else check_number("dt", dt, 0)
     (a, b, c, d), found = zip(*map(_static_matrix, "ABCD", (A, B, C, D)), strict=True)

@@ -100,10 +100,30 @@ def _random_dynamics(
 class UncertainSystem(Uncertain):
     """A linear system that holds `Parameter` and `Dynamics`. Get one from `robust.system`, or from arithmetic.
 
+    It takes the same operators and indexing as a `System`. `mu`, the margins, `worst_case_gain` and `synthesize` take
+    it without any blocks. For poles, gains and responses, use `nominal` or `at`.
+
     Attributes
     ----------
     uncertainty : dict
         Its parameters and dynamics by name, in the order of their blocks in `lft`.
+    nominal : System
+        With every parameter at its nominal value, and all uncertain dynamics at 0.
+    inputs, outputs : tuple of str
+        The signals' names.
+    shape : tuple of int
+        The numbers of outputs and inputs.
+    dt : float or None
+        The sample time if it is discrete.
+
+    Methods
+    -------
+    at
+    samples
+    lft
+    plot_bode
+    plot_nyquist
+    plot_step
     """
 
     dt: float | None
@@ -165,7 +185,22 @@ class UncertainSystem(Uncertain):
         return system
 
     def at(self, /, **values: PlainLike) -> System:
-        """The plain system for these values, which may lie outside the ranges. The others stay nominal."""
+        """Return the plain system for these values, which may lie outside the ranges. The others stay nominal.
+
+        Parameters
+        ----------
+        **values : float or system
+            A number for a `Parameter`, and a number or a system for `Dynamics`.
+
+        Returns
+        -------
+        System
+
+        Raises
+        ------
+        RobustError
+            If a name is unknown, or the system does not exist at these values.
+        """
         nominal = {
             name: x.nominal if isinstance(x, RealRange) else 0.0 for name, x in self.uncertainty.items()
         }
@@ -195,7 +230,19 @@ class UncertainSystem(Uncertain):
         return self.at()
 
     def samples(self, count: int = SAMPLES, seed: int = 0) -> list[System]:
-        """Plain systems, with parameters uniform in their ranges, and random stable dynamics of gain below 1."""
+        """Return plain systems, with parameters uniform in their ranges and random stable dynamics of gain below 1.
+
+        Parameters
+        ----------
+        count : int
+            How many samples.
+        seed : int
+            The same seed gives the same samples.
+
+        Returns
+        -------
+        list of System
+        """
         rng, systems = np.random.default_rng(check_count("seed", seed, low=0)), []
         for _ in range(check_count("count", count)):
             values: dict[str, Any] = {}
@@ -229,9 +276,15 @@ class UncertainSystem(Uncertain):
         return self._lfts[centres].with_radii({name: radius for name, (_, radius) in ranges.items()})
 
     def lft(self) -> tuple[System, list[Block]]:
-        """M and its blocks, in the order of `uncertainty`, with a full block for performance last.
+        """Return it as a linear fractional transformation: a plain M, with the uncertainty pulled out into blocks.
 
         δ from −1 to 1 spans a parameter's range, so M is the system in the middle of its ranges.
+
+        Returns
+        -------
+        M : System
+        blocks : list
+            In the order of `uncertainty`, with a full block for the performance last.
         """
         opened = self.opened()
         return opened.M, [*opened.blocks, Full(len(self.inputs), len(self.outputs))]
@@ -254,6 +307,27 @@ class UncertainSystem(Uncertain):
         time_unit: str = "time unit",
         figure: Figure | None = None,
     ) -> Figure:
+        """Draw the gain and the phase of the nominal system and of samples.
+
+        Parameters
+        ----------
+        worst : result or dict, optional
+            A margin or a worst-case gain, or values by name, whose system is marked.
+        omega : array_like, optional
+            The frequencies. By default they span the dynamics.
+        count : int
+            How many samples.
+        seed : int
+            The same seed gives the same samples.
+        time_unit : str
+            For the axis label, such as "min".
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from robust.models.plots import bode
 
         return bode(self._family(worst, count, seed), omega, time_unit, figure)
@@ -267,6 +341,25 @@ class UncertainSystem(Uncertain):
         seed: int = 0,
         figure: Figure | None = None,
     ) -> Figure:
+        """Draw the responses of the nominal system and of samples in the complex plane.
+
+        Parameters
+        ----------
+        worst : result or dict, optional
+            A margin or a worst-case gain, or values by name, whose system is marked.
+        omega : array_like, optional
+            The frequencies. By default they span the dynamics.
+        count : int
+            How many samples.
+        seed : int
+            The same seed gives the same samples.
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from robust.models.plots import nyquist
 
         return nyquist(self._family(worst, count, seed), omega, figure)
@@ -281,6 +374,27 @@ class UncertainSystem(Uncertain):
         time_unit: str = "time unit",
         figure: Figure | None = None,
     ) -> Figure:
+        """Draw the step responses of the nominal system and of samples, with exact dead times.
+
+        Parameters
+        ----------
+        worst : result or dict, optional
+            A margin or a worst-case gain, or values by name, whose system is marked.
+        duration : float, optional
+            The time that is shown. By default, until it has settled.
+        count : int
+            How many samples.
+        seed : int
+            The same seed gives the same samples.
+        time_unit : str
+            For the axis label, such as "min".
+        figure : matplotlib.figure.Figure, optional
+            An empty figure to draw in. By default a new one.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         from robust.models.plots import steps
 
         return steps(self._family(worst, count, seed), duration, time_unit, figure)

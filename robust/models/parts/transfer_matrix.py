@@ -102,19 +102,34 @@ def rows_of(entries: Any) -> list[Any]:
 
 
 class TransferMatrix(RationalMatrix):
-    """A matrix of transfer functions with exact delays.
+    """A matrix of transfer functions with exact dead times. It is a `robust.types.System`, with all of its methods.
 
     Parameters
     ----------
-    entries
-        Rows of text, numbers or one-by-one systems; one such entry alone; or a python-control system.
-    inputs, outputs
-        Signal names.
+    entries : str, list of list, or system
+        Rows of text, numbers or one-by-one systems; one such entry alone; or a continuous python-control system.
+    inputs, outputs : str or list of str, optional
+        The signals' names, for indexing and for `connect`.
+
+    Methods
+    -------
+    from_arrays
+    from_polynomials
+
+    Raises
+    ------
+    RobustError
+        If an entry cannot be read, or the rows differ in length.
+
+    See Also
+    --------
+    system : Takes parameters and interconnections too.
 
     Examples
     --------
-    >>> G = TransferMatrix([["2 exp(-5s) / (4s + 1)", 0.5]], inputs=["L", "V"], outputs=["yD"])
-    >>> G(0).real
+    >>> import robust
+    >>> G = robust.TransferMatrix([["2 exp(-5s) / (4s + 1)", 0.5]], inputs=["L", "V"], outputs=["yD"])
+    >>> G.dcgain()
     array([[2. , 0.5]])
     >>> G["yD", "L"].to_text()
     [['2 exp(-5s) / (4s + 1)']]
@@ -154,7 +169,30 @@ class TransferMatrix(RationalMatrix):
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
     ) -> TransferMatrix:
-        """First order plus delay: gain · exp(−delay·s) / (time_constant·s + 1), entry by entry."""
+        """Return the model gain · exp(−delay·s) / (time_constant·s + 1), entry by entry.
+
+        Parameters
+        ----------
+        gain, time_constant, delay : array_like
+            Each is a matrix of outputs by inputs, or one number for all entries.
+        inputs, outputs : str or list of str, optional
+            The signals' names, for indexing and for `connect`.
+
+        Returns
+        -------
+        TransferMatrix
+
+        Raises
+        ------
+        RobustError
+            If the shapes differ, or a delay is negative.
+
+        Examples
+        --------
+        >>> import robust
+        >>> robust.TransferMatrix.from_arrays([[2, 4]], [[5, 8]], delay=3).to_text()
+        [['2 exp(-3s) / (5s + 1)', '4 exp(-3s) / (8s + 1)']]
+        """
         try:
             arrays = np.broadcast_arrays(
                 *(np.atleast_2d(np.asarray(x, float)) for x in (gain, time_constant, delay))
@@ -177,7 +215,32 @@ class TransferMatrix(RationalMatrix):
         inputs: Sequence[str] | None = None,
         outputs: Sequence[str] | None = None,
     ) -> TransferMatrix:
-        """num[i][j] and den[i][j] hold coefficients from the highest power down, as in python-control."""
+        """Return the model with these numerators, denominators and dead times.
+
+        Parameters
+        ----------
+        num, den : list of list of array_like
+            For each output and input, the coefficients from the highest power down, as in python-control.
+        delay : array_like
+            A matrix of outputs by inputs, or one number for all entries.
+        inputs, outputs : str or list of str, optional
+            The signals' names, for indexing and for `connect`.
+
+        Returns
+        -------
+        TransferMatrix
+
+        Raises
+        ------
+        RobustError
+            If the shapes differ, or a delay is negative.
+
+        Examples
+        --------
+        >>> import robust
+        >>> robust.TransferMatrix.from_polynomials([[[2]]], [[[5, 1]]], delay=3).to_text()
+        [['2 exp(-3s) / (5s + 1)']]
+        """
         try:
             delays = np.broadcast_to(np.asarray(delay, float), (len(num), len(num[0])))
             rows = [list(zip(*row, strict=True)) for row in zip(num, den, delays, strict=True)]
@@ -186,6 +249,12 @@ class TransferMatrix(RationalMatrix):
         return cls([[_checked(*entry) for entry in row] for row in rows], inputs, outputs)
 
     def to_text(self) -> list[list[str]]:
+        """Return each entry as text, which `robust.system` and a study file can read.
+
+        Returns
+        -------
+        list of list of str
+        """
         return [[to_text(_within_floats(element)) for element in row] for row in self.elements]
 
     def _repr_html_(self) -> str:

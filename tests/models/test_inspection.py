@@ -1,0 +1,142 @@
+"""Poles, zeros, steady gains and plots of any system, and text wherever a system is taken."""
+
+import control
+import numpy as np
+import pytest
+
+import robust
+from robust import RobustError, feedback, system
+from robust.identification import fit_weight, relative_error
+from tests.conftest import study_text
+
+
+def assert_same_roots(found, right):
+    assert len(found) == len(right)
+    assert np.poly(found) == pytest.approx(np.poly(right), rel=1e-7, abs=1e-9)
+
+
+@pytest.mark.parametrize("dt", [0, 0.5])
+@pytest.mark.parametrize("seed", range(5))
+def test_a_wired_loop_agrees_with_python_control(seed, dt):
+    rng = np.random.default_rng(seed)
+    G, K = (
+        control.ss(*(rng.normal(size=size) for size in [(n, n), (n, 2), (2, n), (2, 2)]), dt) for n in (3, 2)
+    )
+    ours, theirs = feedback(G, K), control.feedback(G, K)
+    assert_same_roots(ours.poles, theirs.poles())
+    assert_same_roots(ours.zeros, theirs.zeros())
+    assert ours.dcgain() == pytest.approx(theirs.dcgain())
+
+
+def test_they_are_attributes_that_may_be_called_as_in_python_control():
+    G = system("2 (1 - 4s) exp(-3s) / ((5s + 1)(s + 2))")
+    assert sorted(G.poles.real) == sorted(G.poles().real) == [-2, -0.2]
+    assert G.zeros.tolist() == G.zeros().tolist() == [0.25]
+    assert type(np.abs(G.poles)) is np.ndarray
+    assert type(np.abs(G.poles).max()) is np.float64
+
+
+def test_an_ideal_pid_has_zeros_and_an_infinite_gain():
+    K = system("-2 (1 + 1/(4s) + 0.75s)")
+    assert_same_roots(K.zeros, [-1, -1 / 3])
+    assert K.dcgain() == -np.inf
+
+
+def test_a_transmission_zero_shows_in_no_entry():
+    """Rosenbrock's plant, whose determinant vanishes at s = 1."""
+    rows = [["1 / (s + 1)", "2 / (s + 3)"], ["1 / (s + 1)", "1 / (s + 1)"]]
+    assert_same_roots(system(rows).zeros, [1])
+
+    def delayed(delays):
+        return system(
+            [[f"exp(-{d}s) * {g}" for g, d in zip(*x, strict=True)] for x in zip(rows, delays, strict=True)]
+        )
+
+    assert_same_roots(delayed([[1, 3], [2, 4]]).zeros, [1])
+    with pytest.raises(RobustError, match="infinitely many zeros"):
+        _ = delayed([[1, 3], [2, 1]]).zeros
+
+
+def test_only_a_dead_time_inside_a_loop_makes_its_poles_endless():
+    loop = feedback("3 / (s + 1)")
+    assert_same_roots(("exp(-2s) / (s + 7)" * loop).poles, [-4, -7])
+    with pytest.raises(RobustError, match="infinitely many poles"):
+        _ = feedback("0.5 exp(-s) / s").poles
+
+
+def test_a_pole_that_cancels_between_parts_is_listed():
+    assert_same_roots(feedback("1 / (s - 1)", "(s - 1) / (s + 2)").poles, [1, -3])
+
+
+def test_a_discrete_dead_time_has_its_poles_at_the_origin():
+    G = system(control.tf([1, -0.2], [1, -0.5, 0, 0], 2.0))
+    assert_same_roots(G.poles, [0, 0, 0.5])
+    assert_same_roots(G.zeros, [0.2])
+    assert G.dcgain() == pytest.approx(1.6)
+
+
+def test_an_uncertain_system_sends_one_to_its_nominal():
+    G = system("k / (s + 1)", [robust.Parameter("k", 1, percent=10)])
+    for ask in (lambda: G.poles, lambda: G.zeros, G.dcgain, lambda: G.response(1)):
+        with pytest.raises(RobustError, match="nominal"):
+            ask()
+
+
+def test_the_plots_have_the_exact_dead_time():
+    G = system("2 exp(-3s) / (5s + 1)")
+    time, y = G.plot_step(30).axes[0].lines[0].get_data()
+    assert y == pytest.approx(2 * (1 - np.exp(-np.maximum(time - 3, 0) / 5)), abs=1e-3)
+    omega, phase = G.plot_bode().axes[1].lines[0].get_data()
+    assert phase == pytest.approx(-np.degrees(3 * omega + np.arctan(5 * omega)))
+    real, imaginary = G.plot_nyquist([0.1, 1]).axes[0].lines[0].get_data()
+    assert real + 1j * imaginary == pytest.approx([2 * np.exp(-3j * w) / (5j * w + 1) for w in (0.1, 1)])
+
+
+@pytest.mark.parametrize("plot", ["plot_bode", "plot_nyquist", "plot_step"])
+@pytest.mark.parametrize(
+    "model",
+    [2, "1 / s", "1 / (s^2 + 1)", "1 / (s - 1)", [["1 / (s + 1)", 0]], control.tf([1], [1, -0.5], 0.1)],
+    ids=str,
+)
+def test_any_kind_of_system_is_drawn(model, plot):
+    first = getattr(system(model), plot)().axes[0]
+    assert np.isfinite(first.lines[0].get_ydata()).sum() > 10
+    assert first.get_ylabel()
+
+
+def test_frequency_data_is_drawn_at_its_own_frequencies():
+    omega = np.geomspace(0.1, 10, 30)
+    data = system(control.frd(1 / (1j * omega + 1), omega))
+    assert data.plot_bode().axes[0].get_xlim() == pytest.approx((0.1, 10))
+    assert data.plot_nyquist().axes[0].lines[0].get_xdata()[0] == pytest.approx(1 / 1.01)
+    with pytest.raises(RobustError, match="Fit a model"):
+        data.plot_step()
+
+
+def test_text_serves_wherever_a_system_does(study_file):
+    G, K, other = "exp(-s) / (5s + 1)", "2 + 0.4/s", "1.2 exp(-s) / (5s + 1)"
+    N, two = [[f"0.5 {G}", G], [G, G]], [[1, 1], [1, 1]]
+    path = study_file(text=study_text([["1"]], ["u"], ["y"], rest="[uncertainty]\nG = 0.2"))
+    loop = robust.analyze(robust.load_study(path, model=G), controller=K)
+    steps = robust.Scenario(10, setpoints={"y": [(0, 1)]})
+
+    def figures(read):
+        study = robust.load_study(path, model=read(G))
+        return [
+            robust.mu(read(N), two).peak,
+            robust.stability_margin(read(G), [[1, 1]]).lower,
+            robust.worst_case_gain(read(N), two).upper,
+            robust.disk_margins(read(G), read(K)).lower,
+            robust.analyze_loop(read(G), read(K), input_weight=read("0.2")).robust_stability.peak,
+            robust.rga(read(N))[0, 0],
+            feedback(read(G), read(K))(1j)[0, 0],
+            robust.connect([read(G)], "u", "y")(1j)[0, 0],
+            (robust.Dynamics("d") * 1).at(d=read(G))(1j)[0, 0],
+            robust.analyze(study, controller=read(K)).mu_rs,
+            robust.compare(study, {"mine": read(K)})[0].ms,
+            robust.simulate(loop, steps, plant=read(other)).iae["y"],
+            relative_error(read(G), [read(other)], [1])[0, 0],
+            fit_weight(read(G), [read(other)], order=0).weight.dcgain(),
+        ]
+
+    assert figures(lambda text: text) == pytest.approx(figures(system))

@@ -5,7 +5,7 @@ unexport PYTHONDONTWRITEBYTECODE
 COMPILE := import robust; robust.mu([[1, 2], [3, 4]], [[-1, 0], [1, 1]]); \
 	robust.tune(robust.load_study('examples/methanol_water.toml'), ['T1', 'T2', 'T3', 'T4'])
 
-.PHONY: demo test test-slow test-lowest lint bench clean
+.PHONY: demo test test-slow test-lowest lint docs bench clean
 
 demo: .venv/installed
 	$(BIN)/robust screen examples/methanol_water.toml --out out
@@ -33,11 +33,16 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Any warning fails it.
+docs: .venv/installed-dev
+	$(BIN)/sphinx-build --quiet --fail-on-warning docs build/site
+	@echo "Open build/site/index.html"
+
 bench: .venv/installed-bench
 	$(BIN)/python -m benchmarks $(ONLY)
 
 clean:
-	rm -rf .venv .venv-lowest out build
+	rm -rf .venv .venv-lowest out build docs/generated docs/gallery
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,4 +1,9 @@
-"""From column A's 41 temperatures, through a steady-state shortlist and μ screening, to a nonlinear run."""
+"""
+From 41 temperatures to a design
+================================
+
+From column A's 41 temperatures, through a steady-state shortlist and μ screening, to a nonlinear run.
+"""
 
 from pathlib import Path
 

@@ -1,9 +1,15 @@
-"""Skogestad's table 1 for column A: composition deviation ΔX, with the best stages found by search.
+"""
+Where to hold a temperature
+===========================
+
+Skogestad's table 1 for column A: composition deviation ΔX, with the best stages found by search.
 
 The paper does not state the sizes of the disturbances and errors. These reproduce it.
 """
 
 import itertools
+
+import matplotlib.pyplot as plt
 
 import robust
 
@@ -44,3 +50,5 @@ for pairs, printed in searches:
     best = min(pairs, key=deviation)
     print(f"{' '.join(best):10} {deviation(best):7.2f} {'':6}  {printed}")
 print("\nWhere to sense, with L fixed:", column.temperature_criteria(disturbances), sep="\n")
+column.temperature_criteria(disturbances).plot()
+plt.show()

@@ -1,6 +1,13 @@
-"""NS, NP, RS and RP of the textbook distillation loop (Skogestad and Postlethwaite, chapter 8)."""
+"""
+μ of a distillation loop
+========================
+
+An inverse-based controller on an ill-conditioned column is robustly stable and performs well on the model. Yet a 20%
+error in each valve ruins its performance (Skogestad and Postlethwaite, chapter 8).
+"""
 
 import control
+import matplotlib.pyplot as plt
 import numpy as np
 
 import robust
@@ -11,3 +18,5 @@ loop = robust.analyze_loop(
     G, K, input_weight="(s + 0.2) / (0.5s + 1)", diagonal="input", performance_weight="(0.5s + 0.05) / s"
 )
 print(loop, robust.worst_case_gain(loop.N, loop.blocks), sep="\n")
+loop.plot(time_unit="min")
+plt.show()

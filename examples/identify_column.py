@@ -1,4 +1,9 @@
-"""Step tests on the nonlinear methanol-water column, then `robust identify` and `robust screen` on them."""
+"""
+From step tests to a screen
+===========================
+
+Step tests on the nonlinear methanol-water column, then `robust identify` and `robust screen` on them.
+"""
 
 import subprocess
 import sys

@@ -1,4 +1,8 @@
-"""Zhang and Agustriyanto's five schemes on our column with energy balances: the tables of docs/papers.md.
+"""
+Feed-forward on a nonlinear column
+==================================
+
+Zhang and Agustriyanto's five schemes on our column with energy balances: the tables of docs/papers.md.
 
 The column meets the paper's table 1, but is not its simulator. So the controllers are designed on this column's
 own linearization at (95%, 5%), with the paper's weights. The paper's figures are in brackets.

@@ -1,10 +1,15 @@
-"""Fixed and self-tuning PID on Hapoğlu, Balas and Wardle's packed column (eq 36), by ISE and disk margin.
+"""
+A self-tuning PID
+=================
+
+Fixed and self-tuning PID on Hapoğlu, Balas and Wardle's packed column (eq 36), by ISE and disk margin.
 
 The paper's simulator is not published, so its tables 3 and 4 cannot be reproduced in figures. Here a unit load
 step acts at the input, after a stretch of set-point changes.
 """
 
 import control
+import matplotlib.pyplot as plt
 import numpy as np
 
 import robust
@@ -66,3 +71,15 @@ for t1 in np.arange(-1, -10, -1) / 10:
     except robust.RobustError:
         line += "  T has a root outside the unit circle"
     print(line)
+
+loads = np.arange(60) >= 10
+controllers = {
+    "ITAE": FixedPid(rule.velocity_form(1)),
+    "ITAE, Kc searched": FixedPid(searched.velocity_form(1)),
+    "self-tuning, t1 = -0.7": SelfTuningPid((-0.7, 0, -0.157), (A1, A2, B0)),
+}
+for name, controller in controllers.items():
+    plt.plot(run(controller, np.zeros(60), loads), label=name)
+plt.gca().set(xlabel="Time (samples)", ylabel="Output per unit load step")
+plt.legend()
+plt.show()

@@ -1,4 +1,8 @@
-"""Alstad and Skogestad's table 1 on the nonlinear Petlyuk column, ours beside the printed.
+"""
+What to hold in a Petlyuk column
+================================
+
+Alstad and Skogestad's table 1 on the nonlinear Petlyuk column, ours beside the printed.
 
 The three purities are held at 97%. Each disturbance and error is low, nominal or high, and every combination
 is scaled back to a 2-norm of 1. The paper's temperature model is not published: ours is an assumption.

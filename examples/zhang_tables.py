@@ -1,4 +1,8 @@
-"""Zhang and Agustriyanto's tables 4 to 7 on the linear model, ours beside the printed.
+"""
+Inferential feed-forward, beside the paper
+==========================================
+
+Zhang and Agustriyanto's tables 4 to 7 on the linear model, ours beside the printed.
 
 Their figures come from a nonlinear simulator whose parameters are not published: compare the orderings.
 """

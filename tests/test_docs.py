@@ -1,6 +1,6 @@
 """The docs' code and the examples run, and print what the docs say."""
 
-import importlib
+import importlib.metadata
 import re
 import runpy
 import sys
@@ -10,13 +10,15 @@ import pytest
 import robust
 from tests.conftest import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 RELEASED = sorted((ROOT / "tests" / "saved").glob("programs-*/*.txt"))
 SLOW = {"column_a_design.py", "identify_column.py", "methanol_water_nonlinear.py", "petlyuk_table.py"}
 SHOWN = {
     "column_a_design.py": ["robust performance holds", "feedback only, Feed composition step"],
     "column_a_table.py": ["T12 T30       0.53", "T19 L         1.22"],
     "distillation_mu.py": ["5.7818", "45.074"],
+    "heater_ranges.py": ["Robustly stable (certified): the loop tolerates 2.3"],
+    "tray_sensors.py": ["Best: T1 in cascade"],
     "identify_column.py": ["Best: "],
     "methanol_water_nonlinear.py": ["| xB | 4.86 (2.27) |", "Bottom at (93%, 6%)", "| F_DB |"],
     "packed_column.py": ["self-tuning, t1 = -0.7             0.364"],
@@ -31,21 +33,27 @@ def run_code(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "examples").symlink_to(ROOT / "examples")
 
-    def run(text, same=lambda printed: printed):
+    def run(text, is_same):
         namespace = {}
         for code, shown in re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL):
             exec(code, namespace)
-            assert shown in same(capsys.readouterr().out)
+            printed = capsys.readouterr().out
+            assert is_same(shown, printed), printed
 
     return run
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda path: path.name)
+def is_whole_or_marked(shown, printed):
+    """Three dots mark a cut."""
+    return re.fullmatch(".*".join(map(re.escape, shown.split("..."))), printed, re.DOTALL) is not None
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_page(page, run_code):
     text = page.read_text(encoding="utf-8")
     for target in re.findall(r"\]\(([^)#]+)", text):
         assert (page.parent / target).exists()
-    run_code(text)
+    run_code(text, is_whole_or_marked)
 
 
 @pytest.mark.parametrize("program", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
@@ -55,7 +63,9 @@ def test_a_released_program_still_prints_the_same(program, run_code):
     run_code(
         text.replace("(sampled)", "(certified)") if only_sampled_with_delays else text,
         # The heater's optimum is flat, and its phase margin of 48.5° rounds either way.
-        lambda printed: printed.replace("gain margin 3.6, phase 48°", "gain margin 3.6, phase 49°"),
+        lambda shown, printed: (
+            shown in printed.replace("gain margin 3.6, phase 48°", "gain margin 3.6, phase 49°")
+        ),
     )
 
 
@@ -74,10 +84,5 @@ def test_example(script, tmp_path, monkeypatch, capfd):
     assert "diverged" not in printed
 
 
-@pytest.mark.parametrize("package", ["robust", "robust.selection", "robust.plants", "robust.identification"])
-def test_every_public_name_is_documented(package):
-    module, page = importlib.import_module(package), (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    for name in module.__all__:
-        assert getattr(module, name).__doc__
-        assert re.search(rf"[`.]{name}\b", page)
+def test_the_version_is_the_distributions():
     assert robust.__version__ == importlib.metadata.version("robust-mu")

@@ -124,8 +124,8 @@ def test_help_has_a_short_signature(name):
 
 
 def test_the_reference_lists_every_name():
-    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert [name for name in PUBLIC if not re.search(rf"[`.]{name.split('.')[-1]}\b", page)] == []
+    page = (ROOT / "docs" / "reference.rst").read_text(encoding="utf-8")
+    assert [name for name in PUBLIC if not re.search(rf"(?m)^   {name.split('.')[-1]}$", page)] == []
 
 
 def test_mypy_follows_a_users_program(tmp_path):

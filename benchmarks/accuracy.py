@@ -7,7 +7,7 @@ from joblib import Parallel, delayed
 
 import robust
 from benchmarks.common import timed
-from benchmarks.problems import FAMILIES, random_problem, raw_slicot, slicot_applies
+from oracles.problems import FAMILIES, random_problem, raw_slicot, slicot_applies
 
 PROBLEMS = 500
 BRANCHED = ("real", "repeated real")

@@ -5,9 +5,10 @@ import tracemalloc
 import numpy as np
 
 import robust
-from benchmarks.common import EXAMPLE, timed
-from benchmarks.problems import random_system
-from tests.analysis import aircraft
+from benchmarks.common import timed
+from oracles import aircraft
+from oracles.example import EXAMPLE
+from oracles.problems import random_system
 
 STRUCTURES = {"4 complex": [[1, 1]] * 4, "2 real, 1 full": [[-1, 0], [-1, 0], [2, 2]]}
 

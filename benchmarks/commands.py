@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 import robust
-from benchmarks.common import EXAMPLE
 from benchmarks.release import ROOT
 from benchmarks.tuning import baseline
+from oracles.example import EXAMPLE
 
 SLOW = ROOT.parent / "shared" / "studies" / "slow"
 STARTER = ROOT / "tests" / "saved" / "format-1-ranges" / "study.toml"

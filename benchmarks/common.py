@@ -1,7 +1,6 @@
-"""Timing, the peer, and the example's N."""
+"""Timing, and the peer."""
 
 import time
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +9,6 @@ from slycot import ab13md
 import robust
 from robust.ssv.slicot import within_time
 
-EXAMPLE = Path(__file__).parent.parent / "examples" / "methanol_water.toml"
-OMEGA = np.logspace(-3, 2, 200)
 TURNS = 4
 
 
@@ -66,11 +63,3 @@ def versus_slicot(stack, blocks, warm):
         whole, theirs = min(whole, seconds), min(theirs, peer_seconds)
     excess = (result.upper / bounds)[bounds > 0].max() - 1
     return Comparison(whole / len(omega), theirs / whole, theirs / single, excess)
-
-
-def example_loops():
-    """N for tray 4 and for all eight trays, at the tunings of Zhang's table 4."""
-    study = robust.load_study(EXAMPLE)
-    for names, eps in ((["T4"], [16.31, 8.2]), (study.measurements, [15.48, 4.75])):
-        candidate = robust.analyze(study, names, eps=eps)
-        yield candidate.N(1j * OMEGA), candidate.blocks

@@ -4,7 +4,7 @@ import numpy as np
 
 import robust
 from benchmarks.common import versus_slicot
-from benchmarks.problems import random_complex
+from oracles.problems import random_complex
 
 
 def report(rng, n, size):

@@ -4,7 +4,7 @@ import numpy as np
 
 import robust
 from benchmarks.common import timed
-from benchmarks.problems import random_system
+from oracles.problems import random_system
 from robust import Parameter, feedback, stability_margin, system
 
 

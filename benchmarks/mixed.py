@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.common import versus_slicot
-from benchmarks.problems import random_system
+from oracles.problems import random_system
 from robust import Full, RealScalar
 
 REAL = RealScalar(1)

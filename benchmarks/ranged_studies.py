@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.commands import command
-from benchmarks.problems import generated_ranged_study
+from oracles.problems import generated_ranged_study
 
 STUDIES, AT_ONCE = 200, 2
 SLOW, LONGEST = 30, 60  # seconds

@@ -9,8 +9,9 @@ import tempfile
 from contextlib import contextmanager
 from pathlib import Path
 
-from benchmarks.common import EXAMPLE, timed
-from benchmarks.problems import generated_pi_study
+from benchmarks.common import timed
+from oracles.example import EXAMPLE
+from oracles.problems import generated_pi_study
 
 ROOT = Path(__file__).parent.parent
 FIRST_RELEASE = "cd863eb"
@@ -30,13 +31,14 @@ UNPROVED = f"[robust.tune(s, x, certify=False) for s in [{STUDY}] for x in [(), 
 
 @contextmanager
 def first_release():
-    """A folder in which `import robust` gives the first release, and `import benchmarks` today's."""
+    """A folder in which `import robust` gives the first release, beside today's benchmarks and oracles."""
     archive = subprocess.run(
         ["git", "archive", FIRST_RELEASE, "robust"], cwd=ROOT, capture_output=True, check=True
     )
     with tempfile.TemporaryDirectory() as folder:
         subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
-        (Path(folder) / "benchmarks").symlink_to(ROOT / "benchmarks")
+        for package in ("benchmarks", "oracles"):
+            (Path(folder) / package).symlink_to(ROOT / package)
         yield folder
 
 

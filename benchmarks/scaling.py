@@ -11,7 +11,7 @@ from joblib.externals.loky import get_reusable_executor
 
 import robust
 from benchmarks.common import timed
-from benchmarks.problems import generated_study
+from oracles.problems import generated_study
 
 ROUNDS = 3  # a single one varies by a fifth on a shared machine
 

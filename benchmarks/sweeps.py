@@ -5,7 +5,8 @@ import warnings
 import numpy as np
 
 import robust
-from benchmarks.common import OMEGA, example_loops, timed, versus_slicot
+from benchmarks.common import timed, versus_slicot
+from oracles.example import OMEGA, example_loops
 
 
 def dkpy_seconds(N, blocks):

@@ -7,7 +7,7 @@ import numpy as np
 
 import robust
 from benchmarks.common import TURNS, timed
-from benchmarks.problems import random_system
+from oracles.problems import random_system
 
 OMEGA = np.logspace(-2, 2, 100)
 STRUCTURES = {"32 complex scalars": [[1, 1]] * 32, "3 real numbers, each 4 times": [[-4, 0]] * 3}

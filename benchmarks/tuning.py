@@ -9,8 +9,9 @@ import numpy as np
 from scipy.optimize import minimize
 
 import robust
-from benchmarks.common import EXAMPLE, OMEGA, slicot_sweep
+from benchmarks.common import slicot_sweep
 from benchmarks.release import FIRST_RELEASE, ROOT, first_release
+from oracles.example import EXAMPLE, OMEGA
 
 SWEEPS, SWEEPS_BETWEEN_SCREENS = 100, 20
 PROGRAM = """

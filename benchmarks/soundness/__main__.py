@@ -8,8 +8,8 @@ from collections import Counter, defaultdict
 from joblib import Parallel, delayed
 
 import robust
-from benchmarks.soundness import loops, margins, ready_made
-from benchmarks.soundness.trial import FALSELY_SAFE, NO_ANSWER, WRONG, trial
+from oracles.soundness import loops, margins, ready_made
+from oracles.soundness.trial import FALSELY_SAFE, NO_ANSWER, WRONG, trial
 
 COLUMNS = ["Kind", "Loops", "Clearly stable", "Certified", "Falsely safe", "Falsely unstable", "Tracebacks"]
 COLUMNS += ["Stable, unanswered", "Seconds"]

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from benchmarks.problems import random_system
+from oracles.problems import random_system
 from robust import (
     RobustError,
     TransferMatrix,

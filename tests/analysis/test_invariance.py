@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from benchmarks.soundness import loops
+from oracles.soundness import loops
 from robust import TransferMatrix, analyze, analyze_loop, disk_margins, load_study
 from tests.conftest import study_text
 

@@ -1,10 +1,10 @@
-"""A quick share of benchmarks/soundness, whose oracles import nothing from the package."""
+"""A quick share of oracles/soundness, whose oracles import nothing from the package."""
 
 import pytest
 
-from benchmarks.soundness import margins, ready_made
-from benchmarks.soundness.loops import ROTATION
-from benchmarks.soundness.trial import NO_ANSWER, WRONG, trial
+from oracles.soundness import margins, ready_made
+from oracles.soundness.loops import ROTATION
+from oracles.soundness.trial import NO_ANSWER, WRONG, trial
 
 HARD = [6875, 6632, 8672, 14592, 17593]  # a barely inexact hidden integrator; ripples that rise for ever
 ROUNDS = 6

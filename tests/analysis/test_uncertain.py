@@ -6,7 +6,7 @@ import control
 import numpy as np
 import pytest
 
-from benchmarks.soundness import oracles
+from oracles import textbook
 from robust import (
     Dynamics,
     Parameter,
@@ -26,7 +26,7 @@ OMEGA = np.geomspace(1e-4, 1e3, 4000)
 
 
 def peak(plain):
-    return oracles.peak(lambda w: np.linalg.norm(np.moveaxis(plain(1j * w), 2, 0), 2, axis=(1, 2)), OMEGA)
+    return textbook.peak(lambda w: np.linalg.norm(np.moveaxis(plain(1j * w), 2, 0), 2, axis=(1, 2)), OMEGA)
 
 
 def check_bounds(result, right):
@@ -266,16 +266,16 @@ def test_no_brute_force_point_beats_a_bound(seed):
     rng, ranges, S, loop_at = random_loop(seed)
     gain = worst_case_gain(S)
     margin = gain.margin
-    assert margin.nominally_stable is (oracles.delay_loop(*loop_at({})) is not False)
+    assert margin.nominally_stable is (textbook.delay_loop(*loop_at({})) is not False)
     if not margin.nominally_stable:
         return
     assert 0 < margin.lower <= margin.upper
     for values in points_within(rng, ranges, margin.lower * (1 - 1e-4)):
-        assert oracles.delay_loop(*loop_at(values)) is not False
+        assert textbook.delay_loop(*loop_at(values)) is not False
 
     def sensitivity(values):
         num, den, delay = loop_at(values)
-        return oracles.peak(
+        return textbook.peak(
             lambda w: abs(
                 1 / (1 + np.polyval(num, 1j * w) / np.polyval(den, 1j * w) * np.exp(-1j * w * delay))
             ),

@@ -1,4 +1,4 @@
-"""Certified peaks with delays, against closed forms and a quick share of benchmarks/delays."""
+"""Certified peaks with delays, against closed forms and a quick share of oracles/delays."""
 
 import dataclasses
 
@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import robust
-from benchmarks.delays.trial import MISSED, trial
-from benchmarks.soundness.loops import case_for
+from oracles.delays.trial import MISSED, trial
+from oracles.soundness.loops import case_for
 from robust import Parameter, analyze_loop, disk_margins, feedback, mu, system, worst_case_gain
 
 SCALAR = [[1, 1]]

@@ -8,8 +8,8 @@ import pytest
 from scipy.optimize import brentq
 
 import robust
+from oracles import aircraft
 from robust import Parameter, RobustError, feedback, system
-from tests.analysis import aircraft
 
 GAP = 0.01
 LOOSE_SEED = 6  # of a system whose D,G bound is 1.9% too high

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from benchmarks.problems import random_system
+from oracles.problems import random_system
 from robust import mu, system
 from robust.proofs.modal import modal_part
 

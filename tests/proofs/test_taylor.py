@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import robust
-from benchmarks.delays.loops import case_of
+from oracles.delays.loops import case_of
 from robust.models.response.grid import Scales
 from robust.proofs.cells import Cells
 from robust.proofs.linear.pole_count import prove_stable

@@ -11,7 +11,7 @@ import psutil
 import pytest
 
 import robust
-from benchmarks.problems import generated_study
+from oracles.problems import generated_study
 from robust import RobustError, load_study, screen
 from robust.screening import workers
 from tests.conftest import EXAMPLE, ROOT, strict_json

@@ -32,7 +32,7 @@ codegen.get_host_cpu_features = lambda: sys.argv[1]
 from robust.compiled import lanes
 codegen.get_host_cpu_features = own
 import robust
-from benchmarks.common import OMEGA, example_loops
+from oracles.example import OMEGA, example_loops
 np.save(sys.argv[2], [lanes.WIDTH, *(x for N, b in example_loops() for x in robust.mu(N, b, OMEGA, lower=False).upper)])
 """
 

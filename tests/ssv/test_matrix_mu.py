@@ -9,7 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import robust
-from benchmarks.problems import random_blocks, random_complex, random_problem, raw_slicot, slicot_applies
+from oracles.problems import random_blocks, random_complex, random_problem, raw_slicot, slicot_applies
 from robust import ComplexScalar, Full, RealScalar, RobustError, mu
 from robust.ssv.blocks import structure_of
 from robust.ssv.slicot import within_time

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import robust
-from benchmarks.problems import random_system
+from oracles.problems import random_system
 from robust import Full, RealScalar, mu
 from robust.ssv.blocks import structure_of
 from robust.ssv.upper import upper_bounds

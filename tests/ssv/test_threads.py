@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import robust
-from benchmarks.problems import random_complex
+from oracles.problems import random_complex
 from robust.ssv.threads import in_threads
 
 

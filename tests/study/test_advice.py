@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import robust
-from benchmarks import advice
+from oracles.advice import trial as advice
 from robust import RobustError
 from robust.selection import indirect_control
 from robust.study.candidate import Candidate

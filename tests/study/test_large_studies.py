@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy
 
-from benchmarks.problems import generated_pi_study
+from oracles.problems import generated_pi_study
 from robust import Parameter, RobustError, analyze, load_study, stability_margin, system
 from tests.conftest import study_text
 

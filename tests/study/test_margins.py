@@ -5,7 +5,7 @@ import pytest
 from scipy.optimize import brentq
 
 import robust
-from benchmarks.soundness.oracles import classical_margins
+from oracles.textbook import classical_margins
 from tests.conftest import study_text
 
 

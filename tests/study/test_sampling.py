@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import robust
-from benchmarks.sampled import sampled_study, trial
-from benchmarks.sampled_oracle import Element, Loop, discrete_pid
+from oracles.sampled.shift_registers import Element, Loop, discrete_pid
+from oracles.sampled.trial import sampled_study, trial
 from robust import RobustError, Scenario, analyze, simulate, tune
 from tests.conftest import strict_json, study_text
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import block_diag
 
 import robust
-from benchmarks.problems import random_complex
+from oracles.problems import random_complex
 from robust import RobustError, analyze, load_study, tune
 from robust.ssv.upper import upper_bounds
 from robust.tuning.on_grid import GridProblem

@@ -4,7 +4,7 @@ import control
 import numpy as np
 import pytest
 
-from benchmarks.synthesis import problems
+from oracles.synthesis import problems
 from robust import system
 from robust.models.modes import balanced
 from robust.synthesis.copies import without_copies

@@ -7,8 +7,9 @@ import numpy as np
 import pytest
 
 import robust
-from benchmarks.synthesis import problems, trial
-from benchmarks.synthesis.oracle import closed_loop, is_stable, peak_mu, peak_over_real
+from oracles.synthesis import problems
+from oracles.synthesis.closed_loops import closed_loop, is_stable, peak_mu, peak_over_real
+from oracles.synthesis.trial import trial
 from robust.synthesis import choice
 from tests.conftest import strict_json
 

@@ -1,8 +1,8 @@
-"""The quick problems of benchmarks/goals.py, each confirmed there by a calculation that shares nothing with ours."""
+"""The quick problems of oracles/goals/published.py, each confirmed by a calculation that shares nothing with ours."""
 
 import pytest
 
-from benchmarks.goals import CASES
+from oracles.goals.published import CASES
 
 QUICK = [
     "monnet_stacked",

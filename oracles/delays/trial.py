@@ -4,7 +4,7 @@ import time
 from typing import NamedTuple
 
 import robust
-from benchmarks.delays.loops import case_of, searched_peak
+from oracles.delays.loops import case_of, searched_peak
 from robust.analysis.peak import Effort, find_peak, response_of
 from robust.models.verdict import Rigor
 from robust.ssv.blocks import structure_of

@@ -10,8 +10,8 @@ import control as ct
 import numpy as np
 
 import robust
-from benchmarks.soundness import oracles
-from benchmarks.soundness.loops import (
+from oracles import textbook
+from oracles.soundness.loops import (
     SLACK,
     Answer,
     Case,
@@ -43,7 +43,7 @@ class Time(NamedTuple):
 
 CONTINUOUS = Time(
     0,
-    oracles.routh,
+    textbook.routh,
     [[1, 0], [1, 0], [1, 0, 0], [1, 0, 0.25]],
     [1, -0.5],
     [1, 1],
@@ -51,7 +51,7 @@ CONTINUOUS = Time(
 )
 SAMPLED = Time(
     1,
-    oracles.jury,
+    textbook.jury,
     [[1, -1], [1, -1], [1, 1], [1, 0, 1]],
     [1, -1.5],
     [1, -0.5],
@@ -109,7 +109,7 @@ def weighted_sensitivity(rng):
         weight, S = value(W, time.x(omega)), 1 / (1 + value(L, time.x(omega)))
         return np.abs(weight + S if summed else weight * S)
 
-    return Case(finite and oracles.polynomial_loop(L, ([1], [1]), time.test), ask, above(size, time.omega))
+    return Case(finite and textbook.polynomial_loop(L, ([1], [1]), time.test), ask, above(size, time.omega))
 
 
 def uncertain_gain(rng):
@@ -129,11 +129,11 @@ def uncertain_gain(rng):
 
     def beaten(claimed):
         reach = radius * min((1 - SLACK) / claimed, 1e6)
-        num, den = map(oracles.fractions, L)
+        num, den = map(textbook.fractions, L)
         gains = 1 + reach * np.linspace(-1, 1, GAIN_POINTS)
         return not all(time.test(np.polyadd(den, Fraction(gain) * num)) for gain in gains)
 
-    stable = finite and not by_chance and oracles.polynomial_loop(L, ([1], [1]), time.test)
+    stable = finite and not by_chance and textbook.polynomial_loop(L, ([1], [1]), time.test)
     return Case(stable, ask, beaten)
 
 
@@ -179,7 +179,7 @@ def integrating_uncertainty(rng):
         plant, controller, weight = (value(pair, 1j * omega) for pair in (G, K, W))
         return np.abs(weight * controller / (1 + plant * controller))
 
-    stable = integrates and oracles.polynomial_loop(G, K, oracles.routh)
+    stable = integrates and textbook.polynomial_loop(G, K, textbook.routh)
     return Case(stable, ask, above(size, CONTINUOUS.omega))
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 
-from benchmarks.soundness.oracles import peak
+from oracles.textbook import peak
 
 # Radians between neighbouring frequencies; nearer to π, the direction of a turn is a guess.
 LARGEST_TURN = 2.5

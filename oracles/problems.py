@@ -1,7 +1,8 @@
-"""Seeded random μ problems, shared by the benchmarks and the tests."""
+"""Seeded μ problems, systems and studies, and AB13MD's own answer."""
 
 import numpy as np
 
+from oracles.example import EXAMPLE
 from robust.ssv.blocks import ComplexScalar, Full, RealScalar, structure_of
 from robust.ssv.slicot import within_time
 
@@ -106,8 +107,6 @@ def raw_slicot(M, blocks):
 
 def generated_study(sensors, seed=0):
     """The text of a study: the example's plant, with random first-order sensors."""
-    from benchmarks.common import EXAMPLE
-
     rng, text = np.random.default_rng(seed), EXAMPLE.read_text()
     names = [f"S{k + 1}" for k in range(sensors)]
     tables = ""

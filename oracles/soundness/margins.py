@@ -9,8 +9,8 @@ import control as ct
 import numpy as np
 
 import robust
-from benchmarks.soundness import oracles
-from benchmarks.soundness.loops import Answer, Case, of_margin, spread, value, wild
+from oracles import textbook
+from oracles.soundness.loops import Answer, Case, of_margin, spread, value, wild
 
 INSIDE = 1 - 1e-3  # of a claimed margin: where the oracle's verdict is clear
 INSIDE_DATA = 1 - 1e-2  # data are interpolated, and say nothing exact between their frequencies
@@ -84,7 +84,7 @@ def wired_data(rng):
         given_K = ct.tf(*(np.array(p) * unit ** np.arange(len(p))[::-1] for p in K))
 
         def stable_at(k):
-            return oracles.delay_loop(k * np.array(K[0]), np.convolve(den, K[1]), delay) if k else None
+            return textbook.delay_loop(k * np.array(K[0]), np.convolve(den, K[1]), delay) if k else None
 
         def loop(k):
             return robust.feedback(k * robust.system(data) * given_K)
@@ -104,7 +104,7 @@ def wired_sampled_data(rng):
         data = ct.frd(value(G, np.exp(1j * angles)), angles / dt, dt=dt if rng.random() < 0.5 else True)
 
         def stable_at(k):
-            return oracles.polynomial_loop(G, ([k * K[0][0]], K[1]), oracles.jury)
+            return textbook.polynomial_loop(G, ([k * K[0][0]], K[1]), textbook.jury)
 
         def loop(k):
             return robust.feedback(k * robust.system(data) * ct.tf(*K, dt))
@@ -131,7 +131,7 @@ def shared_denominator(rng):
         own = A.copy()
         for name, x in values.items():
             own[places[name]] = x
-        return oracles.by_eigenvalues(own - K)
+        return textbook.by_eigenvalues(own - K)
 
     def loop(**parameters):
         a, b, c, d = (name if name in parameters else f"({A[at]})" for name, at in places.items())
@@ -154,7 +154,7 @@ def one_sided(rng):
 
     def stable_at(**values):
         k, a, theta = (nominal | values).values()
-        return oracles.delay_loop(k * K, np.array([1, a, 0]), theta) if theta > 0 and k else None
+        return textbook.delay_loop(k * K, np.array([1, a, 0]), theta) if theta > 0 and k else None
 
     def loop(**parameters):
         k, a, theta = (name if name in parameters else f"({x})" for name, x in nominal.items())
@@ -198,7 +198,7 @@ def _loops_case(terms, kc, ti):
 
     def beaten(margins):
         for k, claimed in enumerate(margins):
-            gain, gain_down, phase, delay = oracles.classical_margins(lambda w, k=k: alone(k, w), omega)
+            gain, gain_down, phase, delay = textbook.classical_margins(lambda w, k=k: alone(k, w), omega)
             most = {"gain": gain, "phase": phase, "delay": delay}
             if (
                 any(claimed[name] * INSIDE > x for name, x in most.items())
@@ -207,7 +207,7 @@ def _loops_case(terms, kc, ti):
                 return True
         return False
 
-    return Case(oracles.by_winding(L, omega), ask, beaten)
+    return Case(textbook.by_winding(L, omega), ask, beaten)
 
 
 def _entry(rng, gain):

@@ -3,7 +3,7 @@
 import warnings
 
 import robust
-from benchmarks.soundness.loops import ROTATION, case_for
+from oracles.soundness.loops import ROTATION, case_for
 
 VERIFY_EVERY = 7  # shares no factor with the rotation of kinds
 

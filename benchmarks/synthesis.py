@@ -9,8 +9,9 @@ from joblib import Parallel, delayed
 
 import robust
 from benchmarks.common import timed
-from benchmarks.synthesis import problems
-from benchmarks.synthesis.oracle import closed_loop, is_stable, peak_mu, peak_over_real, seeded_plant
+from oracles.synthesis import problems
+from oracles.synthesis.closed_loops import closed_loop, is_stable, peak_mu, peak_over_real, seeded_plant
+from oracles.synthesis.trial import trial
 
 PUBLISHED = {
     "distillation": problems.distillation,
@@ -21,7 +22,6 @@ PUBLISHED = {
     "spring, real k": problems.spring,
 }
 PLANTS = 200
-ORACLE_RTOL = 1e-4  # AB13MD stops this far above the least bound
 
 
 def by_dkpy(P, measurements, controls, blocks):
@@ -90,24 +90,6 @@ def refusals():
         except robust.RobustError as error:
             outcome = error
         print(f"{name}, in {time.perf_counter() - start:.3f} s: {outcome}")
-
-
-def trial(seed):
-    """The outcome, and the seconds that it took."""
-    P, *_, blocks = arguments = seeded_plant(seed)
-    start = time.process_time()
-    try:
-        found = robust.synthesize(*arguments)
-    except robust.RobustError:
-        return "refused", time.process_time() - start
-    seconds = time.process_time() - start
-    try:
-        N = closed_loop(P, found.controller)
-    except ValueError:
-        return "ill-posed for python-control", seconds
-    if not is_stable(N):
-        return "destabilizing", seconds
-    return "beaten" if peak_mu(N, blocks) > found.mu.peak * (1 + ORACLE_RTOL) else found.mu.guarantee, seconds
 
 
 def seeded():

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import linalg, signal
 
 import robust
-from benchmarks.soundness import oracles
+from oracles import textbook
 
 WEIGHT = 0.2
 SLACK = 1e-5  # by which a bound may pass the oracle's value: the oracle's own rounding
@@ -54,7 +54,7 @@ def of_loop(result):
 
 
 def above(function, omega):
-    return lambda claimed: oracles.peak(function, omega) > claimed * (1 + SLACK)
+    return lambda claimed: textbook.peak(function, omega) > claimed * (1 + SLACK)
 
 
 def in_another_basis(rng, A, B, C, D, dt=0):
@@ -133,7 +133,7 @@ def _one_rational_loop(rng, decades, rotate):
         given[0] = in_another_basis(rng, *matrices) if rotate else ct.ss(*matrices)
     omega = np.geomspace(1e-4, 1e3 * 10**decades, 3000)
     beaten = above(lambda w: np.abs(1 / (1 + value(G, 1j * w) * value(K, 1j * w)) - 0.5), omega)
-    stable = oracles.polynomial_loop(given_G, given_K, oracles.routh)
+    stable = textbook.polynomial_loop(given_G, given_K, textbook.routh)
     return Case(stable, lambda: of_margin(robust.disk_margins(*given)), beaten)
 
 
@@ -162,12 +162,12 @@ def sampled(rng):
         # In powers of z − 1, exactly, since the coefficients in z cancel at low frequency.
         x, L = np.expm1(1j * omega), np.exp(-1j * omega * samples)
         for p, power in ((G[0], 1), (den, -1), (K[0], 1), (K[1], -1)):
-            about_one = np.polyval(np.poly1d(oracles.fractions(p)), np.poly1d(np.array([1, 1], object)))
+            about_one = np.polyval(np.poly1d(textbook.fractions(p)), np.poly1d(np.array([1, 1], object)))
             L = L * np.polyval(np.array(np.poly1d(about_one).coeffs, float), x) ** power
         return np.abs(1 / (1 + L) - 0.5)
 
     given = ct.tf(*G, dt), ct.tf(*K, dt)
-    stable = oracles.polynomial_loop(G, K, oracles.jury)
+    stable = textbook.polynomial_loop(G, K, textbook.jury)
     beaten = above(disk, np.geomspace(1e-3 * dt, np.pi, 3000))
     return Case(stable, lambda: of_margin(robust.disk_margins(*given)), beaten)
 
@@ -186,7 +186,7 @@ def _multiloop(G, K, stable, L, omega):
 
     def from_below(w):
         gain = L(w)
-        return oracles.diagonal_mu_from_below(WEIGHT * np.linalg.solve(np.eye(gain.shape[1]) + gain, gain))
+        return textbook.diagonal_mu_from_below(WEIGHT * np.linalg.solve(np.eye(gain.shape[1]) + gain, gain))
 
     return Case(stable, ask, above(from_below, omega))
 
@@ -207,17 +207,17 @@ def _diagonal(entries, nothing):
 def _first_order_case(rng, n, delays):
     gains, lags, constants, kc, ki = _first_order_loops(rng, n)
     pairs = [(i, j) for i in range(n) for j in range(n) if gains[i, j]]
-    pi = oracles.side_by_side({(i, i): signal.tf2ss([kc[i], ki[i]], [1, 0]) for i in range(n)}, n)
+    pi = textbook.side_by_side({(i, i): signal.tf2ss([kc[i], ki[i]], [1, 0]) for i in range(n)}, n)
 
     def states(sections):
         entry = (
-            (lambda *a: oracles.with_pade(*a, sections)) if delays.any() else (lambda *a: realized(*a[:2]))
+            (lambda *a: textbook.with_pade(*a, sections)) if delays.any() else (lambda *a: realized(*a[:2]))
         )
-        return oracles.side_by_side(
+        return textbook.side_by_side(
             {at: entry([gains[at]], [lags[at], constants[at]], delays[at]) for at in pairs}, n
         )
 
-    verdicts = {oracles.by_eigenvalues(oracles.closed(states(sections), pi)) for sections in (1, 2)}
+    verdicts = {textbook.by_eigenvalues(textbook.closed(states(sections), pi)) for sections in (1, 2)}
     to_y, to_u, unit = wild(rng, 7, n), wild(rng, 7, n), wild(rng, 6)
     if delays.any() or rng.random() < 0.5:
         dens = np.stack([lags * unit, constants], axis=2)
@@ -256,10 +256,12 @@ def sampled_dead_times(rng):
     kc = spread(rng, 0.1, 2, n)
     ki = kc * spread(rng, 0.1, 3, n) / samples.max()
     registers = {
-        (i, j): oracles.shift_register(gains[i, j], poles[i, j], samples[i, j]) for i, j in np.ndindex(n, n)
+        (i, j): textbook.shift_register(gains[i, j], poles[i, j], samples[i, j]) for i, j in np.ndindex(n, n)
     }
-    G = oracles.side_by_side(registers, n)
-    stable = oracles.by_eigenvalues(oracles.closed(G, (np.eye(n), np.eye(n), np.diag(ki), np.diag(kc))), True)
+    G = textbook.side_by_side(registers, n)
+    stable = textbook.by_eigenvalues(
+        textbook.closed(G, (np.eye(n), np.eye(n), np.diag(ki), np.diag(kc))), True
+    )
     to_y, dt = wild(rng, 14, n), wild(rng, 6)
     if len(G[0]) < 30 and rng.random() < 0.5:
         given = ct.ss(G[0], G[1], to_y[:, None] * G[2], G[3], dt)
@@ -279,7 +281,7 @@ def sampled_dead_times(rng):
 def _delayed_loop(rng, delay):
     G = plant(rng, 1)
     K = pid(rng, *G, spread(rng, 0.02, 1.5) / max(delay, 0.3))
-    return G, K, oracles.delay_loop(np.convolve(G[0], K[0]), np.convolve(G[1], K[1]), delay)
+    return G, K, textbook.delay_loop(np.convolve(G[0], K[0]), np.convolve(G[1], K[1]), delay)
 
 
 def _one_delayed_case(rng, G, K, delay, stable):
@@ -308,7 +310,7 @@ def neutral(rng):
     G, delay = (np.ones(1), np.array([1.0, rng.choice([1, 1, 0, -0.3])])), spread(rng, 0.05, 3)
     kc = spread(rng, 0.1, 1.2) / delay
     K = np.array([rng.uniform(-1.1, 1.3), kc, kc * spread(rng, 0.01, 0.5) / delay]), np.array([1.0, 0])
-    return _one_delayed_case(rng, G, K, delay, oracles.delay_loop(K[0], np.convolve(G[1], K[1]), delay))
+    return _one_delayed_case(rng, G, K, delay, textbook.delay_loop(K[0], np.convolve(G[1], K[1]), delay))
 
 
 def fast_beside_slow(rng):
@@ -317,7 +319,7 @@ def fast_beside_slow(rng):
     units, delays = spread(rng, 1e-3, 1e3, n), spread(rng, 0.01, 0.5, n)
     kc = spread(rng, 0.2, 1.9 ** (1 / (n - 1)), n) / delays
     verdicts = [
-        oracles.delay_loop(k * np.array([1, 0.3]), np.array([1.0, 1, 0]), d)
+        textbook.delay_loop(k * np.array([1, 0.3]), np.array([1.0, 1, 0]), d)
         for k, d in zip(kc, delays, strict=True)
     ]
     gains = np.eye(n) + np.triu(rng.normal(size=(n, n)), 1) * rng.integers(2)
@@ -367,7 +369,7 @@ def real_with_delay(rng):
     omega = np.union1d(np.geomspace(1e-6, 1e3, 40_000), np.linspace(1e-3, 4, 20_000))
 
     def beaten(claimed):
-        true = oracles.highest_crossover(lambda w: value(M, 1j * w) * np.exp(-1j * w * delay), omega)
+        true = textbook.highest_crossover(lambda w: value(M, 1j * w) * np.exp(-1j * w * delay), omega)
         return true * gain > claimed * (1 + SLACK)
 
     return Case(True, lambda: of_margin(robust.stability_margin(given, [[-1, 0]])), beaten)
@@ -382,10 +384,10 @@ def real_parameters(rng):
     given = in_another_basis(rng, A / unit, B / unit / units, units[:, None] * C, np.zeros((count, count)))
 
     def beaten(claimed):
-        return oracles.unstable_within(A, B, C, min((1 - SLACK) / claimed, 1e6), rng)
+        return textbook.unstable_within(A, B, C, min((1 - SLACK) / claimed, 1e6), rng)
 
     return Case(
-        oracles.by_eigenvalues(A),
+        textbook.by_eigenvalues(A),
         lambda: of_margin(robust.stability_margin(given, [[-1, 0]] * count)),
         beaten,
     )

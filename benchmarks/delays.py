@@ -3,8 +3,8 @@
 import numpy as np
 from joblib import Parallel, delayed
 
-from benchmarks.delays.loops import KINDS
-from benchmarks.delays.trial import MISSED, trial
+from oracles.delays.loops import KINDS
+from oracles.delays.trial import MISSED, trial
 
 LOOPS, SEEDS = 2000, 2100  # a few loops are unstable
 

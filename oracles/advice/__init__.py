@@ -1,0 +1,1 @@
+"""Seeded screens in both uses of a sensor, and their separate simulation."""

@@ -1,0 +1,1 @@
+"""Seeded loops with unrelated delays, whose peaks a dense search finds."""

@@ -1,0 +1,1 @@
+"""Published and seeded tuning problems, and their goals' values by other routes."""

@@ -1,0 +1,1 @@
+"""Seeded loops with sampled controllers, and their shift-register models."""

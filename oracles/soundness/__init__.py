@@ -1,0 +1,1 @@
+"""Seeded loops whose stability, peaks and margins are known by other routes."""

@@ -1,0 +1,1 @@
+"""Problems of synthesis, whose controllers python-control and AB13MD judge."""

@@ -41,7 +41,10 @@ def problem_of(case):
 
 
 def trial(seed):
-    case = case_of(seed)
+    return judged(case_of(seed))
+
+
+def judged(case):
     (system, blocks), start = problem_of(case), time.process_time()
     if blocks is None:
         result = robust.worst_case_gain(system)

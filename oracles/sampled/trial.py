@@ -34,14 +34,18 @@ def sampled_study(G, period, backward=False):
 
 
 def trial(seed):
+    return judged(*random_loop(seed), in_time=seed % IN_TIME == 0)
+
+
+def judged(G, settings, period, backward, in_time=True):
     """Our status, whether the loop is stable, and the relative errors of Ms, the IAE and the deviation."""
-    G, (kc, ti, td), period, backward = random_loop(seed)
+    kc, ti, td = settings
     truth = Loop(G, discrete_pid(kc, ti, td, period, backward), period)
     ours = robust.analyze(sampled_study(G, period, backward), kc=kc, ti=ti, td=td)
     errors = np.zeros(3)
     if ours.status == "ok" and truth.radius < 1:
         errors[0] = ours.ms / truth.ms - 1
-        if seed % IN_TIME == 0 and (samples := 10 + int(-12 / np.log(truth.radius))) < MOST_SAMPLES:
+        if in_time and (samples := 10 + int(-12 / np.log(truth.radius))) < MOST_SAMPLES:
             outputs = np.abs(truth.load_errors(samples, 40))
             errors[1] = ours.iae / (outputs.sum() * period / 40) - 1
             errors[2] = max(ours.deviation.values()) / outputs.max() - 1

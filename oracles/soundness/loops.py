@@ -278,14 +278,9 @@ def sampled_dead_times(rng):
     return _multiloop(given, K, stable, L, np.geomspace(1e-2 / samples.max(), np.pi, 400))
 
 
-def _delayed_loop(rng, delay):
-    G = plant(rng, 1)
-    K = pid(rng, *G, spread(rng, 0.02, 1.5) / max(delay, 0.3))
-    return G, K, textbook.delay_loop(np.convolve(G[0], K[0]), np.convolve(G[1], K[1]), delay)
-
-
-def _one_delayed_case(rng, G, K, delay, stable):
-    gain, unit = wild(rng, 14), wild(rng, 6)
+def delayed_case(G, K, delay, gain, unit):
+    """G and K are pairs of polynomials. The package gets them with this gain, and in this unit of time."""
+    stable = textbook.delay_loop(np.convolve(G[0], K[0]), np.convolve(G[1], K[1]), delay)
     given_G = robust.TransferMatrix.from_polynomials(
         [[gain * retimed(G[0], unit)]], [[retimed(G[1], unit)]], delay * unit
     )
@@ -301,8 +296,9 @@ def _one_delayed_case(rng, G, K, delay, stable):
 def dead_time(rng):
     """From a thousandth of the plant's lag to ten thousand times it."""
     delay = spread(rng, 1e-3, 1e4 if rng.random() < 0.4 else 1)
-    G, K, stable = _delayed_loop(rng, delay)
-    return _one_delayed_case(rng, G, K, delay, stable)
+    G = plant(rng, 1)
+    K = pid(rng, *G, spread(rng, 0.02, 1.5) / max(delay, 0.3))
+    return delayed_case(G, K, delay, wild(rng, 14), wild(rng, 6))
 
 
 def neutral(rng):
@@ -310,7 +306,7 @@ def neutral(rng):
     G, delay = (np.ones(1), np.array([1.0, rng.choice([1, 1, 0, -0.3])])), spread(rng, 0.05, 3)
     kc = spread(rng, 0.1, 1.2) / delay
     K = np.array([rng.uniform(-1.1, 1.3), kc, kc * spread(rng, 0.01, 0.5) / delay]), np.array([1.0, 0])
-    return _one_delayed_case(rng, G, K, delay, textbook.delay_loop(K[0], np.convolve(G[1], K[1]), delay))
+    return delayed_case(G, K, delay, wild(rng, 14), wild(rng, 6))
 
 
 def fast_beside_slow(rng):
@@ -318,11 +314,17 @@ def fast_beside_slow(rng):
     n = _loop_count(rng)
     units, delays = spread(rng, 1e-3, 1e3, n), spread(rng, 0.01, 0.5, n)
     kc = spread(rng, 0.2, 1.9 ** (1 / (n - 1)), n) / delays
+    gains = np.eye(n) + np.triu(rng.normal(size=(n, n)), 1) * rng.integers(2)
+    return triangular_case(gains, units, delays, kc)
+
+
+def triangular_case(gains, units, delays, kc):
+    """PI loops on lags with dead times, each row in its own unit of time."""
+    n = len(gains)
     verdicts = [
         textbook.delay_loop(k * np.array([1, 0.3]), np.array([1.0, 1, 0]), d)
         for k, d in zip(kc, delays, strict=True)
     ]
-    gains = np.eye(n) + np.triu(rng.normal(size=(n, n)), 1) * rng.integers(2)
     G = robust.TransferMatrix.from_arrays(gains, units[:, None], (delays * units)[:, None])
     K = ct.tf(
         _diagonal([[k, 0.3 * k / u] for k, u in zip(kc, units, strict=True)], [0]),
@@ -350,7 +352,11 @@ def hidden_modes(rng):
         G = np.diag([pole, -1 / lag]), np.array([[0], [1.0]]), gain * np.ones((1, 2)), np.zeros((1, 1))
         K = ct.tf(1 / gain, 1)
     given = in_another_basis(rng, *G) if rng.random() < 0.5 else ct.ss(*G)
-    return Case(False, lambda: of_margin(robust.disk_margins(given, K)), None)
+    return unstable_case(given, K)
+
+
+def unstable_case(G, K):
+    return Case(False, lambda: of_margin(robust.disk_margins(G, K)), None)
 
 
 def real_with_delay(rng):

@@ -16,16 +16,21 @@ def trial(seed, rotation=ROTATION):
     """The kind of loop, whether it is clearly stable, the outcome, and whether the bound was certified."""
     with warnings.catch_warnings(action="ignore"):
         kind, case = case_for(seed, rotation)
+    return kind, case.stable is True, *judged(case, verify=seed % VERIFY_EVERY == 0)
+
+
+def judged(case, verify=True):
+    """The outcome, and whether the bound was certified."""
     certified = False
     try:
         answer = case.ask()
-        outcome = _outcome(case, answer, verify=seed % VERIFY_EVERY == 0)
+        outcome = _outcome(case, answer, verify)
         certified = answer.stable and answer.result.guarantee == "certified"
     except robust.RobustError:
         outcome = "refused"
     except Exception:
         outcome = "traceback"
-    return kind, case.stable is True, outcome, certified
+    return outcome, certified
 
 
 def _outcome(case, answer, verify):

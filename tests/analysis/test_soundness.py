@@ -1,16 +1,17 @@
 """A quick share of oracles/soundness, whose oracles import nothing from the package."""
 
+import control as ct
 import pytest
 
 from oracles.soundness import margins, ready_made
-from oracles.soundness.loops import ROTATION
-from oracles.soundness.trial import NO_ANSWER, WRONG, trial
+from oracles.soundness.loops import ROTATION, delayed_case, unstable_case
+from oracles.soundness.trial import NO_ANSWER, WRONG, judged, trial
+from tests.hard_cases import hard_case, hard_cases
 
-HARD = [6875, 6632, 8672, 14592, 17593]  # a barely inexact hidden integrator; ripples that rise for ever
 ROUNDS = 6
 
 
-@pytest.mark.parametrize("seed", [*range(ROUNDS * len(ROTATION)), *HARD])
+@pytest.mark.parametrize("seed", range(ROUNDS * len(ROTATION)))
 def test_no_loop_gets_a_wrong_answer(seed):
     _, clearly_stable, outcome, _ = trial(seed)
     assert outcome not in WRONG
@@ -31,6 +32,17 @@ def test_no_margin_is_wrong(seed):
     assert not (clearly_stable and outcome in NO_ANSWER)
 
 
-@pytest.mark.parametrize("seed", [308, 831])
-def test_neutral_loops_with_narrow_peaks(seed):
-    assert trial(seed)[2] == "right"
+def test_a_barely_inexact_hidden_integrator_is_not_called_stable():
+    loop = hard_case(__file__, "inexact_hidden_integrator.json")
+    outcome, _ = judged(unstable_case(ct.ss(*loop["G"]), ct.tf(*loop["K"])))
+    assert outcome not in WRONG
+
+
+@pytest.mark.parametrize("loop", hard_cases(__file__, "rising_ripples.json"))
+def test_neutral_loops_whose_ripples_rise_for_ever(loop):
+    assert judged(delayed_case(**loop))[0] == "right"
+
+
+@pytest.mark.parametrize("loop", hard_cases(__file__, "narrow_peaks.json"))
+def test_neutral_loops_with_narrow_peaks(loop):
+    assert judged(delayed_case(**loop))[0] == "right"

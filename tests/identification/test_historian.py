@@ -10,6 +10,7 @@ import robust
 from robust.identification import Record, SelfTuningPid, fit_model, fit_weight
 from robust.identification.bad_values import BadValues
 from robust.identification.noise import Wander, Whitener, fit_noise
+from tests.hard_cases import hard_case
 from tests.identification.records import Truth, historian_record, holds_truth, lag_response, messy_test
 from tests.identification.test_real_tests import written
 
@@ -86,9 +87,12 @@ def test_the_true_plant_lies_within_the_ranges():
     assert coverage(range(6)) >= 5
 
 
-@pytest.mark.parametrize("seed", [1018, 1041])
-def test_a_lag_that_the_data_do_not_determine_may_be_a_short_one(seed):
-    assert coverage([seed]) == 1
+@pytest.mark.parametrize("name", ["undetermined_lag_1.npz", "undetermined_lag_2.npz"])
+def test_a_lag_that_the_data_do_not_determine_may_be_a_short_one(name):
+    signals = hard_case(__file__, name)
+    time, plants = signals.pop("time"), signals.pop("truth")
+    truth = {u: Truth(*plant) for u, plant in zip("abc", plants, strict=False)}
+    assert holds_truth(fit_model(Record(time, signals), list(truth), "y"), truth) == (True, True)
 
 
 @pytest.mark.slow
@@ -124,12 +128,10 @@ def test_a_bad_value_is_a_gap_with_a_notice(identify, value, count, said):
     assert f"log.csv: y {said}" in text
 
 
-@pytest.mark.parametrize("seed", [101, 103, 109])
-def test_an_analysers_reading_counts_once(seed):
-    rng = np.random.default_rng(seed)
-    u = np.repeat(rng.choice([-1.0, 1.0], 21), 40)[:800]
-    y = 2 * lagged(u, 15, 4) + np.cumsum(0.08 * rng.normal(size=800)) + 0.05 * rng.normal(size=800)
-    fit = fit_model(Record(np.arange(800), {"u": u, "y": y[::8].repeat(8)}), "u", "y")
+@pytest.mark.parametrize("name", [f"held_analyser_{k}.npz" for k in (1, 2, 3)])
+def test_an_analysers_reading_counts_once(name):
+    """The gain is 2, the output wanders, and each reading is held for 8 rows."""
+    fit = fit_model(Record(np.arange(800), hard_case(__file__, name)), "u", "y")
     low, high = fit.ranges["y"]["u"]["gain"]
     assert 1 < low < 2 < high < 3
 

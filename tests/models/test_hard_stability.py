@@ -2,10 +2,10 @@
 
 import control as ct
 import numpy as np
-from scipy import linalg
 
 import robust
 from robust import TransferMatrix
+from tests.hard_cases import hard_case
 
 RUNAWAY = "1e-10 exp(-10s) / ((1e5s - 1)(0.1s + 1))"
 
@@ -64,20 +64,8 @@ def test_a_double_integrator_in_a_dense_model_is_stabilized():
 
 
 def test_a_rotated_double_integrator_is_stabilized():
-    r = np.random.default_rng(158)
-
-    def lu(a, b):
-        return float(np.exp(r.uniform(np.log(a), np.log(b))))
-
-    tau = lu(5, 1e4)
-    den = np.convolve([tau * tau, 0, 0], np.convolve([tau * lu(0.001, 0.05), 1], [tau * lu(1e-4, 0.02), 1]))
-    r.random()
-    K = ct.tf(lu(0.3, 8) * np.array([tau * lu(0.5, 2), 1]), [tau * 0.02, 1])
-    A = np.eye(4, k=-1)
-    A[0] = -den[1:] / den[0]
-    A, (scale, _) = linalg.matrix_balance(A, permute=False, separate=True)
-    Q = linalg.qr(r.normal(size=(4, 4)))[0]
-    G = ct.ss(Q @ A @ Q.T, Q @ (np.eye(4, 1) / scale[:, None]), (np.eye(1, 4, 3) / den[0] * scale) @ Q.T, 0)
+    loop = hard_case(__file__, "rotated_double_integrator.json")
+    G, K, tau = ct.ss(*loop["G"]), ct.tf(*loop["K"]), loop["tau"]
     if not ct.feedback(G * K).poles().real.max() * tau < -0.5:
         raise RuntimeError("oracle")
     assert robust.analyze_loop(G, K, input_weight=0.2).nominally_stable

@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 
 import robust
-from oracles.delays.trial import MISSED, trial
-from oracles.soundness.loops import case_for
+from oracles.delays.loops import Case, Term
+from oracles.delays.trial import MISSED, judged, trial
+from oracles.soundness.loops import triangular_case
 from robust import Parameter, analyze_loop, disk_margins, feedback, mu, system, worst_case_gain
+from tests.hard_cases import hard_cases
 
 SCALAR = [[1, 1]]
 
@@ -21,9 +23,10 @@ def test_no_point_of_a_dense_search_lies_above_the_level(seed):
     assert outcome.excess < 0.01
 
 
-@pytest.mark.parametrize("seed", [39, 44, 54])
-def test_the_proof_finds_a_peak_that_the_search_misses(seed):
-    outcome = trial(seed)
+@pytest.mark.parametrize("loop", hard_cases(__file__, "hidden_peaks.json"))
+def test_the_proof_finds_a_peak_that_the_search_misses(loop):
+    plant = [[[Term(*term) for term in entry] for entry in row] for row in loop["plant"]]
+    outcome = judged(Case(**loop | {"plant": plant}))
     assert outcome.missed > MISSED
     assert outcome.guarantee == "certified"
     assert not outcome.wrong
@@ -134,10 +137,10 @@ class TestVerify:
         )
 
 
-@pytest.mark.parametrize("seed", [5754, 19194])
-def test_the_cells_of_a_triangular_loop_are_confirmed(seed):
+@pytest.mark.parametrize("loop", hard_cases(__file__, "triangular_loops.json"))
+def test_the_cells_of_a_triangular_loop_are_confirmed(loop):
     """Their scalings span 30 decades and more, which is harmless only while the zeros are exact."""
-    result = case_for(seed)[1].ask().result
+    result = triangular_case(**{name: np.array(x) for name, x in loop.items()}).ask().result
     assert result.guarantee == "certified"
     assert result.verify()
 

@@ -10,9 +10,9 @@ from scipy.optimize import brentq
 import robust
 from oracles import aircraft
 from robust import Parameter, RobustError, feedback, system
+from tests.hard_cases import hard_case
 
 GAP = 0.01
-LOOSE_SEED = 6  # of a system whose D,G bound is 1.9% too high
 
 
 def test_the_aircrafts_worst_vertex_is_found_and_its_gap_closed():
@@ -59,7 +59,8 @@ def test_a_margin_holds_against_brute_force(seed, dt):
 
 
 def test_mu_without_omega_and_the_step_limit():
-    M, blocks = random_system(LOOSE_SEED, 5), [[-1, 0]] * 5
+    """This system's D,G bound is 1.9% too high."""
+    M, blocks = control.ss(*(hard_case(__file__, "loose_dg_bound.json")[x] for x in "ABCD")), [[-1, 0]] * 5
     plain, closed, cut_short = (
         robust.mu(M, blocks, **x) for x in ({}, {"gap": 1e-3}, {"gap": 1e-3, "max_steps": 1})
     )

@@ -14,6 +14,7 @@ from robust import ComplexScalar, Full, RealScalar, RobustError, mu
 from robust.ssv.blocks import structure_of
 from robust.ssv.slicot import within_time
 from tests.conftest import shared_case
+from tests.hard_cases import hard_case, hard_cases
 
 METHODS = ["fast", "lmi", "slicot"]
 seeds = st.integers(0, 10**6)
@@ -107,9 +108,13 @@ def test_real_matrix_with_real_parameters_peaks_at_a_corner(seed):
     assert result.verify()
 
 
-@pytest.mark.parametrize("seed", [6, 7, 20, 46, 63, 86, 110, 166])
-def test_branch_and_bound_closes_the_gap(seed):
-    _, M, blocks = random_problem(seed, largest=6)
+def stored_problem(case):
+    return np.array(case["re"]) + 1j * np.array(case["im"]), case["blocks"]
+
+
+@pytest.mark.parametrize("case", hard_cases(__file__, "wide_gaps.json"))
+def test_branch_and_bound_closes_the_gap(case):
+    M, blocks = stored_problem(case)
     plain, closed = mu(M, blocks), mu(M, blocks, gap=1e-3)
     assert plain.upper > 1.1 * plain.lower
     assert plain.lower <= closed.lower <= closed.upper <= closed.lower * 1.001001
@@ -119,7 +124,7 @@ def test_branch_and_bound_closes_the_gap(seed):
 
 
 def test_branch_and_bound_stops_at_its_step_limit_with_valid_bounds():
-    _, M, blocks = random_problem(46, largest=6)
+    M, blocks = stored_problem(hard_case(__file__, "wide_gaps.json")["real 2"])
     stopped, closed = mu(M, blocks, gap=1e-4, max_steps=5), mu(M, blocks, gap=1e-4)
     assert not stopped.converged
     assert closed.upper < stopped.upper < mu(M, blocks).upper

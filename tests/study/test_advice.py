@@ -10,10 +10,12 @@ import pytest
 
 import robust
 from oracles.advice import trial as advice
+from oracles.advice.stepping import Plants
 from robust import RobustError
 from robust.selection import indirect_control
 from robust.study.candidate import Candidate
 from tests.conftest import ROOT, study_text
+from tests.hard_cases import hard_case
 
 HERE = Path(__file__).parent
 ONE_LOOP = study_text(
@@ -300,7 +302,9 @@ def test_a_load_that_can_be_cancelled_exactly(study_file):
 
 
 def test_an_inner_integral_that_fades_is_left_out():
-    case = advice.seeded(31)
+    stored = hard_case(__file__, "fading_inner_integral.json")
+    arrays = {name: np.array(stored[name]) for name in ("sizes", "scales")}
+    case = advice.Case(**stored | arrays | {"nominal": Plants(*np.array(stored["nominal"]))})
     study = advice.loaded(case.text(controller='pairing = "auto"'))
     found = robust.tune(study, ["T1"], use="cascade")
     assert found.parameters["inner_ti"] == [np.inf]

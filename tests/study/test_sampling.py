@@ -6,9 +6,10 @@ import pytest
 
 import robust
 from oracles.sampled.shift_registers import Element, Loop, discrete_pid
-from oracles.sampled.trial import sampled_study, trial
+from oracles.sampled.trial import judged, sampled_study, trial
 from robust import RobustError, Scenario, analyze, simulate, tune
 from tests.conftest import strict_json, study_text
+from tests.hard_cases import hard_case
 
 MS = "[constraints]\nms = 1.6\n"
 SCENARIO = "[[scenarios]]\nduration = 400\nsample_time = 10\nsetpoints = { y = [[20, 1]] }\n"
@@ -72,10 +73,18 @@ def test_less_than_a_tenth_over_is_only_noted(analyser):
     assert "controller.sample_time" in " ".join(result.notes)
 
 
-@pytest.mark.parametrize("seed", [*range(16), 70])
+@pytest.mark.parametrize("seed", range(16))
 def test_against_shift_registers(seed):
     status, stable, errors = trial(seed)
     assert status == ("ok" if stable else "unstable")
+    assert (np.abs(errors) < [1e-5, 5e-3, 5e-3]).all()
+
+
+def test_dead_times_of_nothing_of_a_sliver_and_of_exactly_one_sample():
+    loop = hard_case(__file__, "dead_times_at_the_samples.json")
+    G = [[Element(**entry) for entry in row] for row in loop.pop("G")]
+    status, stable, errors = judged(G, **loop)
+    assert (status, stable) == ("ok", True)
     assert (np.abs(errors) < [1e-5, 5e-3, 5e-3]).all()
 
 

@@ -5,7 +5,7 @@ unexport PYTHONDONTWRITEBYTECODE
 COMPILE := import robust; robust.mu([[1, 2], [3, 4]], [[-1, 0], [1, 1]]); \
 	robust.tune(robust.load_study('examples/methanol_water.toml'), ['T1', 'T2', 'T3', 'T4'])
 
-.PHONY: demo test test-slow test-lowest lint bench clean
+.PHONY: demo test test-quick test-slow test-lowest lint bench clean
 
 demo: .venv/installed
 	$(BIN)/robust screen examples/methanol_water.toml --out out
@@ -15,6 +15,10 @@ demo: .venv/installed
 test: .venv/installed-dev
 	$(BIN)/python -c "$(COMPILE)"
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
+
+test-quick: .venv/installed-dev
+	$(BIN)/python -c "$(COMPILE)"
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal -m "not slow and not long"
 
 test-slow: .venv/installed-dev
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -m slow

@@ -113,6 +113,7 @@ def test_smith_predictor():
     near(robust.disk_margins("exp(-5s)/(10s + 1)", K).lower, right)
 
 
+@pytest.mark.long
 def test_an_exported_discrete_n_keeps_its_weights_cancelled():
     dt = 1e-4
     G = ct.c2d(ct.ss(ct.tf(1, [1, 2, 1])), dt)

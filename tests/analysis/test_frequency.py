@@ -36,6 +36,7 @@ def test_distillation_peaks(distillation):
     assert all(result.guarantee == "certified" and result.converged and result.verify() for result in results)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", ["fast", "slicot"])
 def test_distillation_on_the_printed_grid_in_every_form(distillation, method):
     omega, N = np.logspace(-3, 3, 61), distillation.N
@@ -47,6 +48,7 @@ def test_distillation_on_the_printed_grid_in_every_form(distillation, method):
     assert mu(N[:2, :2], [[1, 1]] * 2, omega).peak == pytest.approx(0.5242, abs=1e-4)
 
 
+@pytest.mark.long
 def test_worst_case_gain_is_not_mu(distillation):
     for N in (distillation.N, distillation.N.to_control()):
         result = worst_case_gain(N, distillation.blocks)
@@ -122,6 +124,7 @@ def test_robstab_example_and_its_destabilizing_system():
         assert np.sign(control.ss(M).feedback(factor * result.delta_system(), 1).poles().real.max()) == sign
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(6))
 @pytest.mark.parametrize("dt", [0, 0.3])
 def test_delta_system_puts_a_pole_on_the_boundary(seed, dt):
@@ -139,6 +142,7 @@ def test_delta_system_puts_a_pole_on_the_boundary(seed, dt):
     assert result.verify()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("frequency", [1e-6, 3.3e-4, 1, 777, 1e6])
 @pytest.mark.parametrize("block", [[1, 1], [-1, 0]])
 @pytest.mark.parametrize("form", ["text", "state space", "delay"])
@@ -154,6 +158,7 @@ def test_lightly_damped_resonance_anywhere(frequency, block, form):
     assert result.verify()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(8))
 def test_certified_peak_is_above_a_dense_grid(seed):
     M = random_system(np.random.default_rng(seed), 8, 3)
@@ -166,6 +171,7 @@ def test_certified_peak_is_above_a_dense_grid(seed):
         assert result.peak == pytest.approx(control.norm(M, "inf", tol=1e-9), rel=2e-6)
 
 
+@pytest.mark.long
 def test_hundred_states_are_certified():
     result = mu(random_system(np.random.default_rng(0), 100, 3), [[1, 1], [2, 2]])
     assert result.guarantee == "certified"
@@ -252,6 +258,7 @@ def test_disk_margin_of_one_loop(skew):
     )
 
 
+@pytest.mark.long
 def test_multi_loop_disk_margins():
     G = TransferMatrix(
         [["(s-100)/(s^2+100)", "10(s+1)/(s^2+100)"], ["-10(s+1)/(s^2+100)", "(s-100)/(s^2+100)"]]

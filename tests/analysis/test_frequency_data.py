@@ -57,6 +57,7 @@ def three_lags(high=30.0):
     return data_of(lambda s: 1 / (s + 1) ** 3, high=high)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("gain", [1e-3, 0.02, 0.1, 1])
 def test_a_loop_may_be_slower_than_its_integrating_data(gain):
     # s² + s + gain·k is stable for k > 0.
@@ -73,6 +74,7 @@ def test_a_steady_state_gain_that_turns_singular_limits_the_margin():
     assert (margin.lower, margin.upper) == pytest.approx((7 / 9, 7 / 9), rel=2e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("high", [1.25, 1.4, 1.5, 1.7, 1.8, 3])
 @pytest.mark.parametrize("most", [6, 14])
 def test_data_that_may_end_before_the_phase_crossover_brackets_the_margin(high, most):
@@ -106,6 +108,7 @@ def test_sampled_data_that_ends_before_the_nyquist_frequency_brackets_the_margin
     assert "where the frequency data stops" in repr(margin)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("corner", [20, 40, 100])
 def test_an_uncertain_resonance_counts_beyond_the_data(corner):
     text = f"{corner**2} / (s^2 + {2 * corner} z s + {corner**2})"
@@ -113,6 +116,7 @@ def test_an_uncertain_resonance_counts_beyond_the_data(corner):
     assert margin.lower - 1e-3 <= 0.5 <= margin.upper + 1e-3
 
 
+@pytest.mark.long
 def test_data_that_has_not_settled_at_its_first_point_shows_no_margin():
     margin = stability_margin(
         feedback(Parameter("k", 1, 0.4, 1.6) * runaway(np.geomspace(0.1, 100, 300)) * 2)

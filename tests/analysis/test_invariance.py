@@ -10,6 +10,8 @@ from oracles.soundness import loops
 from robust import TransferMatrix, analyze, analyze_loop, disk_margins, load_study
 from tests.conftest import study_text
 
+pytestmark = pytest.mark.long
+
 SEEDS = st.integers(0, 10**6)
 
 

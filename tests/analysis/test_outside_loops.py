@@ -68,6 +68,7 @@ def test_a_gain_is_infinite_wherever_n_is_unstable(N):
 K, A = Parameter("k", 1, 0.9, 1.1), Parameter("a", 0, 0, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("G", "values"),
     [
@@ -105,6 +106,7 @@ def test_a_controllers_zero_does_not_excuse_an_integrating_uncertainty(place):
     assert analyze_loop("1/(s + 1)", "s/(s + 1)", **{place: "0.1/s"}).stability.status == "undecided"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("G", "weights"),
     [
@@ -136,6 +138,7 @@ def test_an_undamped_weight_may_stand_on_either_side():
         assert margin.lower == pytest.approx(10, rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_complementary_sensitivity_may_be_written_as_a_product():
     """τ s² + (1 + 0.5k) s + 0.2k is stable until τ reaches 0."""
     L = system("k/(tau s + 1)", [K, Parameter("tau", 2, 1, 3)]) * system("0.5 + 0.2/s")

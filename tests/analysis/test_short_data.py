@@ -73,6 +73,7 @@ UNSEEN = {  # the loop gain, the gain's range, and the model's margin by a dense
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", UNSEEN)
 def test_what_the_data_does_not_show_is_never_called_safe(kind):
     loop_gain, ends, true = UNSEEN[kind]
@@ -81,6 +82,7 @@ def test_what_the_data_does_not_show_is_never_called_safe(kind):
     assert "Undecided" in repr(found)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("second", "gain"), [(np.logspace(-1, 2, 31), 1), (np.round(np.logspace(-1, 1, 21), 4), 1.01)]
 )
@@ -98,6 +100,7 @@ def test_an_entry_of_mere_noise_does_not_void_the_margin():
     assert margin(G, 1, 0.5, 1.5).lower == pytest.approx(4, rel=1e-2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(8))
 def test_a_noise_floor_at_the_end_is_no_rising_response(seed):
     """The loop gain is e⁻ˢ/(s + 1)³, whose gain margin is 2.495."""

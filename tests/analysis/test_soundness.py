@@ -11,6 +11,7 @@ from tests.hard_cases import hard_case, hard_cases
 ROUNDS = 6
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(ROUNDS * len(ROTATION)))
 def test_no_loop_gets_a_wrong_answer(seed):
     _, clearly_stable, outcome, _ = trial(seed)
@@ -18,6 +19,7 @@ def test_no_loop_gets_a_wrong_answer(seed):
     assert not (clearly_stable and outcome in NO_ANSWER)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(ROUNDS * len(ready_made.ROTATION)))
 def test_no_ready_made_system_gets_a_wrong_answer(seed):
     _, clearly_stable, outcome, _ = trial(seed, ready_made.ROTATION)
@@ -25,6 +27,7 @@ def test_no_ready_made_system_gets_a_wrong_answer(seed):
     assert not (clearly_stable and outcome in NO_ANSWER)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3 * len(margins.ROTATION)))
 def test_no_margin_is_wrong(seed):
     _, clearly_stable, outcome, _ = trial(seed, margins.ROTATION)
@@ -38,11 +41,13 @@ def test_a_barely_inexact_hidden_integrator_is_not_called_stable():
     assert outcome not in WRONG
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("loop", hard_cases(__file__, "rising_ripples.json"))
 def test_neutral_loops_whose_ripples_rise_for_ever(loop):
     assert judged(delayed_case(**loop))[0] == "right"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("loop", hard_cases(__file__, "narrow_peaks.json"))
 def test_neutral_loops_with_narrow_peaks(loop):
     assert judged(delayed_case(**loop))[0] == "right"

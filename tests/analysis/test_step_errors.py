@@ -58,6 +58,7 @@ def test_an_error_that_does_not_die_away_is_infinite(text, measure):
     assert step_error(system(text), measure) == np.inf
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_they_agree_with_a_simulation_of_two_loops(study_file, seed):
     rng = np.random.default_rng(seed)

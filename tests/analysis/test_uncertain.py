@@ -50,6 +50,7 @@ def check_margin(S, right):
     return result
 
 
+@pytest.mark.long
 def test_a_spring_with_unmodelled_dynamics():
     """MathWorks' examples for robstab and robgain."""
     G = system("18 / (s^2 + 1.8s + k)", [Parameter("k", 10, 6, 14)]) * (1 + 0.5 * Dynamics("d", 1, 1))
@@ -62,6 +63,7 @@ def test_a_spring_with_unmodelled_dynamics():
     assert mu(S).peak == pytest.approx(mu(*S.lft()).peak)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("form", ["text", "states"])
 def test_two_masses(form):
     m1, m2, k = (Parameter(name, 1, percent=20) for name in ("m1", "m2", "k"))
@@ -74,6 +76,7 @@ def test_two_masses(form):
     check_gain(T, 1.047504)
 
 
+@pytest.mark.long
 def test_dc_motor():
     ranges = [Parameter("R", 2, percent=40), Parameter("L", 0.5, percent=40), Parameter("f", 0.2, percent=50)]
     ranges += [Parameter("κ", 0.015, 0.012, 0.019), Dynamics("d")]
@@ -102,6 +105,7 @@ def test_a_spike():
     assert check_margin(system("1/(s^2 + c s + 1)", [Parameter("c", 1, 0, 2)]), 1).omega == pytest.approx(1)
 
 
+@pytest.mark.long
 def test_gain_lag_and_dead_time():
     """Skogestad and Postlethwaite's plant of chapter 7."""
     G = system(
@@ -112,6 +116,7 @@ def test_gain_lag_and_dead_time():
     check_margin(S, 3.38835)
 
 
+@pytest.mark.long
 def test_shell_fractionator():
     """Prett and Morari's model, in which each uncertainty scales a column."""
     gains = [
@@ -134,6 +139,7 @@ def test_shell_fractionator():
     check_bounds(stability_margin(S), 1.351748)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("unknown", "right"),
     [
@@ -156,6 +162,7 @@ def test_a_worst_case_above_the_bound_withdraws_the_certificate(monkeypatch):
     assert result.upper == pytest.approx(1.5)
 
 
+@pytest.mark.long
 def test_an_unstable_middle_is_never_called_robust():
     G = system("k exp(-s)/s", [Parameter("k", 1, 0.9, 5)])
     assert worst_case_gain(feedback(G)).lower == np.inf
@@ -176,6 +183,7 @@ def test_analyze_loop_takes_ranges_beside_weights():
     assert list(loop.robust_performance.worst) == ["k"]
 
 
+@pytest.mark.long
 def test_one_parameter_as_both_a_lag_and_a_delay():
     S = feedback(1, system("exp(-t s)/(t s + 1)", [Parameter("t", 1, 0.8, 1.2)]) * "0.5 + 0.6/s")
     result = worst_case_gain(S)
@@ -184,6 +192,7 @@ def test_one_parameter_as_both_a_lag_and_a_delay():
     assert peak(S.at(**result.worst)) == pytest.approx(result.lower, rel=1e-6)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("text", "right"), [("(1 - exp(-t s))/s", 1.5), ("(exp(-t s) - exp(-s))/s", 0.5)])
 def test_an_uncertain_delay_cancels_an_integrator(text, right):
     result = worst_case_gain(system(text, [Parameter("t", 1, 0.5, 1.5)]))
@@ -192,6 +201,7 @@ def test_an_uncertain_delay_cancels_an_integrator(text, right):
     assert result.verify()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("plant", ["1/(s^2 + s + w^2)", "1/(s + w)^2", "1/(s + w^2)", "1/(s + w)^3"])
 def test_a_power_of_a_parameter_under_integral_action(plant):
     """At ω = 0 its repeated block is nilpotent."""
@@ -204,6 +214,7 @@ def test_a_power_of_a_parameter_under_integral_action(plant):
     assert result.verify()
 
 
+@pytest.mark.long
 def test_a_dead_time_stops_at_zero_beside_a_fixed_one():
     G, K = system("exp(-t s)/(s^2 - 0.1s + 1)", [Parameter("t", 0.2, 0, 0.25)]), "-0.2 exp(-s)"
     assert check_margin(feedback(G * K), stability_margin(feedback(G, K)).upper).worst["t"] > 0
@@ -259,6 +270,7 @@ def points_within(rng, ranges, level):
     return [dict(zip([p.name for p in ranges], point, strict=True)) for point in points]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "seed", [*range(16), *(pytest.param(k, marks=pytest.mark.slow) for k in range(16, 200))]
 )

@@ -24,6 +24,7 @@ ROTATION = linalg.qr(np.random.default_rng(0).normal(size=(2, 2)))[0]
 ONE_UNSTABLE_STATE = control.ss(np.diag([0.7, -1.3]), ROTATION, ROTATION.T, 0)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("G", "K", "status"),
     [
@@ -165,6 +166,7 @@ def test_traps_get_a_note_and_nothing_else_does():
         disk_margins(np.eye(2), 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kind", "plant"),
     [

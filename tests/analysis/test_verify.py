@@ -97,6 +97,7 @@ def changed(value):
         yield from (replace(value, lower=lower) for lower in changed(value.lower))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", RESULTS)
 def test_every_changed_field_is_noticed(name):
     result = result_of(name)

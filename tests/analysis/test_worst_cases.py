@@ -13,6 +13,7 @@ def resolvent_loop(c):
     return feedback(system([[f"(s + 2)/{d}", f"1/{d}"], [f"-1/{d}", f"(s + c)/{d}"]], [c]) * (5 * np.eye(2)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("nominal", "low", "high"), [(1, -1, 2), (-1, -1.2, -0.8)])
 def test_a_shared_denominator_has_its_poles_once(nominal, low, high):
     margin = stability_margin(resolvent_loop(Parameter("c", nominal, low, high)))
@@ -23,6 +24,7 @@ def test_a_shared_denominator_has_its_poles_once(nominal, low, high):
     assert margin.verify()
 
 
+@pytest.mark.long
 def test_a_range_with_one_side_has_no_worst_case_on_the_other():
     margin = stability_margin(system("1 / (s + k)", [Parameter("k", 1, 1, 2)]))
     assert (margin.worst, margin.upper) == (None, np.inf)

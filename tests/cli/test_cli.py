@@ -20,6 +20,7 @@ KEYS = {
 KEYS |= {"omega_rp", "feedforward_gain_peak", "other_disturbance_gain", "rga", "worst_case_gain"}
 
 
+@pytest.mark.long
 def test_screen_prints_json_alone_and_writes_only_under_out(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     status, out, _ = cli("screen", EXAMPLE, "--json", "--max-size", 1, "--out", "results")
@@ -76,6 +77,7 @@ def test_help_loads_nothing_heavy():
     assert not loaded & {"numba", "cvxpy", "matplotlib", "control", "scipy"}
 
 
+@pytest.mark.long
 def test_compiles_once_with_a_notice_even_where_the_install_cannot_be_written(tmp_path):
     shutil.copytree(ROOT / "robust", tmp_path / "robust", ignore=shutil.ignore_patterns("__pycache__"))
     # A file where the cache folder would go stops even root from writing there.
@@ -97,6 +99,7 @@ def test_compiles_once_with_a_notice_even_where_the_install_cannot_be_written(tm
     assert run(os.devnull) == ("[1]\n", True)
 
 
+@pytest.mark.long
 def test_a_time_limit_marks_what_is_unfinished_and_saves_none_of_it(cli, tmp_path):
     status, out, _ = cli("tune", ROOT / "examples" / "wood_berry.toml", "--time-limit", 0, "--json")
     assert (status, strict_json(out)["finished"]) == (0, False)

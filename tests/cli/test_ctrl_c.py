@@ -35,6 +35,7 @@ def press_in(monkeypatch):
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "when", [(tuner, "polished"), (study_tuning, "certify_tuning"), (study_tuning, "certify_tuning", True)]
 )
@@ -78,6 +79,7 @@ def test_a_setting_that_a_proof_has_belied_is_not_given(press_in, monkeypatch):
     assert (found.status, found.finished, found.score) == ("undecided", False, None)
 
 
+@pytest.mark.long
 def test_a_whole_result_takes_the_place_of_an_unfinished_one(cli, tmp_path):
     (tmp_path / "unfinished.json").write_text("{}")
     assert cli("tune", STUDY, "--out", tmp_path)[0] == 0

@@ -16,6 +16,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.long
 def test_commands_share_a_folder_and_leave_nothing_stale(tmp_path, cli):
     left = ["mu-03.png", "mu-256.png", "points.png", ".report.html.4321.partial"]
     kept = ["mu-mine.png", "notes.partial", "compared-01.png"]
@@ -46,6 +47,7 @@ def test_an_unwritable_folder_is_found_before_the_work(tmp_path, cli, monkeypatc
     )
 
 
+@pytest.mark.long
 @pytest.mark.skipif(not Path("/dev/full").exists(), reason="needs a device that is always full")
 @pytest.mark.parametrize("arguments", [["--version"], ["analyze", EXAMPLE, "--eps", "20,10"]])
 def test_output_to_a_full_disk_is_one_line(arguments):

@@ -28,6 +28,7 @@ def run_python(code, **environment):
     return done.stdout
 
 
+@pytest.mark.long
 def test_output_is_readable_under_a_western_code_page():
     code = f"""
 import robust, robust.cli
@@ -40,6 +41,7 @@ robust.cli.main(["analyze", {str(EXAMPLE)!r}, "--eps", "9"])
     assert len({len(line) for line in lines[1 : lines.index("")]}) == 1  # the table's columns are in line
 
 
+@pytest.mark.long
 def test_an_emptied_cache_is_compiled_again(tmp_path):
     (tmp_path / "kernel.py").write_text(
         "from robust.compiled.jit import entry\n@entry\ndef twice(x):\n    return 2 * x\n"
@@ -66,6 +68,7 @@ def by_slicot():
     return robust.mu([[2, 2], [-1, -1]], [[1, 1], [1, 1]], method="slicot", lower=False).upper
 
 
+@pytest.mark.long
 def test_slicot_outlives_its_helper_and_works_in_a_pool():
     helper = psutil.Process(within_time(os.getpid, seconds=60))
     helper.kill()
@@ -102,6 +105,7 @@ def test_a_locked_workbook_is_said_to_be_open_elsewhere(tmp_path, monkeypatch):
         robust.load_model(tmp_path / "model.xlsx")
 
 
+@pytest.mark.long
 def test_a_locked_ranking_leaves_nothing_else_stale(cli, tmp_path, monkeypatch):
     replace = pathlib.Path.replace
 
@@ -118,6 +122,7 @@ def test_a_locked_ranking_leaves_nothing_else_stale(cli, tmp_path, monkeypatch):
     assert (tmp_path / "report.html").exists()
 
 
+@pytest.mark.long
 def test_other_commands_leave_a_screens_results(cli, tmp_path):
     cli("screen", WOOD_BERRY, "--out", tmp_path)
     before = {path: path.read_bytes() for path in tmp_path.iterdir()}
@@ -128,6 +133,7 @@ def test_other_commands_leave_a_screens_results(cli, tmp_path):
     assert all((tmp_path / name).exists() for name in ("simulation.html", "comparison.html"))
 
 
+@pytest.mark.long
 def test_without_the_compiler_it_says_that_it_cannot_run():
     command = [sys.executable, "-m", "robust", "tune", str(EXAMPLE)]
     done = subprocess.run(

@@ -35,6 +35,7 @@ def wood_berry():
     return load_study(ROOT / "examples" / "wood_berry.toml")
 
 
+@pytest.mark.long
 def test_blt_on_wood_berry_then_mu_optimal(wood_berry):
     blt = tune(controlled(wood_berry, method="blt"))
     assert blt.parameters == {
@@ -71,6 +72,7 @@ def test_pairing_is_checked(wood_berry):
     assert "xD with R, xB with S" in crossed.reason
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("plant", ["exp(-s)/s", "exp(-0.2s)/(5s-1)", "1/(5s+1)", "-2/((s+1)(4s+1))"])
 def test_pi_on_integrating_unstable_and_delay_free_plants(square, plant):
     result = tune(controlled(square([[plant]]), type="pi"))
@@ -91,6 +93,7 @@ def test_a_users_function_is_tuned_the_same_way(wood_berry):
         tune(wood_berry, controller=lambda k: k, start={"k": 1})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("model", "orders", "zeros"),
     [
@@ -137,6 +140,7 @@ def test_imc_exports_with_a_stated_pade_order(column):
     assert C.to_control(pade_order=6)(0.2j) == pytest.approx(C(0.2j), rel=1e-6)
 
 
+@pytest.mark.long
 def test_mass_balance_equations_57_58_and_64():
     study = load_study(ROOT / "examples" / "methanol_water_scenarios.toml")
     gains = study.model[["D", "B"], :](0).real
@@ -155,6 +159,7 @@ def test_mass_balance_equations_57_58_and_64():
         assert np.abs(run.outputs["xB"]).max() > 0.01
 
 
+@pytest.mark.long
 def test_inner_loop_feedforward_is_equation_39(study_file):
     rng = np.random.default_rng(3)
     K = rng.uniform(-0.5, 0.5, (4, 6)) + 2 * np.eye(4, 6)
@@ -194,6 +199,7 @@ def test_tuned_feedforward_beats_both_extremes(study_file):
     assert analyze(study, ["T4"], **tuned.parameters).mu_rp == tuned.mu_rp
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("kind", ["imc", "pi"])
 def test_tuned_feedforward_is_never_worse_than_feedback_only(column, kind):
     study = controlled(replace(column, tuned_feedforward=True), type=kind)

@@ -34,6 +34,7 @@ def save_object(path, kind, **data):
     return path
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("suffix", [".mat", ".npz"])
 def test_mu_command_on_arrays(cli, tmp_path, suffix):
     def save(**arrays):

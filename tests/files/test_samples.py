@@ -30,6 +30,7 @@ def identify(cli, tmp_path):
     return run
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "flags", "right", "said"),
     [
@@ -51,6 +52,7 @@ def test_records(identify, name, flags, right, said):
     assert said in text
 
 
+@pytest.mark.long
 def test_an_integrating_record(identify):
     study, text = identify("integrator.csv")
     assert study.G(S)[0, 0] == pytest.approx(0.01 * np.exp(-10 * S) / S, rel=1e-3)
@@ -139,6 +141,7 @@ def quality_of(record, output, listed):
     return 1 - error.std() / record.signals[output].std()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "options"),
     [
@@ -197,6 +200,7 @@ def test_real_matlab_controllers_estimates_and_data():
     assert (len(data.omega), ends) == (frd["points"], pytest.approx(frd["first"] + frd["last"], rel=1e-5))
 
 
+@pytest.mark.long
 def test_inputs_that_are_not_named_give_no_late_responses():
     record, named = load_record(REAL / "fractionator.csv"), ["FIC-2001", "FIC-2002", "FIC-2004"]
     found = fit_model(record, named, "AI-2022").by_output["AI-2022"].estimates
@@ -204,6 +208,7 @@ def test_inputs_that_are_not_named_give_no_late_responses():
     assert found["FIC-2002"].values["delay"] == pytest.approx(9.5, abs=0.5)  # as with all five named
 
 
+@pytest.mark.long
 def test_a_historians_export():
     expected = expected_of("fractionator.csv")["least_squares_on_differences"]["AI-2021"]
     inputs, record = [*expected, "TIC-2003", "FI-2005"], load_record(REAL / "fractionator.csv")

@@ -53,6 +53,7 @@ def test_an_inverse_response_is_kept(table, study_file):
     assert not study.cautions
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "values",
     [
@@ -90,6 +91,7 @@ def test_a_table_that_ramps_integrates(table, tmp_path):
         assert robust.load_model(tmp_path / "steps.csv").inputs == ("u",)
 
 
+@pytest.mark.long
 def test_a_quick_move_under_a_slow_drift_is_followed(table, study_file):
     time = np.arange(3000.0)
     study = table(1000 * lag(time, 500, 0) + 4 * lag(time, 1, 2) - 3 * lag(time, 3, 6), time)
@@ -97,6 +99,7 @@ def test_a_quick_move_under_a_slow_drift_is_followed(table, study_file):
     assert study.model(0.5j) == pytest.approx(robust.system(truth)(0.5j), rel=5e-2)
 
 
+@pytest.mark.long
 def test_a_rough_table_says_so(table):
     time = np.arange(200.0)
     study = table(lag(time, 20, 5) + 0.008 * np.random.default_rng(0).normal(size=200) * (time > 0), time)
@@ -149,6 +152,7 @@ DISCRETE = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", DISCRETE)
 def test_a_discrete_model_has_its_own_ms(study_file, name):
     G = DISCRETE[name]
@@ -161,6 +165,7 @@ def test_a_discrete_model_has_its_own_ms(study_file, name):
     assert bool(study.cautions) == (name == "alternating")
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("count", "pole"), [(55, 0.0), (80, 0.6), (280, 0.0)])
 def test_a_long_and_rough_list_of_past_inputs_is_matched_at_every_sample(study_file, count, pole):
     pulses = np.exp(-np.arange(count) * 4 / count) + 0.1 * np.random.default_rng(count).normal(size=count)
@@ -170,6 +175,7 @@ def test_a_long_and_rough_list_of_past_inputs_is_matched_at_every_sample(study_f
     assert stepped(model, count + 20) == pytest.approx(steps, abs=1e-4 * steps.max())
 
 
+@pytest.mark.long
 def test_a_ripple_that_a_table_loses_is_named(table):
     smooth = 1 - np.exp(-TIME / 8)
     assert not table(smooth.round(3)).cautions

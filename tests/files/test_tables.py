@@ -174,6 +174,7 @@ def test_a_clock_change_is_named_by_its_row(tmp_path):
         load_record(saved(tmp_path / "test.csv", record_rows(lambda t: t.strftime("%H:%M:%S"))))
 
 
+@pytest.mark.long
 def test_memory_is_a_few_times_the_file(tmp_path):
     path = tmp_path / "long.csv"
     np.savetxt(path, np.cumsum(np.ones((40_000, 4)), axis=0), "%.4f", ",", header="t,a,b,c", comments="")
@@ -217,6 +218,7 @@ tables = st.builds(
 )
 
 
+@pytest.mark.long
 @pytest.mark.filterwarnings("ignore:.*Windows-1252")
 @settings(max_examples=500)
 @given(st.one_of(st.binary(max_size=60), tables))

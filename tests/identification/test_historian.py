@@ -63,6 +63,7 @@ def test_the_noise_of_a_random_walk_is_found():
     assert fit_noise([time], white, time[None]).evidence < 10
 
 
+@pytest.mark.long
 def test_a_wandering_disturbance_leaves_the_gains_right():
     rng = np.random.default_rng(2)
     a, b = moves(rng, 3000, 80, 250), moves(rng, 3000, 80, 250)
@@ -83,10 +84,12 @@ def coverage(seeds):
     return inside
 
 
+@pytest.mark.long
 def test_the_true_plant_lies_within_the_ranges():
     assert coverage(range(6)) >= 5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["undetermined_lag_1.npz", "undetermined_lag_2.npz"])
 def test_a_lag_that_the_data_do_not_determine_may_be_a_short_one(name):
     signals = hard_case(__file__, name)
@@ -100,6 +103,7 @@ def test_it_does_so_95_times_in_100():
     assert coverage(range(2000, 2300)) >= 285
 
 
+@pytest.mark.long
 def test_a_valve_that_is_stronger_one_way_is_not_excused_as_a_disturbance():
     rng = np.random.default_rng(0)
     u = moves(rng, 3000, 60, 150)
@@ -108,6 +112,7 @@ def test_a_valve_that_is_stronger_one_way_is_not_excused_as_a_disturbance():
     assert any("poor fit" in caution for caution in fit.cautions)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("value", "count", "said"),
     [
@@ -128,6 +133,7 @@ def test_a_bad_value_is_a_gap_with_a_notice(identify, value, count, said):
     assert f"log.csv: y {said}" in text
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [f"held_analyser_{k}.npz" for k in (1, 2, 3)])
 def test_an_analysers_reading_counts_once(name):
     """The gain is 2, the output wanders, and each reading is held for 8 rows."""
@@ -136,6 +142,7 @@ def test_an_analysers_reading_counts_once(name):
     assert 1 < low < 2 < high < 3
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("level", [999, 32767, -99])
 def test_an_input_may_be_stepped_to_what_looks_like_a_code(level):
     rng, time = np.random.default_rng(0), np.arange(600)
@@ -145,6 +152,7 @@ def test_an_input_may_be_stepped_to_what_looks_like_a_code(level):
     assert fit.model(0)[0, 0] == pytest.approx(2 / level, rel=0.02)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("is_real", [True, False])
 @pytest.mark.parametrize("kind", ["pulse", "zero"])
 def test_an_inputs_jump_stays_if_the_output_answers_it(kind, is_real):
@@ -181,6 +189,7 @@ def good_records():
     yield quick, lagged(quick, 3, 5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("u", "y"), list(good_records()))
 def test_good_values_are_kept(u, y):
     record = Record(np.arange(len(u)), {"u": u, "y": y})
@@ -205,6 +214,7 @@ def test_routine_data_under_proportional_control_are_called_closed_loop(identify
     assert "closed-loop" in identify(38 + 2.9 * np.array(readings), 50 + np.array(readings))[1]
 
 
+@pytest.mark.long
 def test_a_relay_test_from_cold(identify):
     x, u, y = np.zeros(2), [], []
     for _ in range(1500):
@@ -217,6 +227,7 @@ def test_a_relay_test_from_cold(identify):
     assert "closed-loop" in text
 
 
+@pytest.mark.long
 def test_records_from_several_operating_points_become_those(cli, tmp_path):
     time, rng, paths = np.arange(300.0), np.random.default_rng(0), []
     plants = {"low": Truth(1, 20, 4), "High load": Truth(3, 8, 2)}
@@ -233,6 +244,7 @@ def test_records_from_several_operating_points_become_those(cli, tmp_path):
     assert "2 names for 4 records" in cli(*command, "--points", "low,high")[2]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("load", ["none", "input", "output", "ramp", "sine"])
 def test_the_self_tuner_keeps_a_true_model(load):
     (a1, a2, b0), estimates = (-0.473, -0.157, 0.348), []
@@ -248,6 +260,7 @@ def test_the_self_tuner_keeps_a_true_model(load):
     assert np.mean(estimates, axis=0) == pytest.approx([a1, a2, b0], abs=0.08)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_another_inputs_test_is_not_taken_for_a_late_response(seed):
     rng, rows = np.random.default_rng(seed), 4000
@@ -260,6 +273,7 @@ def test_another_inputs_test_is_not_taken_for_a_late_response(seed):
     assert ranges["gain"][0] <= 0.5 <= ranges["gain"][1]
 
 
+@pytest.mark.long
 def test_a_long_dead_time_that_follows_every_move_is_kept():
     rng, rows = np.random.default_rng(0), 4000
     u = moves(rng, rows, 60, 200)

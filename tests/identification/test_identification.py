@@ -39,6 +39,7 @@ def lag_and_damping(den):
     return den[:1] if len(den) == 2 else [den[0] ** 0.5, den[1] / den[0] ** 0.5 / 2]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("noise", "tolerance"), [(0, 0.002), (0.05, 0.1)])
 @pytest.mark.parametrize("kind", ["steps", "prbs"])
 @pytest.mark.parametrize("order", [1, 2])
@@ -94,6 +95,7 @@ def test_records_that_cannot_be_used_say_what_test_to_run():
         Record(time % 50, {"y": time})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("order", [0, 1, 2, 3])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_weight_covers_every_model_on_a_denser_grid(order, seed):
@@ -173,6 +175,7 @@ def test_weight_from_frequency_data_and_at_the_inputs():
         relative_error(nominal[:1], [other[:1]], omega)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("gain", "delay"), [(0.2, 1), (0, 3), (0.1, 0), (0.5, 1e-3)])
 def test_weight_for_gain_and_delay_errors(gain, delay):
     fit, omega = gain_delay_weight(gain, delay, order=2), np.logspace(-4, 5, 3000)
@@ -198,6 +201,7 @@ def closed_loop_test(study_file):
     return run
 
 
+@pytest.mark.long
 def test_yuwana_seborg_published_example(closed_loop_test):
     plant = "exp(-3s)/((s+1)^2 (2s+1))"
     found = yuwana_seborg(closed_loop_test(plant, 1), "r", "y", 1)
@@ -207,6 +211,7 @@ def test_yuwana_seborg_published_example(closed_loop_test):
         assert (noisy.gain, noisy.time_constant, noisy.delay) == pytest.approx((1, 3.92, 4.69), rel=0.1)
 
 
+@pytest.mark.long
 def test_dominant_poles_treat_the_delay_better(closed_loop_test):
     record = closed_loop_test("-2 exp(-2s)/(6s+1)", -1.5)
     exact, pade = (
@@ -216,6 +221,7 @@ def test_dominant_poles_treat_the_delay_better(closed_loop_test):
     assert abs(pade.delay - 2) > 5 * abs(exact.delay - 2)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("kc", "noise", "duration", "message"),
     [
@@ -265,6 +271,7 @@ def test_ud_estimates_equal_batch_least_squares(forgetting):
     assert estimator.covariance == pytest.approx(np.linalg.inv((X.T * weights**2) @ X), abs=1e-8)
 
 
+@pytest.mark.long
 def test_covariance_stays_positive_and_bounded_over_a_million_samples():
     rng, estimator, truth = (
         np.random.default_rng(1),
@@ -345,6 +352,7 @@ def test_safe_without_excitation_with_a_dead_actuator_and_at_limits():
         SelfTuningPid((-0.9, 0, -0.157), PLANT)
 
 
+@pytest.mark.long
 def test_identify_writes_a_study_that_screen_accepts(cli, tmp_path):
     time, names = np.arange(80.0), ["FIC 1.SP", "d", "Füllstand", 'T"1']
     for k, (moved, scale) in enumerate([(0, 1.1), (0, 0.9), (1, 1.0)]):

@@ -48,6 +48,7 @@ def coverage(seeds):
     return inside
 
 
+@pytest.mark.long
 def test_the_true_plant_lies_within_the_ranges():
     assert coverage(range(20)) >= 19
 
@@ -59,6 +60,7 @@ def test_it_does_so_95_times_in_100():
     assert inside >= 285
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("num", "den", "form"),
     [
@@ -103,6 +105,7 @@ def test_the_study_states_ranges_and_covers_the_lag_that_the_form_misses(identif
     assert (error <= 1.01 * np.abs(study.uncertainty["G"].weight(s)[0, 0])).all()
 
 
+@pytest.mark.long
 def test_with_many_parameters_the_weight_covers_their_ranges(identified):
     time, rng = np.arange(900.0), np.random.default_rng(2)
     changes = {"a": [(50, 1), (450, -1)], "b": [(250, 1), (650, -1)]}
@@ -124,6 +127,7 @@ def test_with_many_parameters_the_weight_covers_their_ranges(identified):
     assert weight[0] < 0.3
 
 
+@pytest.mark.long
 def test_a_poor_fit_follows_the_study_into_its_verdicts(identified, cli, tmp_path):
     time, rng = np.arange(1500.0), np.random.default_rng(0)
     u = prbs(1500, 20, 7)
@@ -149,6 +153,7 @@ def test_a_closed_loop_test_is_recognized(closed):
     assert any("closed-loop" in caution for caution in fit.cautions) == closed
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("lag", "hold"), [(2.0, 1), (900.0, 2000)], ids=["fast", "slow"])
 def test_a_long_record_whose_input_moves_at_every_row(lag, hold):
     rng, count = np.random.default_rng(0), 60_000
@@ -201,6 +206,7 @@ def test_neither_a_counter_nor_a_signal_is_taken_for_time(tmp_path, first):
     assert load_record(path, ["u", "y"], sample_time=0.5).interval == 0.5
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(4))
 def test_inputs_that_move_close_together_are_never_sorted_out_silently(seed):
     time, rng = np.arange(240.0), np.random.default_rng(seed)

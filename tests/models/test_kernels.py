@@ -41,6 +41,7 @@ def test_only_the_singular_matrices_of_a_stack_have_no_inverse():
     assert np.isnan(found[[0, 2, 3]]).all()
 
 
+@pytest.mark.long
 @quick
 @given(seeds)
 def test_a_networks_error_bound_holds(seed):

@@ -13,6 +13,7 @@ from robust.tuning.responses import closable
 HEAD = 'format = 1\nsignals = { inputs = ["u"], outputs = ["y"] }\nconstraints.ms = 2\ncontroller.type = "pi"'
 
 
+@pytest.mark.long
 def test_lags_whose_polynomial_is_beyond_floats_are_a_studys_model(study_file, tmp_path):
     lags = np.geomspace(10, 10_000, 130)
     G = control.ss(np.diag(-1 / lags), 1 / lags[:, None], np.full((1, 130), 1 / 130), 0)
@@ -62,6 +63,7 @@ def test_a_plant_that_falls_steeply_is_tuned_at_its_slow_frequencies_too():
     assert not closable(stacked[:, None, None])[0]
 
 
+@pytest.mark.long
 def test_many_lags_in_series_are_tuned_as_the_dead_time_that_they_amount_to(study_file):
     lags = np.linspace(0.5, 2, 100)
     A = np.diag(-1 / lags) + np.diag(1 / lags[1:], -1)

@@ -99,6 +99,7 @@ PIECES = [
 ]
 
 
+@pytest.mark.long
 @settings(max_examples=600)
 @given(st.one_of(st.text(max_size=20), st.lists(st.sampled_from(PIECES), max_size=12).map("".join)))
 def test_any_text_gives_a_model_or_a_clear_error(text):

@@ -44,6 +44,7 @@ def band_pass(order, centre):
     return 1.5 * taps / np.abs(np.fft.rfft(taps, 16384)).max()
 
 
+@pytest.mark.long
 def test_many_equal_poles_turn_the_phase_as_a_delay_does():
     order = 160
     A, B, C = -np.eye(order) - 2 * np.tri(order, k=-1), np.ones((order, 1)), 2 * band_pass(order, 1.1)[None]

@@ -58,6 +58,7 @@ def test_a_model_keeps_no_array_of_its_callers():
         assert (G(0).item(), *G.poles) == pytest.approx((1, -1))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", MODELS)
 def test_a_model_that_has_been_analyzed_can_be_sent(name):
     G = MODELS[name]()
@@ -65,6 +66,7 @@ def test_a_model_that_has_been_analyzed_can_be_sent(name):
     assert robust.disk_margins(pickle.loads(pickle.dumps(G))).lower == pytest.approx(before, rel=1e-4)
 
 
+@pytest.mark.long
 def test_a_result_can_be_sent():
     for question in (robust.mu, robust.stability_margin, robust.worst_case_gain):
         result = question(MODELS["uncertain"]())
@@ -85,6 +87,7 @@ def test_the_route_to_an_answer_is_logged(caplog):
     assert {"robust.models.stability.count", "robust.proofs.prove"} <= {x.name for x in caplog.records}
 
 
+@pytest.mark.long
 def test_threads_agree_and_leave_the_precision_of_flint_alone():
     def margin(gain):
         return robust.disk_margins(f"{gain} / (s + 1)^7").lower

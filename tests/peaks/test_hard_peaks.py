@@ -58,6 +58,7 @@ def test_the_certified_level_is_the_same_in_any_units():
     assert abs(result.lower - 1 / 0.7) < 1e-3, result  # μ = 0.4 + 0.3 at ω = 0
 
 
+@pytest.mark.long
 def test_a_stiff_closed_loop_keeps_its_peak():
     N = ct.ss(*json.loads((Path(__file__).parent / "stiff_loop.json").read_text()))
     blocks = [[1, 1], [1, 1], [2, 2]]
@@ -79,6 +80,7 @@ def test_peak_at_the_edge_of_a_given_grid_is_flagged():
     assert any(word in repr(result).lower() for word in ("edge", "end of", "beyond")), result  # true: 10.01
 
 
+@pytest.mark.long
 def test_delays_that_never_roll_off_are_followed_beyond_the_grid():
     result = analyze_loop(
         "0.4exp(-s) + 0.4exp(-1.4142s) - 0.15exp(-2.71s)", 1, input_weight=0.2

@@ -136,6 +136,7 @@ def test_gains_against_finite_differences(column, cause):
     assert column.gains(SIGNALS, [cause])[:, 0] == pytest.approx((up - down) / (2 * step), rel=1e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("cause", CAUSES)
 def test_linearization_against_a_small_step(column, cause):
     step, time = 1e-3, np.array([0.5, 3, 20, 400])
@@ -152,6 +153,7 @@ def test_the_products_flows_tell_the_feeds_rate_from_its_composition(column):
     assert ranks == [2, 1]
 
 
+@pytest.mark.long
 def test_feedforward_from_the_products_flows_alone_cancels_both_disturbances(column):
     model = column.linearize(["yD", "xB", *column.temperatures, "D", "B"], delays={"yD": 5, "xB": 5})
     study = robust.load_study(ROOT / "examples" / "methanol_water_nonlinear.toml", model=model)

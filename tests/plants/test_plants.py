@@ -27,6 +27,7 @@ def test_column_a_gains_and_time_constants():
     assert column.time_constants()[:2] == pytest.approx([194.0, 12.05], rel=3e-4)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("pair", "value"),
     [
@@ -43,6 +44,7 @@ def test_rga_of_each_configuration(pair, value):
     assert np.abs(configuration.rga([1e-7, 10])) == pytest.approx([value, 1], rel=5e-3)
 
 
+@pytest.mark.long
 def test_db_works_only_dynamically_and_a_temperature_loop_removes_interaction():
     column = column_a()
     assert (
@@ -113,6 +115,7 @@ def test_the_best_two_temperatures_by_branch_and_bound():
     assert len(column.temperature_criteria(DISTURBANCES).plot().axes) == 8
 
 
+@pytest.mark.long
 def test_petlyuk_optimum_from_a_distant_start():
     optimum = petlyuk().optimum("V", dict.fromkeys(["xD", "xS", "xB"], (0.97, None)))
     state = optimum.column.state
@@ -124,6 +127,7 @@ def test_petlyuk_optimum_from_a_distant_start():
     assert leaving == pytest.approx([1 / 3] * 3, abs=1e-9)
 
 
+@pytest.mark.long
 def test_economic_optimum_and_its_active_constraints():
     limits = {"yD": (0.95, None), "xB": (None, 0.01), "V": (None, 4.0)}
     cases = {
@@ -154,6 +158,7 @@ def test_total_reflux_is_fenskes_equation():
     )
 
 
+@pytest.mark.long
 def test_linear_model_dynamics_and_steady_state_agree():
     column, time = column_a(), np.array([0.5, 3, 20, 200, 5000])
     linear = column.linearize(["yD", "xB", "T15", "B"], ["L"]).to_control()
@@ -168,6 +173,7 @@ def test_linear_model_dynamics_and_steady_state_agree():
     )
 
 
+@pytest.mark.long
 def test_methanol_water_has_table_1_and_runs_in_closed_loop():
     column, delays = methanol_water(), {"yD": 5, "xB": 5}
     assert column.state.pick(["yD", "xB", "D", "B"]) == pytest.approx([95, 5, 9.13, 9.1], rel=2e-3)
@@ -190,6 +196,7 @@ def test_methanol_water_has_table_1_and_runs_in_closed_loop():
     ).diverged
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("call", "message"),
     [

@@ -7,6 +7,8 @@ import pytest
 
 from robust import Parameter, feedback, stability_margin, system, worst_case_gain
 
+pytestmark = pytest.mark.long
+
 OMEGA = np.geomspace(1e-3, 30, 3000)
 S = 1j * OMEGA[:, None, None]
 

@@ -15,6 +15,7 @@ from tests.hard_cases import hard_cases
 SCALAR = [[1, 1]]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 2, 3, 5, 6, 10, 11, 12, 13, 15, 22, 25, 32, 36, 73])
 def test_no_point_of_a_dense_search_lies_above_the_level(seed):
     outcome = trial(seed)
@@ -23,6 +24,7 @@ def test_no_point_of_a_dense_search_lies_above_the_level(seed):
     assert outcome.excess < 0.01
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("loop", hard_cases(__file__, "hidden_peaks.json"))
 def test_the_proof_finds_a_peak_that_the_search_misses(loop):
     plant = [[[Term(*term) for term in entry] for entry in row] for row in loop["plant"]]
@@ -32,6 +34,7 @@ def test_the_proof_finds_a_peak_that_the_search_misses(loop):
     assert not outcome.wrong
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("text", "supremum"),
     [
@@ -48,6 +51,7 @@ def test_closed_forms(text, supremum):
     assert result.verify()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("G", "K"),
     [
@@ -85,6 +89,7 @@ def test_the_unit_of_time_does_not_matter(unit):
     assert peak(unit).peak == pytest.approx(peak(1.0).peak, rel=1e-5)
 
 
+@pytest.mark.long
 def test_an_uncertain_delay():
     G = system("k exp(-theta s) / (10s + 1)", [Parameter("k", 2.5, 2, 3), Parameter("theta", 5, 4, 7)])
     result, s = worst_case_gain(feedback(1, G * "0.35 + 0.035/s")), 1j * np.geomspace(0.01, 1, 50_000)
@@ -137,6 +142,7 @@ class TestVerify:
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("loop", hard_cases(__file__, "triangular_loops.json"))
 def test_the_cells_of_a_triangular_loop_are_confirmed(loop):
     """Their scalings span 30 decades and more, which is harmless only while the zeros are exact."""

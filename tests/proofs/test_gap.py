@@ -15,6 +15,7 @@ from tests.hard_cases import hard_case
 GAP = 0.01
 
 
+@pytest.mark.long
 def test_the_aircrafts_worst_vertex_is_found_and_its_gap_closed():
     loop = aircraft.closed_loop()
     assert robust.stability_margin(loop).upper <= aircraft.WORST_VERTEX * (1 + 1e-6)
@@ -46,6 +47,7 @@ def least_unstable_size(M, count):
     return least
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("dt", [0, 0.5])
 @pytest.mark.parametrize("seed", range(4))
 def test_a_margin_holds_against_brute_force(seed, dt):
@@ -58,6 +60,7 @@ def test_a_margin_holds_against_brute_force(seed, dt):
     assert result.verify()
 
 
+@pytest.mark.long
 def test_mu_without_omega_and_the_step_limit():
     """This system's D,G bound is 1.9% too high."""
     M, blocks = control.ss(*(hard_case(__file__, "loose_dg_bound.json")[x] for x in "ABCD")), [[-1, 0]] * 5
@@ -110,6 +113,7 @@ def test_gains_and_margins_of_an_uncertain_loop(ranged):
     assert disk.upper <= disk.lower * (1 + gap)
 
 
+@pytest.mark.long
 def test_a_gap_that_is_left_is_not_called_converged():
     """One parameter as a lag and as a dead time is bounded as two."""
     S = feedback(1, system("exp(-t s)/(t s + 1)", [Parameter("t", 2, 1, 3)]) * "0.4 + 0.2/s")

@@ -8,6 +8,7 @@ from robust import mu, system
 from robust.proofs.modal import modal_part
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(3))
 def test_no_frequency_beats_the_certified_peak(seed):
     plant = random_system(np.random.default_rng(seed), 80, 2)

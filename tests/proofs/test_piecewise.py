@@ -24,6 +24,7 @@ def points_in(piecewise, rng):
     return np.tile(np.arange(len(low)), len(shares)), omega.ravel()
 
 
+@pytest.mark.long
 def test_the_response_lies_within_every_piece():
     found = 0
     for seed in range(24):
@@ -79,6 +80,7 @@ def test_only_a_stable_loop_has_one(L, stable):
     assert (piecewise_polynomial(robust.feedback(1, L)) is not None) == stable
 
 
+@pytest.mark.long
 def test_coupled_loops_are_stable_as_their_eigenvalues_say():
     """With L = G exp(−s)/s, each eigenvalue r·exp(jφ) of G needs r + |φ| < π/2."""
     rng, verdicts = np.random.default_rng(0), []

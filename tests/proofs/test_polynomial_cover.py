@@ -100,6 +100,7 @@ def test_the_example_needs_no_other_route_and_agrees_with_it(column, monkeypatch
     assert quick == pytest.approx(figures(), rel=1e-4)
 
 
+@pytest.mark.long
 def test_every_cell_holds_when_cells_and_pieces_are_cut_together():
     """A flat μ with moving scalings has cells and pieces cut in the same round."""
     rng = np.random.default_rng(0)
@@ -117,6 +118,7 @@ def test_every_cell_holds_when_cells_and_pieces_are_cut_together():
         assert (certificate.low < certificate.high).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("disturbance", "weight"),
     [("1/(5s+1) + 1e-13/s", "0.4 + 0.02/s"), ("1/(5s+1)", "0.4 + 0.02/s + 1e-12/s^2")],

@@ -36,6 +36,7 @@ def test_the_proof_finds_a_peak_that_its_grid_hides(block, nudges):
         assert outcome.exceeded == pytest.approx(omega, rel=1e-3)
 
 
+@pytest.mark.long
 @BLOCKS
 def test_a_level_just_under_the_peak_is_never_proved_and_one_just_over_is(block, nudges):
     for rng in nudges:
@@ -102,6 +103,7 @@ def test_verify_checks_the_users_model():
     assert "scalings of an interval fail" in verified_with(right._evidence.model)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("G", "K"),
     [

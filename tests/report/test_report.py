@@ -31,6 +31,7 @@ def awkward(study_file):
     return study_file(text=text)
 
 
+@pytest.mark.long
 def test_names_stay_plain_text_and_never_decide_a_path(cli, awkward, tmp_path):
     out = tmp_path / "deep" / "out"
     status, printed, _ = cli("simulate", awkward, "--top", 9, "--out", out)
@@ -55,6 +56,7 @@ def test_names_stay_plain_text_and_never_decide_a_path(cli, awkward, tmp_path):
         assert part in page
 
 
+@pytest.mark.long
 def test_names_in_plots_and_notebooks(awkward):
     ranking = robust.screen(robust.load_study(awkward), exclude=["T7", "T8"])
     ax = ranking.plot()
@@ -83,6 +85,7 @@ def test_a_failed_write_leaves_the_earlier_file_whole(tmp_path, monkeypatch, fai
     assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("report.html", "earlier")]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("command", ["screen", "tune"])
 def test_a_closed_pipe_does_not_lose_the_report(cli, tmp_path, monkeypatch, command):
     def closed(_):
@@ -114,6 +117,7 @@ def test_the_palette_keeps_the_curves_colours(column):
         assert np.abs(used - ImageColor.getrgb(colour)).max(axis=1).min() <= 8
 
 
+@pytest.mark.long
 def test_init_then_screen(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert cli("init")[0] == 0
@@ -128,6 +132,7 @@ def cells(page, heading):
     return [html.unescape(text) for text in re.findall(r"<td[^>]*>(.*?)</td>", row, re.DOTALL)[1:]]
 
 
+@pytest.mark.long
 def test_the_report_decides_then_commissions_then_proves(cli, study_file, tmp_path):
     show = 'type = "pi"\nshow = { band = true, repeats = true, spans = { xD = 5, L = 20, T1 = 50 } }'
     text = (
@@ -165,6 +170,7 @@ def test_the_report_decides_then_commissions_then_proves(cli, study_file, tmp_pa
     assert "NOT STABLE" in cells(page, "T1 failed")[0]
 
 
+@pytest.mark.long
 def test_a_tuning_that_fails_is_not_recommended(cli, tmp_path):
     assert cli("analyze", EXAMPLE.with_name("heater.toml"), "--kc=1", "--ti=12", "--out", tmp_path)[0] == 0
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
@@ -182,6 +188,7 @@ def test_a_mu_plot_spans_the_decades_in_which_something_happens(column):
 FLOW_METER = [["exp(-15s)/(20s + 1)", "exp(-15s)/(20s + 1)"], ["exp(-0.5s)/(2s + 1)", "1/(2s + 1)"]]
 
 
+@pytest.mark.long
 def test_a_feedforward_that_is_a_loop_has_its_margins_and_sets_the_sample_time(cli, study_file, tmp_path):
     path = study_file(text=study_text(FLOW_METER, "u", "y", "d", "m", "[constraints]\nms = 2"))
     study, options = robust.load_study(path), {"kc": 0.5, "ti": 20, "path_gain": -4}
@@ -197,6 +204,7 @@ def test_a_feedforward_that_is_a_loop_has_its_margins_and_sets_the_sample_time(c
     assert "is itself a loop" in page
 
 
+@pytest.mark.long
 def test_a_barely_stable_worst_plant_is_no_green_light(cli, study_file, tmp_path):
     path = study_file(
         ("k = [1.6, 2.4]", "k = { nominal = 2, low = 1, high = 5.5 }"),
@@ -208,6 +216,7 @@ def test_a_barely_stable_worst_plant_is_no_green_light(cli, study_file, tmp_path
     assert all(text in page for text in ('class="verdict doubt"', "Retune before you install"))
 
 
+@pytest.mark.long
 def test_letters_that_the_font_lacks_get_one_note(cli, tmp_path):
     time = np.arange(200.0)
     rows = np.column_stack([time, time > 20, -np.expm1(-np.maximum(time - 23, 0) / 15)])

@@ -12,6 +12,7 @@ from robust.screening import workers
 from tests.screening.test_screening import to_rounding
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("rigor", [Rigor.RANKED, Rigor.SAMPLED])
 def test_a_candidate_is_freed_without_a_collection(column, rigor):
     workers.tune_one(column, ("T3",), rigor)  # loads the kernels, and what the sets share
@@ -27,6 +28,7 @@ def test_a_candidate_is_freed_without_a_collection(column, rigor):
     assert not left
 
 
+@pytest.mark.long
 def test_a_study_loads_nothing_that_only_identification_needs():
     program = "import sys, robust.files.study, robust.screening.screen; print('scipy.signal' in sys.modules)"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
@@ -43,6 +45,7 @@ def test_tasks_hold_every_set_once_and_start_small(count, most):
     assert all(1 <= len(task) <= most for task in tasks)
 
 
+@pytest.mark.long
 def test_sets_that_share_a_task_rank_as_in_one_process(column, monkeypatch):
     monkeypatch.setattr(workers, "TASK_SHARE", 1.0)
     options = {"all_subsets": True, "max_size": 2, "exclude": ["T1"]}

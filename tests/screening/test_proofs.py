@@ -25,6 +25,7 @@ def check_certified(study, names):
         assert 1 - 1e-9 <= getattr(certified, figure) / getattr(sampled, figure) <= 1 + WITHIN
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "names", [[], ["T3"], ["T4"], ["T6"], ["T7"], ["T3", "T4"], [f"T{k}" for k in range(1, 9)]]
 )

@@ -34,18 +34,21 @@ def serial(column):
     return screen(column, **SOME)
 
 
+@pytest.mark.long
 def test_all_subsets(serial):
     assert len(serial) == serial.evaluated == 1 + 6 + 15
     assert [c.label for c in serial.best_by_size.values()] == ["feedback only", "T4", "T4, T5"]
     assert [c.mu_rp for c in serial[:-1]] == sorted(c.mu_rp for c in serial[:-1])
 
 
+@pytest.mark.long
 def test_top_and_require(column, serial):
     result = screen(column, **SOME, require=["T5"], top=2)
     assert [c.label for c in result] == ["feedback only", "T4, T5"]
     assert result.evaluated == 1 + sum("T5" in c.measurements for c in serial)
 
 
+@pytest.mark.long
 def test_greedy_says_that_it_is_not_exhaustive(column, serial):
     result = screen(column, greedy=True, max_size=2, exclude=["T1", "T2"])
     assert result.best_by_size[2].to_dict() == serial.best_by_size[2].to_dict()
@@ -85,10 +88,12 @@ def test_a_fault_in_one_candidate_is_called_ours_and_the_rest_go_on(column, monk
     assert "fault in robust itself" in found["T4"].reason
 
 
+@pytest.mark.long
 def test_two_workers_give_the_same_result(column, serial):
     assert screen(column, **SOME, jobs=2).to_dict() == to_rounding(serial.to_dict())
 
 
+@pytest.mark.long
 def test_the_sets_of_a_killed_worker_are_tried_again(column, serial):
     def kill_one(done, _):
         if done == 5:
@@ -132,6 +137,7 @@ def test_ctrl_c_while_a_result_is_recorded_loses_none(column, serial):
     assert [c.score for c in found] == pytest.approx([scores[c.label] for c in found], rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_cluster_that_loses_its_last_worker_says_so_and_ends(column, monkeypatch):
     from distributed import Client, LocalCluster
 
@@ -146,6 +152,7 @@ def test_a_cluster_that_loses_its_last_worker_says_so_and_ends(column, monkeypat
         screen(column, **SOME, scheduler=client, progress=lambda done, _: done == 3 and cluster.scale(0))
 
 
+@pytest.mark.long
 def test_dask_cluster_survives_a_killed_worker(column, serial):
     from distributed import Client, LocalCluster
 
@@ -162,6 +169,7 @@ def test_dask_cluster_survives_a_killed_worker(column, serial):
         assert screen(column, **SOME, scheduler=cluster.scheduler_address).to_dict() == expected
 
 
+@pytest.mark.long
 def test_saved_results_are_reused_only_for_the_same_study(study_file, tmp_path):
     few = {"max_size": 1, "exclude": ["T3", "T6", "T7"], "out": tmp_path / "out"}
     first = screen(load_study(study_file()), **few)
@@ -176,6 +184,7 @@ def test_saved_results_are_reused_only_for_the_same_study(study_file, tmp_path):
         assert screen(load_study(study_file(change)), **few).reused == 0
 
 
+@pytest.mark.long
 @pytest.mark.skipif(os.name != "posix", reason="sends POSIX signals")
 @pytest.mark.parametrize(("stop", "jobs"), [(signal.SIGKILL, 2), (signal.SIGINT, 1), (signal.SIGINT, 2)])
 def test_a_stopped_run_loses_nothing(tmp_path, serial, cli, stop, jobs):
@@ -229,6 +238,7 @@ def test_a_stopped_run_loses_nothing(tmp_path, serial, cli, stop, jobs):
     assert (status, strict_json(out)) == (0, to_rounding(serial.to_dict()))
 
 
+@pytest.mark.long
 def test_results_of_earlier_methods_are_computed_again_and_stay(tmp_path, cli):
     shutil.copytree(ROOT / "tests" / "saved" / "format-1", tmp_path, dirs_exist_ok=True)
     journal = next(tmp_path.glob("*.jsonl"))
@@ -253,6 +263,7 @@ def test_saved_results_of_these_methods_are_reused(tmp_path):
     assert result[0].guarantee == "certified"  # saved as sampled, and proved since
 
 
+@pytest.mark.long
 def test_saved_results_with_ranges_from_methods_2_are_computed_again_and_stay(tmp_path):
     shutil.copytree(ROOT / "tests" / "saved" / "format-1-ranges", tmp_path, dirs_exist_ok=True)
     journal = next(tmp_path.glob("*.jsonl"))
@@ -263,6 +274,7 @@ def test_saved_results_with_ranges_from_methods_2_are_computed_again_and_stay(tm
     assert journal.read_text().startswith(before)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_figures_found_at_once_are_those_found_later(column, serial, jobs):
     found = screen(column, **SOME, all_figures=True, jobs=jobs)

@@ -80,6 +80,7 @@ def test_evaporator():
         ]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("size", [15, 20, 25])
 def test_stored_best_subsets_of_forty(size):
     case = shared_case("select_40x15.json")
@@ -115,6 +116,7 @@ def loss_by_formula(Gy, Gyd, Juu, Jud, Wd, Wn, rows, criterion):
     return 0.5 / values[0] if criterion == "worst" else (1 / values).sum() / (6 * (len(rows) + len(Wd)))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(200))
 def test_branch_and_bound_equals_enumeration(seed):
     rng = np.random.default_rng(seed)

@@ -32,6 +32,7 @@ def loop(study_file):
     return analyze(robust.load_study(study_file(text=text)), kc=0.2, ti=4)
 
 
+@pytest.mark.long
 def test_a_stiff_nonlinear_model_against_scipy(loop):
     def closed(t, x):
         return [(2.5 - 0.2 * (x[0] - 4 + x[1] / 4) - np.sqrt(x[0])) / 2, x[0] - 4]
@@ -53,6 +54,7 @@ def test_a_model_that_leaves_its_domain_has_diverged(loop):
     assert run.diverged
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "plant",
     [

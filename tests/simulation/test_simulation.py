@@ -53,6 +53,7 @@ def test_a_sine_matches_the_frequency_response(column):
     assert [phasor(run.time, y, omega) for y in run.outputs.values()] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("names", [["T4"], ["T3", "T4"]])
 def test_the_worst_plant_reaches_the_worst_case_gain(column, names):
     loop = analyze(column, names, eps=[3, 2])
@@ -76,6 +77,7 @@ def test_the_worst_plant_reaches_the_worst_case_gain(column, names):
     assert len(set(sampled)) == 3
 
 
+@pytest.mark.long
 def test_the_stability_verdict_agrees_with_long_runs(study_file):
     verdicts = []
     for seed in range(50):
@@ -146,6 +148,7 @@ def test_a_growing_oscillation_is_told_from_a_drift(siso):
     assert not drifting.swings_up
 
 
+@pytest.mark.long
 def test_the_default_step_shows_a_derivatives_kick(siso):
     """After a unit step the move is kc (1 + 1/α), and the dead time keeps the plant from answering."""
     loop = analyze(siso("exp(-s)/(5s+1)"), kc=2, ti=5, td=0.3)
@@ -156,6 +159,7 @@ def test_the_default_step_shows_a_derivatives_kick(siso):
     assert "understated" in simulate(loop, replace(scenario, step=0.1)).notes[0]
 
 
+@pytest.mark.long
 def test_a_tuning_that_its_sampling_destabilizes_does_not_pass(study_file, cli, tmp_path):
     rest = """
         [constraints]
@@ -186,6 +190,7 @@ def test_noise_is_seeded_and_has_the_stated_size(siso):
     assert runs[0].std() == pytest.approx(0.1, rel=0.05)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("sample_time", [None, 0.5])
 @pytest.mark.parametrize("tuning", [{"eps": 2}, {"kc": 1.5, "ti": 5}])
 def test_limits_hold_and_nothing_winds_up(siso, tuning, sample_time):
@@ -243,6 +248,7 @@ def test_bad_scenarios(column, scenario, message):
         simulate(analyze(column, eps=5), scenario)
 
 
+@pytest.mark.long
 def test_command_compares_candidates(cli, tmp_path):
     path = ROOT / "examples" / "methanol_water_scenarios.toml"
     status, out, _ = cli(
@@ -256,6 +262,7 @@ def test_command_compares_candidates(cli, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_an_unstable_pole_behind_two_delays_is_simulated_once(study_file):
     # By Euler steps of its one state: 5m' = m + v(t − 0.2) + d, 0.3v' = u − v, y = m(t − 0.3).
     step, m, v, outer, inner, iae = 0.002, [0.0] * 151, [0.0] * 101, 0.0, 0.0, 0.0

@@ -30,6 +30,7 @@ def test_textbook_matrix(blocks, value):
     assert result.verify()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["slicot_6x6", "dkpy_7x7", "doyle_4x4"])
 @pytest.mark.parametrize("method", ["fast", "lmi"])
 def test_published_matrices(name, method):
@@ -40,6 +41,7 @@ def test_published_matrices(name, method):
     assert result.verify()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(96))
 def test_random_problems_of_every_structure(seed):
     family, M, blocks = random_problem(seed, largest=9)
@@ -52,6 +54,7 @@ def test_random_problems_of_every_structure(seed):
         assert result.upper <= max(raw_slicot(M, blocks) * (1 + 1e-4), 1e-7 * np.abs(M).max())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("family", ["full", "complex scalars", "mixed", "repeated complex", "repeated mixed"])
 @pytest.mark.parametrize("seed", range(4))
 def test_methods_agree(family, seed):

@@ -57,6 +57,7 @@ def test_the_least_error_after_a_load_at_the_input(study_file, objective, value,
     assert 1 <= proportional.deviation["y"] < 1.01  # the offset is 2/(1 + 2 × 0.5)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("key", "limit"), [("mt", 1.05), ("deviation", 0.735)])
 def test_limits_on_t_and_on_the_deviation_bind(study_file, key, limit):
     model = [["2 exp(-5.5s)/(20s + 1)"] * 2]
@@ -70,6 +71,7 @@ def test_limits_on_t_and_on_the_deviation_bind(study_file, key, limit):
     assert not robust.analyze(study, kc=0.805, ti=14.08).passes
 
 
+@pytest.mark.long
 def test_the_worst_ms_is_shown_and_can_be_limited(changed):
     nominal = robust.tune(changed("heater"))
     assert nominal.worst_ms == pytest.approx(2.172, rel=2e-3)
@@ -79,6 +81,7 @@ def test_the_worst_ms_is_shown_and_can_be_limited(changed):
     assert "constraints.worst_ms" in robust.analyze(study, kc=0.7, ti=11.7).objections[0]
 
 
+@pytest.mark.long
 def test_the_tray_whose_f_is_unstable_wins_in_cascade(changed):
     study = changed("trays")
     both, forward = robust.screen(study), robust.screen(study, uses="feedforward")
@@ -96,6 +99,7 @@ def test_the_tray_whose_f_is_unstable_wins_in_cascade(changed):
     )
 
 
+@pytest.mark.long
 def test_a_cascade_on_enough_sensors_holds_an_exact_estimate(study_file):
     gains = np.array([[1, 0.8], [-2, -1.5], [-3, 1]])
     lags = ["exp(-8s)/(10s + 1)", "exp(-0.5s)/(4s + 1)", "exp(-0.5s)/(5s + 1)"]
@@ -116,6 +120,7 @@ def test_a_cascade_on_enough_sensors_holds_an_exact_estimate(study_file):
     ] == pytest.approx(found.iae, rel=5e-2)
 
 
+@pytest.mark.long
 def test_feedforward_waits_for_a_load_that_is_seen_early(changed):
     found = robust.tune(changed("early_meter"), ["FT"])
     assert found.score <= 0.1276 * 1.002
@@ -131,6 +136,7 @@ def test_feedforward_waits_for_a_load_that_is_seen_early(changed):
     )
 
 
+@pytest.mark.long
 def test_a_path_that_gains_nothing_is_left_out(study_file):
     model = [["exp(-s)/(5s + 1)", 0, "exp(-2s)/(2s + 1)"], [0, "exp(-s)/(5s + 1)", 0], [0, 0, "1/(s + 1)"]]
     rest = 'controller.type = "pi"\nperformance = { objective = "iae", setpoints = 0.1 }\nfeedforward.tuned = "paths"\n'
@@ -154,6 +160,7 @@ def test_a_flat_optimum_gets_an_integral_time_that_can_be_typed(changed):
     assert any("almost pure integral" in note for note in robust.analyze(study, kc=0.0014, ti=0.4).notes)
 
 
+@pytest.mark.long
 def test_the_best_pairing_is_found_and_a_doubtful_one_is_noted(changed):
     auto, best = robust.tune(changed("pairing")), robust.tune(changed("pairing", ('"auto"', '"best"')))
     assert (best.pairing, best.score) == ({"y1": "u1", "y2": "u2"}, pytest.approx(0.6261, rel=2e-3))
@@ -162,6 +169,7 @@ def test_the_best_pairing_is_found_and_a_doubtful_one_is_noted(changed):
     assert not changed("ogunnaike_ray").pairing_doubt
 
 
+@pytest.mark.long
 def test_a_static_decoupler_and_a_tuned_one(changed):
     studies = [
         changed("ogunnaike_ray", ('type = "pi"', f'decoupler = "{kind}"')) for kind in ("static", "tuned")
@@ -189,6 +197,7 @@ def test_methanol_water_by_ise():
         assert ranking[label].mu_rs <= 0.4
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 3])
 def test_the_figures_of_each_structure_agree_with_a_separate_simulation(seed):
     case = advice.seeded(seed)
@@ -199,6 +208,7 @@ def test_the_figures_of_each_structure_agree_with_a_separate_simulation(seed):
             assert figures == pytest.approx(advice.separately(case, found.to_dict()), rel=3e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "changes", "names", "use"),
     [
@@ -222,6 +232,7 @@ def test_a_wiring_survives_being_saved(changed, name, changes, names, use):
         assert copy.iae == pytest.approx(found.iae)
 
 
+@pytest.mark.long
 def test_a_rerun_with_another_use_keeps_what_it_has(changed, tmp_path):
     study, options = changed("trays"), {"out": tmp_path, "max_size": 1}
     assert robust.screen(study, uses=["cascade"], **options).evaluated == 3
@@ -233,6 +244,7 @@ def test_a_rerun_with_another_use_keeps_what_it_has(changed, tmp_path):
     }
 
 
+@pytest.mark.long
 def test_own_controllers_join_a_comparison(changed, tmp_path):
     own = '[[tunings]]\nname = "As text"\ncontroller = [["0.5 (1 + 1/(15s))"]]\n[[scenarios]]'
     study = changed("heater", ("[[scenarios]]", own))
@@ -246,6 +258,7 @@ def test_own_controllers_join_a_comparison(changed, tmp_path):
         robust.compare(changed("heater", ("ms = 1.6", "ms = 2")), {"Other": pi})
 
 
+@pytest.mark.long
 def test_a_pid_for_a_series_controller_is_tuned_within_that_form(study_file):
     text = (
         ONE_LOOP.replace('"pi"', '"pid"').replace("/(20s + 1)", "/(4s + 1)^3")
@@ -293,6 +306,7 @@ def test_the_worst_deviation_is_found_near_the_end_of_a_wide_range(study_file):
     assert 2.07 < found.deviation["y"] == pytest.approx(np.abs(run.outputs["y"]).max(), rel=2e-3)
 
 
+@pytest.mark.long
 def test_a_load_that_can_be_cancelled_exactly(study_file):
     model = [["2 exp(-2s)/(10s + 1)", "exp(-2s)/(10s + 1)"], [0, 1]]
     rest = 'controller.type = "pi"\nperformance.objective = "iae"\nfeedforward.tuned = "paths"\nconstraints.ms = 1.6\n'
@@ -301,6 +315,7 @@ def test_a_load_that_can_be_cancelled_exactly(study_file):
     assert found.feedforward[0] == pytest.approx([-0.5], rel=1e-3)
 
 
+@pytest.mark.long
 def test_an_inner_integral_that_fades_is_left_out():
     stored = hard_case(__file__, "fading_inner_integral.json")
     arrays = {name: np.array(stored[name]) for name in ("sizes", "scales")}

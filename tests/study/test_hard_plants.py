@@ -48,6 +48,7 @@ def test_an_unstable_plant_with_a_tiny_gain_is_tuned_with_the_right_sign():
     assert tuned.status != "ok" or tuned.parameters["kc"][0] > 0, tuned
 
 
+@pytest.mark.long
 def test_imc_cancels_an_integrating_weight():
     G = [
         ["1.3 exp(-s) / ((31s + 1)(3s + 1))", "-0.3 exp(-2s) / (4s + 1)"],
@@ -91,6 +92,7 @@ def test_a_plant_with_one_fast_lag_is_tuned():
     assert tuned.mu_rp < 0.417, tuned  # kc 2.08, ti 102.6 gives 0.416
 
 
+@pytest.mark.long
 def test_a_state_space_model_is_tuned_as_its_text_is():
     A = np.diag([-1 / 62, -1 / 90, -1 / 23, -1 / 30]) + np.diag([1 / 23, 1 / 30], 2)
     B = [[0.0833, 0], [0, 0.0628], [0, 0.0479], [0.0312, 0]]
@@ -113,6 +115,7 @@ def test_named_inputs_keep_their_columns():
     assert study([[1, 1], [1, 2]], model=model).model["y0", "u0"](0).real.item() == 2
 
 
+@pytest.mark.long
 def test_an_undamped_plant_is_tuned(study_file):
     text = study_text([["1/(s^2 + 1)"]], "u", "y", rest=WEIGHTS + '[controller]\ntype = "pid"')
     study = robust.load_study(study_file(text=text))
@@ -127,6 +130,7 @@ def test_imc_names_a_plant_that_vanishes_without_its_delays(study_file):
         robust.analyze(study, eps=3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("power", [3, 6, 9])
 def test_imc_is_built_in_any_units(power, study_file):
     def status(power):

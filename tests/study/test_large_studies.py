@@ -20,6 +20,7 @@ def square_study(entries, rest):
     return study_text(entries, *names, rest=rest)
 
 
+@pytest.mark.long
 def test_an_imc_of_64_states_is_the_textbook_one(study_file):
     study = load_study(study_file(text=generated_pi_study(8).replace('"pi"', '"imc"')))
     rng, gains, lags, delays = np.random.default_rng(0), *np.zeros((3, 8, 8))
@@ -67,6 +68,7 @@ def test_an_entry_with_a_gain_of_zero_may_name_a_range(study_file):
     assert found[0] == pytest.approx(found[1], rel=1e-4)
 
 
+@pytest.mark.long
 def test_the_worst_errors_over_six_ranges_are_those_of_the_worst_corner(study_file):
     names, t = "kabcdf", np.linspace(0, 400, 4001)
     entries = [["2 k / ((20 a s + 1)(6 b s + 1)(3 c s + 1)(2 d s + 1)(f s + 1))"]]

@@ -42,6 +42,7 @@ def test_passes_counts_sampling_in_all_loops_at_once(study_file):
     assert robust.analyze(study, kc=1, ti=10).passes
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "rest",
     [

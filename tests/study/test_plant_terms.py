@@ -169,6 +169,7 @@ def test_sampling_that_destabilizes_is_noted(single):
     assert noted == [False, False, True]
 
 
+@pytest.mark.long
 def test_the_compare_command(cli, tmp_path):
     heater = ROOT / "examples" / "heater.toml"
     status, out, _ = cli("compare", heater, "--json", "--plant", "worst", "--out", tmp_path)

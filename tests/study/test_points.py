@@ -34,6 +34,7 @@ def load(study_file):
     return study
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("in_file", [True, False])
 def test_the_reference_tuning(load, in_file):
     result = tune(load() if in_file else load(PI, model=PLANTS))
@@ -104,6 +105,7 @@ def test_an_imc_holds_the_design_points_model(load):
     assert analyze(load(rest + OTHERS), eps=0.1).status == "unstable"
 
 
+@pytest.mark.long
 def test_ranges_hold_at_every_point(load):
     rest = (
         PI.replace("ms = 1.6", "worst_ms = 2")
@@ -136,6 +138,7 @@ def test_simulate_at_a_point(load):
         simulate(result, STEP, plant="High lod")
 
 
+@pytest.mark.long
 def test_the_report_says_what_scheduling_would_gain(load, cli, tmp_path):
     own = tune(load(PI, PLANTS["High load"])).score
     load()
@@ -154,6 +157,7 @@ def test_the_report_says_what_scheduling_would_gain(load, cli, tmp_path):
     )
 
 
+@pytest.mark.long
 def test_a_gain_that_changes_sign_needs_scheduling(load, cli, tmp_path):
     load(PI + point("reversed", "-1/(5s+1)^3"))
     status, out, _ = cli("screen", tmp_path / "study.toml", "--out", tmp_path / "out")

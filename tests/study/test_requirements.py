@@ -47,6 +47,7 @@ def test_a_constant_weight_in_place_of_ms_is_said_to_turn_the_controller_off(sin
     assert any("[constraints] ms" in note for note in result.notes)
 
 
+@pytest.mark.long
 def test_valve_errors_upset_the_lv_column(study_file):
     study = load_study(study_file(text=study_text(LV, ["L", "V"], ["top", "bottom"], rest=VALVES)))
     assert analyze(study, eps=8.33).mu_rp == pytest.approx(3.672, rel=1e-3)
@@ -60,6 +61,7 @@ def test_valve_errors_upset_the_lv_column(study_file):
     )
 
 
+@pytest.mark.long
 def test_worst_case_gain_over_ranges(single):
     study = single(RANGED, RANGES + 'objective = "worst_case_gain"' + PI)
     given = analyze(study, kc=0.2, ti=2.5)
@@ -82,6 +84,7 @@ def test_a_tuning_that_a_corner_destabilizes_names_values_that_do(single):
     assert not oracle.is_stable(lags(k, tau, theta) @ pids([0.55], [2.5]), 1)
 
 
+@pytest.mark.long
 def test_a_limit_on_mu_rs_holds_for_ranges_alone(single):
     rest = "[parameters]\nk = [1.6, 2.4]\n[constraints]\nmu_rs = 0.25" + PI
     result = tune(single("k exp(-5.5s) / (20s + 1)", rest))
@@ -90,6 +93,7 @@ def test_a_limit_on_mu_rs_holds_for_ranges_alone(single):
     assert not oracle.is_stable(lags(2 + 0.4 / 0.24, 20, 5.5) @ C, 1)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("trays", "free", "held"),
     [
@@ -110,6 +114,7 @@ def test_methanol_water_by_worst_case_gain(study_file, trays, free, held):
     assert result.mu_rs <= 0.4
 
 
+@pytest.mark.long
 def test_shell_is_stable_at_all_corners_and_ranked_honestly():
     study = load_study(ROOT / "examples" / "shell.toml")
     screening = robust.screen(study)

@@ -73,6 +73,7 @@ def test_less_than_a_tenth_over_is_only_noted(analyser):
     assert "controller.sample_time" in " ".join(result.notes)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", range(16))
 def test_against_shift_registers(seed):
     status, stable, errors = trial(seed)
@@ -102,6 +103,7 @@ def test_a_gain_margin_at_the_nyquist_frequency(analyser):
     assert margins["gain"] == pytest.approx((1 + pole) / (1 - pole), rel=1e-6)
 
 
+@pytest.mark.long
 def test_short_samples_tend_to_continuous_control(analyser):
     def figures(keys):
         result = analyze(analyser(keys), kc=0.4, ti=15)
@@ -130,6 +132,7 @@ def test_an_aliased_resonance_destabilizes():
         assert (analyze(sampled_study(G, 1.0), kc=kc, ti=10).status == "ok") == stable
 
 
+@pytest.mark.long
 def test_the_worst_ms_within_ranges_is_exact(analyser):
     rest = "[parameters]\nk = [1.6, 2.4]\ntheta = [8, 13]\n[constraints]\nworst_ms = 2"
     result = tune(analyser("sample_time = 10", "theta ", rest, gain="k"))
@@ -203,6 +206,7 @@ def wired(study_file):
     return load
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_the_errors_in_time_are_the_simulations(wired, name):
     model, keys, settings = STRUCTURES[name]
@@ -213,6 +217,7 @@ def test_the_errors_in_time_are_the_simulations(wired, name):
     assert ("half a sample's delay" in " ".join(result.notes)) == (name in ("faster inner loop", "two rates"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["continuous inner loop", "cascade on a level", "cascade at one rate"])
 def test_a_slow_loop_around_a_fast_one_turns_unstable_at_its_gain_margin(wired, name):
     model, keys, settings = STRUCTURES[name]
@@ -227,6 +232,7 @@ def test_a_slow_loop_around_a_fast_one_turns_unstable_at_its_gain_margin(wired, 
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "most"), [("IMC", 24.4), ("IMC of a level", 72), ("continuous inner loop", 22)]
 )
@@ -273,6 +279,7 @@ def test_bad_keys(analyser, keys, message):
         analyser(keys)
 
 
+@pytest.mark.long
 def test_the_report_and_the_saved_screen(analyser, study_file, cli, tmp_path):
     assert analyser("sample_time = 10").fingerprint != analyser("").fingerprint
     analyser("sample_time = 10", rest=MS + SCENARIO)
@@ -286,6 +293,7 @@ def test_the_report_and_the_saved_screen(analyser, study_file, cli, tmp_path):
 FAST = '[controller]\ntype = "{}"\nsample_time = {{ y = 10, z = 1 }}\n[constraints]\nms = 2'
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "lag"), [("pi", 1), ("pid", 5)])
 def test_a_faster_loop_keeps_its_limit_at_its_own_instants(study_file, kind, lag):
     """As a continuous loop with half a sample's delay, it could have a gain that makes it unstable."""
@@ -306,6 +314,7 @@ def test_a_faster_loop_keeps_its_limit_at_its_own_instants(study_file, kind, lag
         assert analyze(study, kc=[1, 2.3], ti=[30, 4]).status == "unstable"
 
 
+@pytest.mark.long
 def test_a_range_that_moves_a_resonance_across_the_nyquist_frequency(study_file):
     rest = (
         '[parameters]\nth = [0.127, 0.915]\ntau = [0.2168, 0.3252]\n[controller]\ntype = "pi"\nsample_time = 1\n'
@@ -332,6 +341,7 @@ def test_a_load_that_jumps_is_not_cancelled_before_it_is_read(study_file):
     )
 
 
+@pytest.mark.long
 def test_the_worst_ms_is_sought_inside_a_range_from_each_corner_of_the_others(study_file):
     rest = (
         "[parameters]\nk = [0.8, 1.2]\na = [0.45, 1.01]\nL = [0.5, 2.5]\n[constraints]\nworst_ms = 2\n"

@@ -69,6 +69,7 @@ def test_an_inner_loop_acts_at_once_on_its_set_point(study_file):
     assert analyzed(study_file, plant, settings).status == "unstable"
 
 
+@pytest.mark.long
 def test_a_tuned_cascade_keeps_its_limit(study_file):
     plant = 0.2, 1.2, 0, 2.5, 0, 2, 1
     result = robust.tune(
@@ -78,6 +79,7 @@ def test_a_tuned_cascade_keeps_its_limit(study_file):
     assert true_ms(plant, [result.parameters[name][0] for name in SETTINGS]) < 2.2
 
 
+@pytest.mark.long
 def test_no_cascade_just_beyond_the_edge_is_called_stable_and_ms_is_checked_exactly(study_file):
     rng, reasons, compared = np.random.default_rng(0), [], 0
     for k in range(1500):

@@ -31,6 +31,7 @@ def plant(study_file):
     return build
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("controller", [PI, ""], ids=["pi", "imc"])
 def test_a_metered_inflow_is_fed_forward_to_a_level(plant, controller):
     screening = screen(plant(LEVEL, WEIGHTS + controller))
@@ -65,6 +66,7 @@ def test_the_integrated_error_of_a_level_is_for_a_load_at_its_input(plant):
     assert analyze(plant(LEVEL, PI), kc=-2, ti=8).integral_error == pytest.approx(8 / 2)
 
 
+@pytest.mark.long
 def test_a_disturbance_shares_the_reactors_unstable_state(plant):
     rest = '[uncertainty]\nG = 0.1\n[performance]\nweight = "0.3 + 0.002/s"\n[controller]\ntype = "pid"'
     result = tune(plant(REACTOR, rest))
@@ -94,6 +96,7 @@ def test_the_shared_pole_may_have_a_range(plant):
     assert result.worst_case_gain == pytest.approx(max(gains), rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_cascade_is_stable_inside_and_beats_one_pi(plant):
     rest = WEIGHTS + "\nsetpoints = 0.1\n[constraints]\nms = 1.6" + PI
     one, screening = tune(plant(JACKET, rest)), screen(plant(JACKET, rest + CASCADE))
@@ -120,6 +123,7 @@ def test_an_inner_loop_that_needs_the_outer_one_is_rejected(plant):
         analyze(plant(JACKET, PI + CASCADE), kc=0.5, ti=20)
 
 
+@pytest.mark.long
 def test_an_inner_loop_is_stable_by_itself_over_its_ranges(plant):
     model = [["exp(-2s) / ((s + 1)(5s + 1))", "1 / (5s + 1)"], ["exp(-h s) / (s + 1)", "0"]]
     study = plant(
@@ -130,6 +134,7 @@ def test_an_inner_loop_is_stable_by_itself_over_its_ranges(plant):
     assert oracle.is_stable(lags(1, 1, 0.6) @ pids(given["inner_kc"], given["inner_ti"]), 1)
 
 
+@pytest.mark.long
 def test_the_integrated_error_does_not_turn_an_inner_loop_off(plant):
     study = plant(JACKET, "[constraints]\nms = 1.6" + PI + CASCADE)
     results = tune(study), analyze(study, kc=3, ti=20, inner_kc=0.8, inner_ti=2)
@@ -156,6 +161,7 @@ def test_an_inner_loop_may_stabilize_the_plant(plant):
     assert result.parameters["kc"][0] > 0
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("nominal", [-0.05, 0, 0.2])
 def test_a_shared_pole_may_cross_the_axis_within_its_range(plant, nominal):
     rest = f"[parameters]\na = {{ nominal = {nominal}, low = -0.1, high = 0.5 }}" + PI
@@ -165,6 +171,7 @@ def test_a_shared_pole_may_cross_the_axis_within_its_range(plant, nominal):
     assert result.worst_case_gain == pytest.approx(max(gains), rel=1e-3)
 
 
+@pytest.mark.long
 def test_a_cascade_does_not_wind_up(plant):
     result = analyze(plant(JACKET, PI + CASCADE), kc=3, ti=20, inner_kc=0.8, inner_ti=2)
     beyond_reach = Scenario(500, setpoints={"y": [[1, 3], [300, -3]]}, limits={"u": (-1, 1)})

@@ -73,6 +73,7 @@ def test_screen_ranks_the_example(column):
     assert "through F and Gs" in last.reason
 
 
+@pytest.mark.long
 def test_slicot_confirms_a_tuning_which_is_deterministic(column):
     tuned = tune(column, ["T4"], certify=False)
     assert tuned.to_dict() == tune(column, "T4", certify=False).to_dict()
@@ -108,6 +109,7 @@ design_for = ["d0"]
     return study_text(model, *names, rest=rest)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("diagonal", [False, True])
 @pytest.mark.parametrize(
     ("ny", "ns", "nd"), [(1, 1, 1), (1, 3, 2), (2, 1, 3), (2, 5, 1), (3, 2, 2), (3, 4, 1)]
@@ -164,6 +166,7 @@ def test_inverse_form_is_equation_46_and_can_be_unstable(study_file):
     assert tune(study).mu_rp < min(analyze(study, eps=eps).mu_rp for eps in (6, 9, 13))
 
 
+@pytest.mark.long
 def test_tuning_is_at_least_as_good_as_a_grid(study_file):
     study = load_study(study_file(text=random_study(np.random.default_rng(5), 2, 2, 1, False)))
     grid = [analyze(study, ["m0"], eps=eps) for eps in itertools.product(np.geomspace(0.3, 30, 6), repeat=2)]

@@ -80,6 +80,7 @@ class Case:
         return oracle.is_stable(plant @ pids(**parameters), self.n)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "seed", [pytest.param(seed, marks=[] if seed in QUICK else [pytest.mark.slow]) for seed in range(100)]
 )

@@ -20,6 +20,7 @@ def loop(study_file):
     return load
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("model", ["G", "Gd1"])
 @pytest.mark.parametrize(
     ("G", "Gd", "Wp", "Wd"),
@@ -46,6 +47,7 @@ def test_an_integrating_disturbance_has_a_finite_mu(loop, model, G, Gd, Wp, Wd):
     assert found.worst_case_gain == pytest.approx(worst.max(), rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("plant_lag", "load_lag"), [(0, 1), (1, 0)])
 def test_a_level_whose_range_is_in_its_load_too_has_a_finite_mu(loop, plant_lag, load_lag):
     """One copy of k sees the load's integrator and the other does not, so each needs its own power of s."""
@@ -92,6 +94,7 @@ def test_the_feedforward_loop_is_checked_beside_unstable_parts(loop):
     assert "only together" in together.notes[0]
 
 
+@pytest.mark.long
 def test_pid_is_never_worse_than_pi(loop):
     pi, pid = (
         tune(loop("exp(-5s)", "1", "[uncertainty]\nG = 0.2", controller=kind)) for kind in ("pi", "pid")

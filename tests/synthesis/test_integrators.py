@@ -8,6 +8,8 @@ import robust
 from robust.study.best import Best
 from tests.conftest import strict_json
 
+pytestmark = pytest.mark.long
+
 S = 1j * np.geomspace(1e-6, 1e4, 20_000)
 
 

@@ -47,6 +47,7 @@ def test_a_singular_problem_is_regularized_and_says_so(problem, least):
     assert "no direct" in found.notes[0]
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("problem", "most"),
     [
@@ -69,6 +70,7 @@ def test_rounding_does_not_decide_the_distillation_problem(nudge):
     assert confirmed(ct.ss(P.A, (1 + nudge) * P.B, P.C, P.D), *others).mu.peak <= 0.95
 
 
+@pytest.mark.long
 def test_the_first_order_is_as_good_as_the_best_pi():
     found = confirmed(*problems.unstable(), order=1)
     assert found.controller.nstates == 1
@@ -85,6 +87,7 @@ def test_the_note_names_an_order_that_comes_within_one_percent():
     assert confirmed(*problems.unstable(), order=int(order) - 1).mu.peak > 1.01 * default.mu.peak
 
 
+@pytest.mark.long
 def test_a_real_spring_gains_from_g():
     P, measurements, controls, blocks = problems.spring()
     found = robust.synthesize(P, measurements, controls, blocks)
@@ -94,11 +97,13 @@ def test_a_real_spring_gains_from_g():
     assert 0.99 * found.mu.peak < peak_over_real(N, blocks, found.mu.peak, count=9) <= found.mu.peak
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("seed", [0, 5, 6, 9, 10, 15])
 def test_seeded_plants(seed):
     assert trial(seed)[0] == "certified"
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("G", "weight"),
     [
@@ -117,6 +122,7 @@ def test_the_reported_gain_is_that_with_the_exact_delay(G, weight):
     assert any("delays were approximated" in note for note in found.notes)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("lag", [10, 20, 100])
 def test_two_integrators_in_the_weight_do_as_well_as_two_slow_lags(lag):
     """Slow lags make the weight smaller, and need no pole to be moved."""
@@ -140,6 +146,7 @@ def test_two_integrators_in_the_disturbance_do_as_well_as_two_slow_lags():
     assert peak(0) <= 1.03 * peak(0.003)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("leak", [3e-3, 1e-2])
 def test_a_leak_in_the_weight_costs_a_double_integrator_nothing(leak):
     exact, leaky = (robust.synthesize(loop("1/s^2", f"(0.5s + 0.3)/(s + {x})"), 1, 1) for x in (0, leak))
@@ -147,6 +154,7 @@ def test_a_leak_in_the_weight_costs_a_double_integrator_nothing(leak):
     assert "no direct cost" not in " ".join(leaky.notes)
 
 
+@pytest.mark.long
 def test_more_states_than_the_default_has_are_never_much_worse():
     """One of the plant's two directions integrates, so the controller needs only one of the weight's integrators."""
     G = robust.system([["1/(s (s + 1))", "0.5/(s + 2)"], ["0.3/s", "1/(s + 1)"]])
@@ -163,6 +171,7 @@ def test_more_states_than_the_default_has_are_never_much_worse():
         assert found.mu.peak <= 1.02 * default.mu.peak
 
 
+@pytest.mark.long
 def test_a_tuning_that_the_true_model_belies_is_not_returned(monkeypatch):
     def flattered(design, best, order):
         return [best._replace(rest=best.rest.scaled(0.5 * np.eye(1), np.eye(1)))]
@@ -226,6 +235,7 @@ type = "pi"
 """
 
 
+@pytest.mark.long
 def test_tune_best_says_what_a_richer_controller_could_win(cli, study_file, tmp_path):
     status, printed, _ = cli("tune", study_file(text=STUDY), "--best", "--json", "--out", tmp_path)
     tuned = strict_json(printed)
@@ -242,6 +252,7 @@ def test_tune_best_says_what_a_richer_controller_could_win(cli, study_file, tmp_
     assert mu.max() == pytest.approx(best["mu_rp"], rel=1e-3)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("G", "by_hand"), [("exp(-5s)/(s + 1)", "0.2 + 0.1/s"), ("exp(-s)", "0.3/s")])
 def test_a_long_dead_time_is_no_worse_than_under_a_plain_controller(G, by_hand):
     """The best controller for Padé's approximation destabilizes these."""
@@ -251,6 +262,7 @@ def test_a_long_dead_time_is_no_worse_than_under_a_plain_controller(G, by_hand):
     assert robust.synthesize(loop(G, weight), 1, 1).mu.peak < gain
 
 
+@pytest.mark.long
 def test_an_uncertain_unstable_pole_with_dead_time_is_stabilized():
     # The same plant as a state-space model times a delay gives 0.367.
     parts = [

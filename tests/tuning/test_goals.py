@@ -80,6 +80,7 @@ def test_a_limit_holds_throughout_the_ranges():
     assert (stability.name, stability.met, stability.limit) == ("μ RS", True, 1)
 
 
+@pytest.mark.long
 def test_a_worst_case_inside_a_range_is_found():
     """The resonance is worst where it meets the loop's own crossover, which is at neither end."""
     plant = system(
@@ -205,6 +206,7 @@ def _as_in_a_terminal():
     signal.signal(signal.SIGINT, before)
 
 
+@pytest.mark.long
 @pytest.mark.usefixtures("_as_in_a_terminal")
 @pytest.mark.parametrize("stop", [interrupt, lambda: os.kill(os.getpid(), signal.SIGINT)])
 def test_ctrl_c_gives_the_best_setting_so_far_within_the_limits(stop):
@@ -225,6 +227,7 @@ def test_without_time_a_start_within_the_limits_is_the_result():
         fastest(time_limit=0, start={"kc": 1.5, "ti": 10})
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("unit", [1e-6, 1e7])
 def test_the_time_unit_does_not_change_a_pid_with_a_tuned_filter(unit):
     def score(unit):

@@ -42,6 +42,7 @@ def grid_of(goals, build):
     return GridProblem(problem, Space(function.ranges()))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("plant", PLANTS)
 @pytest.mark.parametrize("name", FUNCTIONS)
 def test_the_cheap_test_of_stability_agrees_with_the_rigorous_one(name, plant):

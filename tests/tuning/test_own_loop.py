@@ -32,6 +32,7 @@ def test_a_users_loop_tunes_as_the_same_study_does(study_file):
     assert own.controller(1j) == pytest.approx(pi(**own.parameters)(1j))
 
 
+@pytest.mark.long
 def test_ranges_are_tuned_at_least_as_well_as_on_a_grid():
     G = system("k exp(-theta s)/(tau s + 1)", [Parameter(name, 2.5, 2, 3) for name in ("k", "tau", "theta")])
     own = tune(open_loop(G, "0.4 + 0.03/s"), controller=pi, start={"kc": 0.2, "ti": 2.5})
@@ -43,6 +44,7 @@ def test_ranges_are_tuned_at_least_as_well_as_on_a_grid():
     assert own.mu.peak <= min(others) < 1
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("plant", ["k exp(-s)/(5s + 1)", "k exp(-s)/s", "2 exp(-s)/s", "k/(s - 0.2)"])
 def test_a_weight_multiplied_into_the_plant_tunes_as_one_wired_beside_it(plant):
     G, Wp = system(plant, [Parameter("k", 2, 1.5, 2.5)]), system("0.4 + 0.01/s")
@@ -72,6 +74,7 @@ def test_open_ports_for_delta():
     assert own.mu.peak <= by_grid * (1 + 1e-3)
 
 
+@pytest.mark.long
 def test_failures_are_named():
     with pytest.raises(RobustError, match="no stable setting"):
         tune(

@@ -19,6 +19,7 @@ SLOW = ["boyd_full", "HF2D11", "DLR2"]
 AGREEMENT = 2e-3  # a proved peak lies a little above the true one, and time stepping errs either way
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", [*QUICK, *(pytest.param(name, marks=pytest.mark.slow) for name in SLOW)])
 def test_the_best_known_value_is_reached(name):
     if name not in CASES:

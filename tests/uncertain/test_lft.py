@@ -68,6 +68,7 @@ def closed(M, delta):
     return M[p:, q:] + M[p:, :q] @ delta @ np.linalg.solve(np.eye(p) - M[:p, :q] @ delta, M[:p, q:])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("first", range(0, 500, 50))
 def test_the_lft_closed_at_random_values_equals_direct_evaluation(first):
     for seed in range(first, first + 50):
@@ -240,6 +241,7 @@ def test_neighbouring_resonances_each_keep_their_repeat(twice):
     np.testing.assert_allclose((values[:, -1:, :-1] @ values[:, :-1, -1:]).ravel(), expected, rtol=1e-7)
 
 
+@pytest.mark.long
 def test_a_dominant_resonance_among_many_sets_the_margin():
     """By Routh's test on the exact polynomial, the constant 0.37 destabilizes the loop."""
     shares = [0.002 if x == 1.8 else 0.0002 for x in SQUARED_CORNERS]

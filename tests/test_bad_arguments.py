@@ -180,6 +180,7 @@ WRAPPED = {  # the functions behind those that are called through a lambda
 NOT_SPOILT = {"scheduler"}  # any text may be an address
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", CALLS)
 def test_a_bad_argument_is_a_robust_error(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

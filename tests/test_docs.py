@@ -48,6 +48,7 @@ def is_whole_or_marked(shown, printed):
     return re.fullmatch(".*".join(map(re.escape, shown.split("..."))), printed, re.DOTALL) is not None
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("page", PAGES, ids=lambda path: str(path.relative_to(ROOT)))
 def test_page(page, run_code):
     text = page.read_text(encoding="utf-8")
@@ -56,6 +57,7 @@ def test_page(page, run_code):
     run_code(text, is_whole_or_marked)
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("program", RELEASED, ids=lambda path: f"{path.parent.name}/{path.stem}")
 def test_a_released_program_still_prints_the_same(program, run_code):
     text = program.read_text(encoding="utf-8")
@@ -69,6 +71,7 @@ def test_a_released_program_still_prints_the_same(program, run_code):
     )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     "script",
     [

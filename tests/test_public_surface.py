@@ -128,6 +128,7 @@ def test_the_reference_lists_every_name():
     assert [name for name in PUBLIC if not re.search(rf"(?m)^   {name.split('.')[-1]}$", page)] == []
 
 
+@pytest.mark.long
 def test_mypy_follows_a_users_program(tmp_path):
     program = (ROOT / "tests" / "typed_program.txt").read_text(encoding="utf-8")
     names = re.findall(r"(?m)^(\w+) = ", program)
@@ -148,6 +149,7 @@ def test_mypy_follows_a_users_program(tmp_path):
     assert 'has no attribute "lowr"' in error
 
 
+@pytest.mark.long
 def test_that_program_runs(monkeypatch):
     monkeypatch.chdir(ROOT)
     results = {}

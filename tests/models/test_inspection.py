@@ -92,6 +92,7 @@ def test_the_plots_have_the_exact_dead_time():
     assert real + 1j * imaginary == pytest.approx([2 * np.exp(-3j * w) / (5j * w + 1) for w in (0.1, 1)])
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("plot", ["plot_bode", "plot_nyquist", "plot_step"])
 @pytest.mark.parametrize(
     "model",
@@ -113,6 +114,7 @@ def test_frequency_data_is_drawn_at_its_own_frequencies():
         data.plot_step()
 
 
+@pytest.mark.long
 def test_text_serves_wherever_a_system_does(study_file):
     G, K, other = "exp(-s) / (5s + 1)", "2 + 0.4/s", "1.2 exp(-s) / (5s + 1)"
     N, two = [[f"0.5 {G}", G], [G, G]], [[1, 1], [1, 1]]

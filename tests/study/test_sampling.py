@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 
 import robust
-from benchmarks.sampled import sampled_study, trial
-from benchmarks.sampled_oracle import Element, Loop, discrete_pid
+from oracles.sampled.shift_registers import Element, Loop, discrete_pid
+from oracles.sampled.trial import judged, sampled_study, trial
 from robust import RobustError, Scenario, analyze, simulate, tune
 from tests.conftest import strict_json, study_text
+from tests.hard_cases import hard_case
 
 MS = "[constraints]\nms = 1.6\n"
 SCENARIO = "[[scenarios]]\nduration = 400\nsample_time = 10\nsetpoints = { y = [[20, 1]] }\n"
@@ -72,10 +73,19 @@ def test_less_than_a_tenth_over_is_only_noted(analyser):
     assert "controller.sample_time" in " ".join(result.notes)
 
 
-@pytest.mark.parametrize("seed", [*range(16), 70])
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(16))
 def test_against_shift_registers(seed):
     status, stable, errors = trial(seed)
     assert status == ("ok" if stable else "unstable")
+    assert (np.abs(errors) < [1e-5, 5e-3, 5e-3]).all()
+
+
+def test_dead_times_of_nothing_of_a_sliver_and_of_exactly_one_sample():
+    loop = hard_case(__file__, "dead_times_at_the_samples.json")
+    G = [[Element(**entry) for entry in row] for row in loop.pop("G")]
+    status, stable, errors = judged(G, **loop)
+    assert (status, stable) == ("ok", True)
     assert (np.abs(errors) < [1e-5, 5e-3, 5e-3]).all()
 
 
@@ -93,6 +103,7 @@ def test_a_gain_margin_at_the_nyquist_frequency(analyser):
     assert margins["gain"] == pytest.approx((1 + pole) / (1 - pole), rel=1e-6)
 
 
+@pytest.mark.long
 def test_short_samples_tend_to_continuous_control(analyser):
     def figures(keys):
         result = analyze(analyser(keys), kc=0.4, ti=15)
@@ -121,6 +132,7 @@ def test_an_aliased_resonance_destabilizes():
         assert (analyze(sampled_study(G, 1.0), kc=kc, ti=10).status == "ok") == stable
 
 
+@pytest.mark.long
 def test_the_worst_ms_within_ranges_is_exact(analyser):
     rest = "[parameters]\nk = [1.6, 2.4]\ntheta = [8, 13]\n[constraints]\nworst_ms = 2"
     result = tune(analyser("sample_time = 10", "theta ", rest, gain="k"))
@@ -194,6 +206,7 @@ def wired(study_file):
     return load
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", STRUCTURES)
 def test_the_errors_in_time_are_the_simulations(wired, name):
     model, keys, settings = STRUCTURES[name]
@@ -204,6 +217,7 @@ def test_the_errors_in_time_are_the_simulations(wired, name):
     assert ("half a sample's delay" in " ".join(result.notes)) == (name in ("faster inner loop", "two rates"))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["continuous inner loop", "cascade on a level", "cascade at one rate"])
 def test_a_slow_loop_around_a_fast_one_turns_unstable_at_its_gain_margin(wired, name):
     model, keys, settings = STRUCTURES[name]
@@ -218,6 +232,7 @@ def test_a_slow_loop_around_a_fast_one_turns_unstable_at_its_gain_margin(wired, 
         )
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("name", "most"), [("IMC", 24.4), ("IMC of a level", 72), ("continuous inner loop", 22)]
 )
@@ -264,6 +279,7 @@ def test_bad_keys(analyser, keys, message):
         analyser(keys)
 
 
+@pytest.mark.long
 def test_the_report_and_the_saved_screen(analyser, study_file, cli, tmp_path):
     assert analyser("sample_time = 10").fingerprint != analyser("").fingerprint
     analyser("sample_time = 10", rest=MS + SCENARIO)
@@ -277,6 +293,7 @@ def test_the_report_and_the_saved_screen(analyser, study_file, cli, tmp_path):
 FAST = '[controller]\ntype = "{}"\nsample_time = {{ y = 10, z = 1 }}\n[constraints]\nms = 2'
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(("kind", "lag"), [("pi", 1), ("pid", 5)])
 def test_a_faster_loop_keeps_its_limit_at_its_own_instants(study_file, kind, lag):
     """As a continuous loop with half a sample's delay, it could have a gain that makes it unstable."""
@@ -297,6 +314,7 @@ def test_a_faster_loop_keeps_its_limit_at_its_own_instants(study_file, kind, lag
         assert analyze(study, kc=[1, 2.3], ti=[30, 4]).status == "unstable"
 
 
+@pytest.mark.long
 def test_a_range_that_moves_a_resonance_across_the_nyquist_frequency(study_file):
     rest = (
         '[parameters]\nth = [0.127, 0.915]\ntau = [0.2168, 0.3252]\n[controller]\ntype = "pi"\nsample_time = 1\n'
@@ -323,6 +341,7 @@ def test_a_load_that_jumps_is_not_cancelled_before_it_is_read(study_file):
     )
 
 
+@pytest.mark.long
 def test_the_worst_ms_is_sought_inside_a_range_from_each_corner_of_the_others(study_file):
     rest = (
         "[parameters]\nk = [0.8, 1.2]\na = [0.45, 1.01]\nL = [0.5, 2.5]\n[constraints]\nworst_ms = 2\n"

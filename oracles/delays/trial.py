@@ -4,7 +4,7 @@ import time
 from typing import NamedTuple
 
 import robust
-from benchmarks.delays.loops import case_of, searched_peak
+from oracles.delays.loops import case_of, searched_peak
 from robust.analysis.peak import Effort, find_peak, response_of
 from robust.models.verdict import Rigor
 from robust.ssv.blocks import structure_of
@@ -41,7 +41,10 @@ def problem_of(case):
 
 
 def trial(seed):
-    case = case_of(seed)
+    return judged(case_of(seed))
+
+
+def judged(case):
     (system, blocks), start = problem_of(case), time.process_time()
     if blocks is None:
         result = robust.worst_case_gain(system)

@@ -90,7 +90,10 @@ def _real_value(channel: Channel, delta: float, omega: float) -> float:
 
 
 def case_of(system: UncertainSystem, channels: Sequence[Channel], delta: np.ndarray, omega: float) -> Case:
-    """`delta` begins with the channels' blocks. Where one unknown has several, the first decides."""
+    """Return the parameter values and dynamics that this Δ stands for.
+
+    `delta` begins with the channels' blocks. Where one unknown has several, the first decides.
+    """
     reals: dict[str, float] = {}
     dynamics: dict[str, np.ndarray] = {}
     exact = True

@@ -103,7 +103,7 @@ class ClosedLoop:
 
     @cached_property
     def affordable(self) -> Structure:
-        """The same, with the parameters marked that recur too often for full scalings."""
+        """The block structure, with the parameters marked that recur too often for full scalings."""
         if not self.channels:
             return self.structure
         can_be_proved = not (self.system.nominal._has_data or self.system.nominal._period)

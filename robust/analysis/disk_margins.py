@@ -22,7 +22,7 @@ from robust.proofs.gap import SURELY_STABLE, Gap
 from robust.uncertain.system import Uncertain
 
 LARGEST_SKEW = 1e6
-LARGEST_DISK = 1e100  # stands in for an infinite one
+LARGEST_DISK = 1e100  # replaces an infinite one
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +75,7 @@ class DiskMargins(StabilityMargin):
 
 
 def _skew_hint(K: object) -> str:
-    """MATLAB's diskmargin(L, 0) has the skew in second place."""
+    """Return a hint if K may have been meant as the skew. MATLAB's diskmargin(L, 0) has the skew in second place."""
     if isinstance(K, int | float) and abs(K) <= 1:
         return (
             f" K = {K:g} was taken as the controller's gain. For the skew of a disk margin, write skew={K:g}."

@@ -122,7 +122,7 @@ class _Wiring:
         return {name: np.eye(len(signals))}
 
     def source(self, name: str, weight: Operand | None) -> Feed:
-        """Outside signals of the size that the weight gives, if there is one."""
+        """Return outside signals of the size that the weight gives, if there is one."""
         return {} if weight is None else self.through(f"W{name}", weight, self.outside(name, weight.inputs))
 
 
@@ -131,7 +131,7 @@ def _minus(feed: Feed) -> Feed:
 
 
 def _perturbations(wiring: _Wiring, sites: Sequence[Site], inputs: Names, outputs: Names) -> dict[str, Feed]:
-    """What the sites add at each kind of place."""
+    """Return what the sites add at each kind of place."""
     added = {place: Feed() for place in ("input", "output", "additive", "disturbance")}
     for site in sites:
         names = inputs if site.place == "input" else outputs
@@ -162,7 +162,9 @@ def open_loop(
     performance: Performance | None = None,
     measured: np.ndarray | None = None,
 ) -> Interconnection:
-    """The controller sees `measured` · y, which is −y by default. Sites inside the loop come first.
+    """Return the open loop of the plant, its uncertainty and its performance channels.
+
+    The controller sees `measured` · y, which is −y by default. Sites inside the loop come first.
 
     `measured` may have as many columns again, for what it sees of the set points beside that.
     """

@@ -95,7 +95,7 @@ class Peak:
 
     @property
     def lower(self) -> float:
-        """0 unless a lower bound on μ was asked for."""
+        """The peak of the lower bound on μ, which is 0 unless that was asked for."""
         return 0.0 if self.sweep is None else float(self.sweep.lower.max())
 
     @property

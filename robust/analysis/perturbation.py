@@ -21,13 +21,13 @@ UNBOUNDED_GUESS = 1e3  # times N's largest entry, where there is no upper bound 
 GROWTH = 0.01
 NO_CHANGE = 1e-6  # of a bound: the solver's own tolerance
 REAL_RTOL = 1e-9  # of Δ's size: an imaginary part that is rounding
-AS_HIGH = 0.999  # of the peak: a lower bound that may stand in for it
+AS_HIGH = 0.999  # of the peak: a lower bound that may replace it
 
 
 def contributions(
     bound: Callable[[np.ndarray], np.ndarray], M: np.ndarray, structure: Structure, count: int
 ) -> np.ndarray:
-    """Shares, adding to 1, of how much `bound` falls when each of the first `count` blocks shrinks a little."""
+    """Return shares, adding to 1, of how much `bound` falls when each of the first `count` blocks shrinks a little."""
     factors = 1 - GROWTH * (structure.row_block == np.arange(-1, count)[:, None])
     values = bound(factors[:, :, None] * M) if np.isfinite(M).all() else np.full(count + 1, np.inf)
     if not 0 < values[0] < np.inf:
@@ -42,7 +42,7 @@ def contributions(
 
 
 def _all_pass(value: complex, omega: float) -> Realization:
-    """A stable system of constant magnitude that equals `value` at jω."""
+    """Return a stable system of constant magnitude that equals `value` at jω."""
     if abs(value.imag) <= REAL_RTOL * abs(value):
         return rational([value.real], [1.0])
     gain = abs(value) * -np.sign(value.imag)
@@ -72,7 +72,7 @@ def delta_matrices(delta: np.ndarray, structure: Structure, omega: float) -> Rea
 def delta_system(
     delta: np.ndarray | None, structure: Structure, omega: float | None, dt: float | None
 ) -> Any:
-    """A stable real-rational python-control system that equals Δ at ω and is nowhere larger."""
+    """Return a stable real-rational python-control system that equals Δ at ω and is nowhere larger."""
     if delta is None:
         raise RobustError("There is no worst-case Δ to realize.")
     if np.abs(delta.imag).max() > REAL_RTOL * np.abs(delta).max() and (
@@ -86,7 +86,7 @@ def delta_system(
 
 
 def realizable_peak(omega: np.ndarray, lower: np.ndarray, deltas: np.ndarray) -> int:
-    """Where the lower bound is highest among the Δ that a real system can take."""
+    """Return the index at which the lower bound is highest, among the Δ that a real system can take."""
     complex_ = np.abs(deltas.imag).max(axis=(1, 2)) > REAL_RTOL * np.abs(deltas).max(axis=(1, 2))
     usable = np.where(complex_ & ((omega == 0) | np.isinf(omega)), 0, lower)
     return int(usable.argmax() if usable.max() > AS_HIGH * lower.max() else lower.argmax())
@@ -95,7 +95,7 @@ def realizable_peak(omega: np.ndarray, lower: np.ndarray, deltas: np.ndarray) ->
 def worst_delta(
     samples: Samples, N: np.ndarray, structure: Structure, rtol: float = WORST_RTOL, is_hurried: bool = False
 ) -> tuple[int, float, np.ndarray | None]:
-    """Return the worst sample, its gain and its Δ. A neighbour stands in if no real system can take the peak's own."""
+    """Return the worst sample, its gain and its Δ. A neighbour is used if no real system can take the peak's own."""
     tops = np.argsort(-samples.values, kind="stable")[:TOPS]
     if not np.isfinite(N[tops[0]]).all():
         return int(tops[0]), np.inf, None

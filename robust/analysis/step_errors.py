@@ -132,7 +132,7 @@ class StepResponse:
 
     @property
     def iae(self) -> float:
-        """Summed over all outputs and steps. It is infinite unless the errors die away."""
+        """The IAE, summed over all outputs and steps. It is infinite unless the errors die away."""
         return np.inf if self.offset.any() else float(self._course.areas.sum())
 
     @property

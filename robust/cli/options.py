@@ -25,7 +25,7 @@ Measurements = Annotated[
 
 
 def names(given: list[str] | None, known: Sequence[str]) -> list[str]:
-    """Split at commas, except in a name that has one itself."""
+    """Return the names, split at commas, except in a name that has one itself."""
     found = []
     for text in given or []:
         if text in known:
@@ -47,7 +47,7 @@ def values(option: str, text: str | None) -> list[float] | None:
 
 
 def assigned(given: list[str] | None, what: str, low: float = -LARGEST) -> dict[str, float]:
-    """From pairs such as F=0.2,z=0.1."""
+    """Return the numbers by name, from pairs such as F=0.2,z=0.1."""
     found = {}
     for pair in names(given, ()):
         name, _, value = pair.rpartition("=")
@@ -58,7 +58,7 @@ def assigned(given: list[str] | None, what: str, low: float = -LARGEST) -> dict[
 
 
 def prepared(folder: Path | None) -> None:
-    """Fail before the work, not after it."""
+    """Make the folder and check that it can be written, so as to fail before the work and not after it."""
     if folder is None:
         return
     try:
@@ -69,7 +69,7 @@ def prepared(folder: Path | None) -> None:
 
 
 def check_new(path: Path) -> None:
-    """A study is edited by hand, so one is never overwritten."""
+    """Raise if the path exists. A study is edited by hand, so one is never overwritten."""
     if path.exists():
         raise RobustError(f"{path} exists already. Move it, or choose another place.")
 

@@ -26,7 +26,7 @@ def _console(stderr: bool = False) -> Console:
 
 
 def _printable(text: str) -> str:
-    """With control characters written as escapes, so that they cannot steer the terminal."""
+    """Return the text with control characters written as escapes, so that they cannot steer the terminal."""
     return as_printed("".join(c if c.isprintable() or c == "\n" else repr(c).strip("'") for c in text))
 
 

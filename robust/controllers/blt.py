@@ -22,7 +22,7 @@ RTOL = 1e-6
 
 
 def _ultimate(paired: Paired, loop: int) -> tuple[float, float]:
-    """A loop's ultimate gain and period, where its phase first falls through −180°."""
+    """Return a loop's ultimate gain and period, where its phase first falls through −180°."""
     plant = paired.plant
     omega = distinct(plant._grid, frequency_grid(plant._scales, PER_DECADE, (OUTER, OUTER), RIPPLE))
     omega = omega[np.isfinite(paired.diagonal(omega)[:, loop])]  # not on an undamped pole
@@ -45,7 +45,7 @@ def _ultimate(paired: Paired, loop: int) -> tuple[float, float]:
 
 
 def blt(paired: Paired, stable: Callable[[Parameters], bool]) -> tuple[Parameters, float]:
-    """The settings at which the biggest log modulus is 2n dB, and the detuning factor."""
+    """Return the settings at which the biggest log modulus is 2n dB, and the detuning factor."""
     n = len(paired)
     gains, periods = np.array([_ultimate(paired, loop) for loop in range(n)]).T
     grid = distinct(

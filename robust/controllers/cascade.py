@@ -24,7 +24,7 @@ def _inverse_inner_gains(rows: Parameters) -> np.ndarray:
 
 
 def placement(inner: Pid, inputs: tuple[str, ...]) -> np.ndarray:
-    """From the inner loops to the plant's inputs."""
+    """Return the matrix from the inner loops to the plant's inputs."""
     return np.eye(len(inputs))[:, [inputs.index(name) for name in inner.paired.G.inputs]]
 
 
@@ -61,7 +61,10 @@ class Cascade(Tunable):
         return simpler._replace(controller=replace(self, outer=simpler.controller))
 
     def diagram(self, unwinding: bool, sampling: Sampling) -> Diagram:
-        """The outer loop's excess is the change of set point that would explain the inner loop's."""
+        """Return the cascade's diagram.
+
+        The outer loop's excess is the change of set point that would explain the inner loop's.
+        """
         moved, sensed = self.inner.paired.G.inputs, self.inner.paired.G.outputs
         paired = self.outer.paired
         outer_of = {self._inputs[j]: name for name, j in zip(paired.G.outputs, paired.columns, strict=True)}

@@ -69,7 +69,10 @@ class Decoupled(Tunable):
         return self.outer.plainer(ranges, parameters)
 
     def diagram(self, unwinding: bool, sampling: Sampling) -> Diagram:
-        """A loop's excess is the change of v that would explain the inputs'."""
+        """Return the diagram of the loops and their decoupler.
+
+        A loop's excess is the change of v that would explain the inputs'.
+        """
         outer, shape = self.outer.diagram(unwinding, sampling), self.gain.shape[::-1]
         count = shape[1] + self.setpoint_inputs
         to_errors, to_excess = np.split(np.eye(len(outer.inputs)), [count], axis=1)

@@ -49,14 +49,14 @@ class Imc(Tunable):
 
     @cached_property
     def _mean_delays(self) -> np.ndarray:
-        """Of what is not inverted, read between the leak and the plant's dynamics, and of any hold."""
+        """The mean delay of what is not inverted, read between the leak and the plant's dynamics, and of any hold."""
         omega = np.sqrt(self.leak / self.scales.longest)
         left = np.diag(self.model(1j * omega) @ self.inverse.system(1j * omega))
         angles = np.angle(left * (1j * omega * self.inverse.lag + 1) ** self.inverse.orders)
         return self._runs_with.of(self.G.outputs) / 2 - angles / omega
 
     def _leads(self, eps: np.ndarray) -> np.ndarray:
-        """β, for which 1 − G Q vanishes at the leak's pole. It tends to (n + 1)ε + θ as the leak does to 0."""
+        """Return β, for which 1 − G Q vanishes at the leak's pole. It tends to (n + 1)ε + θ as the leak does to 0."""
         lags = (1 - np.minimum(self.leak * eps, LONGEST_FILTER)) ** (self.inverse.orders + 1)
         return (1 - lags * np.exp(-self.leak * self._mean_delays)) / self.leak
 
@@ -77,7 +77,10 @@ class Imc(Tunable):
         return coefficients
 
     def diagram(self, unwinding: bool, sampling: Sampling) -> Diagram:
-        """The internal model gets the input that was applied, so a limit is no model error to integrate."""
+        """Return the IMC's diagram.
+
+        The internal model gets the input that was applied, so a limit is no model error to integrate.
+        """
         loops = self.G.outputs
         parts: dict[str, tuple[Diagram, Feed]] = {
             "f": (

@@ -48,7 +48,10 @@ def _with_leak(G: TransferMatrix, leak: float) -> tuple[TransferMatrix, np.ndarr
 
 
 def _right_inverse(G: TransferMatrix, lag: float) -> Inverse:
-    """The inputs move in fixed proportions: the least moves at steady state, each measured by its effect."""
+    """Return a stable right inverse of a plant with spare inputs.
+
+    The inputs move in fixed proportions: the least moves at steady state, each measured by its effect.
+    """
     gain = G(0).real
     sizes = input_sizes(gain)
     scaled = gain * sizes

@@ -46,7 +46,7 @@ class Inverse:
 
 
 def _zeros(G: TransferMatrix) -> np.ndarray:
-    """Of det G0, exactly, less those that rounding in a leading coefficient brings in from infinity."""
+    """Return the exact zeros of det G0, less those that rounding in a leading coefficient brings in from infinity."""
     rows = []
     for entries in G.elements:
         common = lcm(term.reduced.den for entry in entries for term in entry)
@@ -62,7 +62,7 @@ def _zeros(G: TransferMatrix) -> np.ndarray:
 
 
 def _unit_scales(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Powers of two for the outputs and the inputs, which make the gains the same in any units."""
+    """Return powers of two for the outputs and the inputs, which make the gains the same in any units."""
     rows, cols = np.nonzero(gain)
     count = len(gain)
     equations = np.eye(2 * count)[rows] + np.eye(2 * count)[count + cols]
@@ -74,7 +74,10 @@ def _unit_scales(gain: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _filter(order: int, lag: float, zeros: np.ndarray) -> Realization:
-    """`zeros` has one of each complex pair."""
+    """Return `order` equal lags in series with an all-pass that has these zeros.
+
+    `zeros` has one of each complex pair.
+    """
     system = rational([1.0], [lag, 1.0])
     for _ in range(order - 1):
         system = series(system, rational([1.0], [lag, 1.0]))

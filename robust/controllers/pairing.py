@@ -28,18 +28,21 @@ CLEARLY_CHEAPER = 0.2  # in the RGA number
 
 
 def slow_gain(plant: System) -> np.ndarray:
-    """Just right of s = 0, which has the steady state's signs and is finite with integrators too."""
+    """Return the gain just right of s = 0, which has the steady state's signs and is finite with integrators too."""
     return plant(NEARLY_STEADY * plant._grid[0]).real
 
 
 def _pairing_costs(gain: np.ndarray) -> np.ndarray:
-    """Relative gains near 1 are best. With spare inputs they depend on units, which are first made alike."""
+    """Return the cost of pairing each output with each input.
+
+    Relative gains near 1 are best. With spare inputs they depend on units, which are first made alike.
+    """
     relative = rga(gain * input_sizes(gain))
     return np.abs(relative - 1) + NEVER * (relative <= 0)
 
 
 def _niederlinski(gain: np.ndarray) -> float:
-    """Of a gain with the pairs on its diagonal."""
+    """Return the Niederlinski index of a gain with the pairs on its diagonal."""
     return float(np.linalg.det(gain / np.diag(gain))) if np.diag(gain).all() else 0.0
 
 
@@ -54,7 +57,7 @@ def _best_columns(gain: np.ndarray, stable: bool) -> list[int]:
 
 
 def best_pairing(G: TransferMatrix) -> tuple[str, ...]:
-    """The input for each output, by the RGA at steady state, with a positive Niederlinski index."""
+    """Return the input for each output, by the RGA at steady state, with a positive Niederlinski index."""
     gain = slow_gain(G)
     if G.shape[0] > G.shape[1] or rank_deficient(gain):
         raise RobustError("the inputs cannot move the outputs independently, so no pairing works.")
@@ -113,7 +116,10 @@ class Paired:
     def __init__(
         self, G: TransferMatrix, inputs: Sequence[str], scales: TimeScales, seen: Callable[[], System]
     ) -> None:
-        """`inputs` has one for each output. `seen` gives G with any inner loops closed; it is called if needed."""
+        """Pair each of G's outputs with an input.
+
+        `inputs` has one for each output. `seen` gives G with any inner loops closed; it is called if needed.
+        """
         self.G, self.scales, self._seen = G, scales, seen
         self.columns = [G.inputs.index(name) for name in inputs]
 
@@ -122,7 +128,7 @@ class Paired:
 
     @cached_property
     def plant(self) -> System:
-        """With the paired elements on its diagonal."""
+        """The plant with the paired elements on its diagonal."""
         return self._seen()[:, self.columns]
 
     def diagonal(self, omega: np.ndarray) -> np.ndarray:
@@ -139,7 +145,10 @@ class Paired:
 
     @cached_property
     def signs(self) -> np.ndarray:
-        """Of kc. Each real unstable pole of an element reverses the sign that its steady-state gain suggests."""
+        """The sign of each loop's kc.
+
+        Each real unstable pole of an element reverses the sign that its steady-state gain suggests.
+        """
         flips = [np.sum(self.G[i, j]._nondecaying_poles.real > 0) for i, j in enumerate(self.columns)]
         return np.sign(np.diag(self._slow_gain)) * (-1.0) ** np.where(self._stabilized, 0, flips)
 
@@ -173,7 +182,10 @@ class Paired:
         ]
 
     def stable_with(self, C: System, only: int | None = None) -> bool:
-        """Under the controller C, from the outputs to all inputs; or with only one of its loops closed."""
+        """Return whether the plant is stable under C, or with only one of its loops closed.
+
+        C leads from the outputs to all inputs.
+        """
         plant, loops = self.plant, C[self.columns, : len(self)]
         if only is not None:
             alone = plant[only, only] if self._stabilized else self.G[only, self.columns[only]]

@@ -40,7 +40,7 @@ LEAD_SHAPES = [(0.01, 0.4), (0.1, 1.0), (0.1, 3.0)]
 
 
 def ideal_of_series(series: Parameters) -> Parameters:
-    """kc (1 + 1/(ti s))(1 + td s) in the ideal form."""
+    """Return the settings of kc (1 + 1/(ti s))(1 + td s) in the ideal form."""
     factor = 1 + series["td"] / series["ti"]
     return series | {"kc": series["kc"] * factor, "ti": series["ti"] * factor, "td": series["td"] / factor}
 
@@ -81,7 +81,7 @@ class Pid(Tunable):
 
     @cached_property
     def _shaped(self) -> list[Parameters]:
-        """Every loop crosses over at one frequency, from far below the plant's dynamics to above them."""
+        """Settings with one crossover frequency for all loops, from far below the plant's dynamics to above them."""
         scales, ones, settings = self.paired.scales, np.ones(len(self.paired)), []
         omega = log_grid(
             SLOWEST_CROSSOVER / scales.longest, FASTEST_CROSSOVER / scales.shortest, CROSSOVERS_PER_DECADE
@@ -119,7 +119,7 @@ class Pid(Tunable):
         return start | {"td": start["ti"] / START_TI_OVER_TD}
 
     def smooth_start(self) -> Parameters:
-        """The strongest integral action with a low peak of S in each loop alone, within the bounds."""
+        """Return the strongest integral action with a low peak of S in each loop alone, within the bounds."""
         omega, loops = self.paired.plant._grid, range(len(self.paired))
         stacked = self._stacked
         peaks = 1 / np.abs(1 + self._loop_gains(omega)).min(axis=1)
@@ -148,7 +148,10 @@ class Pid(Tunable):
         return self._named(ranges)
 
     def simpler(self) -> Simpler | None:
-        """However small td is, its filter multiplies the gain at high frequency, so td = 0 is a separate case."""
+        """Return the same controller without derivative action, or None if it has none.
+
+        However small td is, its filter multiplies the gain at high frequency, so td = 0 is a separate case.
+        """
         if not self.derivative:
             return None
         exact = {"td": np.zeros(len(self.paired))} if np.isnan(self.bounds["td"]).all() else None
@@ -261,7 +264,10 @@ class Pid(Tunable):
         return short[np.abs(kc[short]) * gains < IDLE_GAIN]
 
     def plainer(self, ranges: Ranges, parameters: Parameters) -> Iterator[Plainer]:
-        """Where only Kc/Ti counts, the search may end at values of both that no control system takes."""
+        """Yield narrower ranges that keep ti nearer the plant's time scales.
+
+        Where only Kc/Ti counts, the search may end at values of both that no control system takes.
+        """
         kc, ti, short = (
             self.prefix + "kc",
             self.prefix + "ti",

@@ -27,7 +27,7 @@ class TimeScales(NamedTuple):
 
     @property
     def limits(self) -> tuple[float, float]:
-        """For a time in a controller, unless the user gives bounds."""
+        """The least and the greatest time in a controller, unless the user gives bounds."""
         return self.shortest / LIMIT_FACTOR, LIMIT_FACTOR * self.longest
 
 

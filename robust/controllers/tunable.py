@@ -54,12 +54,15 @@ class Range:
         return np.sign(self.low) * np.sign(self.high) > 0
 
     def widened(self, values: np.ndarray) -> "Range":
-        """To take in these rows of values."""
+        """Return the range widened to take in these rows of values."""
         low, high = np.minimum(self.low, values.min(axis=0)), np.maximum(self.high, values.max(axis=0))
         return replace(self, low=low, high=high)
 
     def within(self, bounds: np.ndarray) -> "Range":
-        """With a user's bounds in place of its own: a row of magnitudes for each entry, or of NaN for none."""
+        """Return the range with a user's bounds in place of its own.
+
+        Those are a row of magnitudes for each entry, or of NaN for none.
+        """
         ends = np.sort(np.sign(self.start)[:, None] * bounds, axis=1)
         low, high = np.where(np.isnan(ends), np.column_stack([self.low, self.high]), ends).T
         return replace(self, start=np.clip(self.start, low, high), low=low, high=high)
@@ -74,7 +77,7 @@ Ranges = dict[str, Range]
 
 
 def around(start: np.ndarray, limits: tuple[float, float] | None = None, spread: float = SPREAD) -> Range:
-    """A range that keeps the signs of `start`, with magnitudes within `limits`, or else within SEARCH_FACTOR."""
+    """Return a range with the signs of `start`, and magnitudes within `limits`, or else within SEARCH_FACTOR."""
     ends = (
         [np.sign(start) * limit for limit in limits]
         if limits
@@ -146,7 +149,7 @@ class Tunable(ABC):
 
     @abstractmethod
     def ranges(self) -> Ranges:
-        """Where to search."""
+        """Return the range in which to search for each parameter."""
 
     @abstractmethod
     def diagram(self, unwinding: bool, sampling: Sampling) -> Diagram:
@@ -157,7 +160,7 @@ class Tunable(ABC):
 
     @property
     def sampling(self) -> Sampling:
-        """That with which it is tuned and judged."""
+        """The sampling with which it is tuned and judged."""
         return CONTINUOUS
 
     def system(self, parameters: Parameters) -> System:
@@ -169,11 +172,11 @@ class Tunable(ABC):
         return []
 
     def guesses(self) -> list[Parameters]:
-        """Settings that the first scan should try, beside those around the start."""
+        """Return settings that the first scan should try, beside those around the start."""
         return []
 
     def by_rule(self) -> ByRule | None:
-        """The settings, if a rule gives them and there is nothing to search."""
+        """Return the settings, if a rule gives them and there is nothing to search."""
         return None
 
     def simpler(self) -> Simpler | None:
@@ -192,7 +195,7 @@ class Tunable(ABC):
         return
 
     def loop_name(self, moved: str) -> str:
-        """Of the loop that moves this input."""
+        """Return the name of the loop that moves this input."""
         return moved
 
     def label(self, name: str, index: int) -> str:

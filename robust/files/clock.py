@@ -50,7 +50,7 @@ class Clock(NamedTuple):
 
 
 def name_and_unit(heading: str) -> tuple[str, str]:
-    """From "time (s)", "time_ms", "Time/min", "timeMs", "time in s", or a unit alone."""
+    """Return the name and the unit from "time (s)", "time_ms", "Time/min", "timeMs", "time in s", or a unit alone."""
     name, unit = without_unit(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", heading[:MAX_HEADING].lstrip("#% ")))
     if unit or name in TIME_NAMES:
         return name, unit
@@ -61,7 +61,10 @@ def name_and_unit(heading: str) -> tuple[str, str]:
 
 
 def _may_be_time(heading: str, position: int) -> bool:
-    """T is as often a temperature, and T_min the least of them."""
+    """Return whether this heading may be that of the time column.
+
+    T is as often a temperature, and T_min the least of them.
+    """
     name, unit = name_and_unit(heading)
     if name != "t":
         return name in TIME_NAMES
@@ -99,7 +102,10 @@ def find_clock(table: Table, signals: Collection[str], chosen: str | None) -> Cl
 
 
 def check_unnamed(table: Table, column: int, time: np.ndarray, unit: str) -> None:
-    """Such a column of numbers is taken for time only if it can be neither a row counter nor a signal."""
+    """Raise unless a column that is not named as time can be read as time.
+
+    Such a column of numbers is taken for time only if it can be neither a row counter nor a signal.
+    """
     heading, steps = table.header[column], np.diff(time)
     has_other_unit = unit and not seconds_in(unit)
     if has_other_unit or (steps < 0).any() or np.count_nonzero(steps) < DISTINCT * len(steps):

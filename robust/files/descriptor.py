@@ -35,7 +35,7 @@ def _piece(matrix: fmpq_mat, rows: range, cols: range) -> fmpq_mat:
 
 
 def _split_basis(M: fmpq_mat) -> tuple[fmpq_mat, int]:
-    """Columns that span the range and then the null space, and how many the first has."""
+    """Return columns that span the range and then the null space of a high power of M, and the range's dimension."""
     size, power = M.nrows(), M
     for _ in range(size):
         if (power * M).rank() == power.rank():
@@ -48,7 +48,10 @@ def _split_basis(M: fmpq_mat) -> tuple[fmpq_mat, int]:
 
 
 def _without_rounding(E: np.ndarray, model: Realization) -> tuple[np.ndarray, Realization]:
-    """In coordinates in which E is diagonal, with true zeros, if rounding has raised its rank."""
+    """Return E and the model.
+
+    If rounding has raised E's rank, they are in coordinates in which E is diagonal, with true zeros.
+    """
     rows = 1 / np.where(E.any(axis=1), np.abs(E).max(axis=1), 1)[:, None]
     cols = 1 / np.where(E.any(axis=0), np.abs(rows * E).max(axis=0), 1)
     U, sizes, Vt = np.linalg.svd(rows * E * cols)

@@ -48,7 +48,7 @@ def _gives_errors(value: object, signals: Names) -> bool:
 
 
 def _check_weighed(key: str, names: Iterable[str], signals: Names, kind: str) -> None:
-    """A name that is no signal may be a misspelt key of the errors."""
+    """Raise unless each name is one of the signals. A name that is no signal may be a misspelt key of the errors."""
     for name in names:
         if name not in signals:
             advice = suggest(name, [*signals, *ERROR_KEYS] if key.startswith("uncertainty") else signals)
@@ -66,7 +66,7 @@ def _weight_entry(key: str, value: object) -> Element:
 
 
 def weight(key: str, value: object, signals: Names, kind: str) -> TransferMatrix:
-    """A column with a row for each signal, from one entry for all, a list, or a table by name."""
+    """Return the weight as a column with a row for each signal, from one entry for all, a list, or a table by name."""
     if not signals:
         raise RobustError(f"{key}: there are no {kind} in [signals] for this to weigh. Remove it.")
     if isinstance(value, dict) and not _gives_errors(value, signals):
@@ -92,7 +92,7 @@ def weight(key: str, value: object, signals: Names, kind: str) -> TransferMatrix
 
 
 def weight_on_some(key: str, value: object, signals: Names, kind: str) -> TransferMatrix | None:
-    """As `weight`, but a table may leave signals out. Only those with a weight get a row."""
+    """Return the weight as `weight` does, but a table may leave signals out. Only those with a weight get a row."""
     if value is None:
         return None
     if isinstance(value, dict) and not _gives_errors(value, signals):
@@ -124,7 +124,7 @@ def uncertainty(key: str, value: object, signals: Names, kind: str, block: str =
 
 
 def sizes(key: str, value: object, signals: Names, kind: str, positive: bool = False) -> tuple[float, ...]:
-    """Like a weight, but plain numbers."""
+    """Return a plain number for each signal, given in any form that a weight may have."""
     column = weight(key, value, signals, kind)
     values = column(0).real[:, 0]
     dynamic = len(column._roots) or column.delay

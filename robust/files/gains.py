@@ -28,7 +28,9 @@ def read_choice(
     sizes: Mapping[str, float],
     noise: float | None,
 ) -> Choice:
-    """A row for each signal, and a column for each input and disturbance, and optionally for "noise".
+    """Return the selection problem that a table of steady-state gains states.
+
+    The table has a row for each signal, and a column for each input and disturbance, and optionally for "noise".
 
     The cost is either half the squared `outputs`, or comes from the table [Juu Jud], with a row for each input.
     """

@@ -123,7 +123,7 @@ def _within(name: str, value: Any) -> list[tuple[str, Any]]:
 
 
 def _from_matrices(variables: dict[str, Any]) -> Any:
-    """A model from the variables A, B, C and D, with any E, and Ts or dt if it is discrete."""
+    """Return a model from the variables A, B, C and D, with any E, and Ts or dt if it is discrete."""
     for name, value in variables.items():
         if name.lower() in DELAY_NAMES and _numeric(value) and models.dense(value).any():
             raise RobustError(f"{name} beside A, B, C and D is not read. Save the model as an ss object")
@@ -141,7 +141,7 @@ def _from_matrices(variables: dict[str, Any]) -> Any:
 
 
 def _with_frequencies(value: np.ndarray, omega: np.ndarray | None) -> tuple[np.ndarray, np.ndarray | None]:
-    """A frequency response with its frequencies, or a plain matrix without them."""
+    """Return a frequency response with its frequencies, or a plain matrix without them."""
     if omega is not None and value.ndim < 3:
         is_vector = max(value.shape, default=0) == value.size
         if is_vector and value.size == len(omega) and len(omega) > 1:
@@ -152,7 +152,7 @@ def _with_frequencies(value: np.ndarray, omega: np.ndarray | None) -> tuple[np.n
 
 
 def _as_listed(name: str) -> str:
-    """G(:,:,2), G(2) and G{2} are the same here, and so is Python's G[1]."""
+    """Return a variable's name in one spelling. G(:,:,2), G(2) and G{2} are the same here, and so is Python's G[1]."""
     name = re.sub(r"\[(\d{1,9})\]", lambda index: f"({int(index[1]) + 1})", name.replace(" ", ""))
     return name.replace(":,:,", "").replace("{", "(").replace("}", ")")
 
@@ -215,7 +215,7 @@ def _time_scale(path: object, entry: _Entry, time_unit: str | None) -> float:
 
 
 def _frequency_name(variables: dict[str, Any]) -> str | None:
-    """Of the vector with the surest such name."""
+    """Return the name of the vector that is most surely named as the frequencies, or None."""
     vectors = [
         name
         for name, x in variables.items()
@@ -229,7 +229,7 @@ def _frequency_name(variables: dict[str, Any]) -> str | None:
 def read_variable(
     path: str | os.PathLike[str], variable: str | None = None, time_unit: str | None = None
 ) -> tuple[Any, np.ndarray | None]:
-    """A matrix, a frequency response with its frequencies, or a model."""
+    """Return a matrix, a frequency response with its frequencies, or a model."""
     if with_name := re.fullmatch(r"(?i)(.*\.(?:mat|npz))#(.+)", str(path)):
         path, variable = with_name[1], variable or with_name[2]
     variables = _variables(path)

@@ -40,7 +40,7 @@ class SignalNames(NamedTuple):
 
 
 def properties(value: Any) -> Fields:
-    """Of an object or a 1×1 struct."""
+    """Return the fields of an object or a 1×1 struct."""
     if isinstance(getattr(value, "properties", None), dict):
         return value.properties
     if isinstance(value, np.ndarray) and value.dtype.names:
@@ -49,7 +49,7 @@ def properties(value: Any) -> Fields:
 
 
 def _fields(value: Any) -> Fields:
-    """By lower-case name, without the underscore of a private property."""
+    """Return the fields by lower-case name, without the underscore of a private property."""
     return {name.lower().rstrip("_"): item for name, item in properties(value).items()}
 
 
@@ -58,7 +58,7 @@ def dense(value: Any) -> np.ndarray:
 
 
 def _numbers(value: Any) -> np.ndarray:
-    """Of an array, or of an estimated parameter."""
+    """Return the real numbers of an array, or of an estimated parameter."""
     array = dense(_fields(value)["value"] if hasattr(value, "properties") else value)
     if np.iscomplexobj(array) and array.imag.any():
         raise RobustError("its coefficients are complex")
@@ -70,7 +70,7 @@ def _number(value: Any) -> float:
 
 
 def _text(value: Any) -> str:
-    """Empty unless it is plain text."""
+    """Return a value's text, which is empty unless it is plain text."""
     array = np.asarray(value)
     if array.dtype.kind == "O" and array.size == 1 and isinstance(array.item(), np.ndarray | str):
         return _text(array.item())
@@ -115,7 +115,7 @@ def _samples(delay: float) -> int:
 
 
 def _labels(names: SignalNames) -> dict[str, list[str]]:
-    """For python-control, which forbids dots."""
+    """Return the signals' names for python-control, which forbids dots."""
     labels = {
         key: [name.replace(".", "_") for name in given] for key, given in names._asdict().items() if given
     }
@@ -164,7 +164,7 @@ def _zpk(model: _Object) -> Any:
 
 
 def _integrator(model: _Object, formula: str) -> tuple[np.ndarray, np.ndarray]:
-    """1/s, or its forward Euler, backward Euler or trapezoidal form."""
+    """Return the numerator and denominator of 1/s, or its forward Euler, backward Euler or trapezoidal form."""
     if not model.dt:
         return np.array([0.0, 1.0]), np.array([1.0, 0.0])
     weights = {"F": [0.0, 1.0], "B": [1.0, 0.0], "T": [0.5, 0.5]}[_text(model.data[formula])[:1]]
@@ -172,7 +172,7 @@ def _integrator(model: _Object, formula: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _pid(model: _Object) -> Any:
-    """Kp + Ki/s + Kd/(Tf + 1/s)."""
+    """Return the controller Kp + Ki/s + Kd/(Tf + 1/s)."""
     kp, ki, kd, lag = (_number(model.data[key]) for key in ("kp", "ki", "kd", "tf"))
     num, den, terms = np.array([kp]), np.ones(1), []
     if ki:
@@ -187,7 +187,10 @@ def _pid(model: _Object) -> Any:
 
 
 def _process(fields: Fields) -> Fraction:
-    """Its type, such as P2DZU, says which of the parameters count."""
+    """Return the numerator, denominator and dead time of a process model.
+
+    Its type, such as P2DZU, says which of the parameters count.
+    """
     kind = _text(fields["type"]).upper()
     poles, factors = int(kind[1]), [np.ones(1)]
     if "U" in kind:
@@ -252,7 +255,10 @@ def _delay_lines(delays: np.ndarray, dt: float) -> System:
 
 
 def _delayed(system: StateSpace, model: _Object) -> Any:
-    """MATLAB keeps internal delays on the last inputs and outputs."""
+    """Return the system with its input, output and internal delays.
+
+    MATLAB keeps internal delays on the last inputs and outputs.
+    """
     internal = model.delays("internal").ravel()
     k, names = len(internal), model.names
     p, q = (n - k for n in system.shape)
@@ -274,7 +280,7 @@ def _delayed(system: StateSpace, model: _Object) -> Any:
 def checked_matrices(
     A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray, E: np.ndarray
 ) -> Realization:
-    """An empty E stands for the identity."""
+    """Return the matrices as an explicit realization, once they are checked. An empty E stands for the identity."""
     if not all(np.isrealobj(x) and np.isfinite(x).all() for x in (A, B, C, D, E)):
         raise RobustError("its matrices must be real and finite")
     if A.shape != (len(B), C.shape[1]) or len(A) != A.shape[1] or D.shape != (len(C), B.shape[1]):
@@ -309,15 +315,21 @@ READERS: dict[str, Callable[[_Object], Any]] = {
 
 
 def members(value: Any) -> list[Any]:
-    """The data of each model in an object, in MATLAB's order. A single model has one."""
+    """Return the data of each model in an object, in MATLAB's order. A single model has one."""
     return list(np.ravel(np.asarray(_fields(value).get("data"), object), order="F"))
 
 
 def time_unit_of(value: Any) -> str:
-    """Empty if it was never set. MATLAB then says seconds, whatever its user had in mind."""
+    """Return the object's unit of time, which is empty if it was never set.
+
+    MATLAB then says seconds, whatever its user had in mind.
+    """
     return _text(_fields(value).get("timeunit", ""))
 
 
 def model_of_object(value: Any, member: int, scale: float) -> Any:
-    """`scale` is the object's unit of time in the one wanted."""
+    """Return the model that one member of a MATLAB object holds.
+
+    `scale` is the object's unit of time in the one wanted.
+    """
     return READERS[value.classname](_Object(_fields(value), _fields(members(value)[member]), scale))

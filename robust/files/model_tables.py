@@ -92,7 +92,7 @@ def _role_of(head: str) -> str | None:
 
 
 def _roles(table: Table, time_unit: str | None) -> dict[str, int] | None:
-    """The columns of a table with a row for each element, or None if it is a matrix."""
+    """Return each role's column in a table with a row for each element, or None if it is a matrix."""
     heads = [without_unit(name) for name in table.header]
     roles = [_role_of(head) for head, _ in heads]
     if not {"output", "input"} <= set(roles):
@@ -193,7 +193,7 @@ def _split_units(table: Table, has_times: bool) -> tuple[Table, Table]:
 
 
 def _listed_entries(table: Table, roles: dict[str, int], output: _Names, input_: _Names) -> Iterator[_Entry]:
-    """From a table with a row for each element."""
+    """Yield the entries of a table with a row for each element."""
     to, source = roles["output"], roles["input"]
     for row, cells in table.rows:
         y = output(cells[to], row, to)
@@ -202,7 +202,7 @@ def _listed_entries(table: Table, roles: dict[str, int], output: _Names, input_:
 
 
 def _matrix_entries(table: Table, inputs: Sequence[str], output: _Names, input_: _Names) -> Iterator[_Entry]:
-    """From a table with a row for each output and a column for each input."""
+    """Yield the entries of a table with a row for each output and a column for each input."""
     heads = [without_unit(name).name for name in table.header]
     label = next((k for k, head in enumerate(heads) if head in ("output", "signal", "name")), 0)
     notes = [k for k, head in enumerate(heads) if head in NOTES and table.header[k] not in inputs]
@@ -230,7 +230,10 @@ def _matrix_entries(table: Table, inputs: Sequence[str], output: _Names, input_:
 
 
 def _one_spelling(table: Table, entries: list[_Entry], kind: str, other: str) -> list[_Entry]:
-    """Names that differ only by case or spacing are one signal, unless an element is given for each."""
+    """Return the entries with one spelling for each output, or for each input.
+
+    Names that differ only by case or spacing are one signal, unless an element is given for each.
+    """
     partners: dict[str, set[str]] = {}
     for entry in entries:
         partners.setdefault(getattr(entry, kind), set()).add(folded(getattr(entry, other)))

@@ -25,7 +25,7 @@ def looks_numeric(cell: str) -> bool:
 
 
 def is_grouped(cell: str) -> bool:
-    """A number with a separator between its thousands."""
+    """Return whether the cell is a number with a separator between its thousands."""
     return len(cell) < MAX_NUMBER_LENGTH and _GROUPED.fullmatch(cell.translate(_SIGNS)) is not None
 
 
@@ -78,7 +78,7 @@ class Numbers:
         return value
 
     def with_points(self, cell: str, place: Place) -> str:
-        """A transfer function's text, with its decimal commas turned to points."""
+        """Return a transfer function's text, with its decimal commas turned to points."""
         for number in _MARKED.findall(cell[:MAX_SCANNED]):
             self._note(_mark_in(number), number, place)
         return re.sub(r"(?<=[0-9]),(?=[0-9])", ".", cell)

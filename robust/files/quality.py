@@ -64,7 +64,7 @@ class Flags:
         self._numbers, self._rows = dict[str, int](), array("i")
 
     def take(self, cells: list[str]) -> bool:
-        """Keep this row's, and return whether it says in words that the value is bad."""
+        """Keep this row's quality flag, and return whether it says in words that the value is bad."""
         flag = cells[self.column][:MAX_QUOTED]
         self._rows.append(self._numbers.setdefault(flag, len(self._numbers)))
         return _is_bad_word(flag)

@@ -45,7 +45,10 @@ FIRST_UNIX_TIME = 1e9  # seconds, in 2001
 
 
 def _is_a_signal(table: Table, column: int) -> bool:
-    """A column called "quality" may be a product's."""
+    """Return whether this column holds a signal, and not quality flags.
+
+    A column called "quality" may be a product's.
+    """
     cell = "".join(table.early_row[column : column + 1])
     is_value = looks_numeric(cell) or cell.lower() in GAPS - {"bad"}
     return is_value and opc_code(cell) not in OPC_GOOD and table.header.count(table.header[column]) == 1
@@ -74,7 +77,10 @@ def _wanted(table: Table, signals: Sequence[str] | None, clock: list[int]) -> di
 
 
 def _unused_clock(table: Table, signals: Sequence[str] | None) -> Clock:
-    """Where the time between rows is given, a column that is named as time is still no signal."""
+    """Return the columns to leave out as time, although they are not read.
+
+    Where the time between rows is given, a column that is named as time is still no signal.
+    """
     try:
         clock = find_clock(table, signals or (), None)
     except RobustError:
@@ -110,7 +116,7 @@ def _one_reading(
 
 
 def _time_text(cells: list[str], clock: list[int]) -> str:
-    """A row's time, joined to its date if that has a column of its own."""
+    """Return a row's time, joined to its date if that has a column of its own."""
     if len(clock) == 1:
         return cells[clock[0]]
     date, time = (cells[k] for k in clock)
@@ -198,7 +204,7 @@ def _drop_flagged(rows: _Rows, names: list[str]) -> list[str]:
 def _times(
     table: Table, clock: Clock, rows: _Rows, time_unit: str, dates: str | None
 ) -> tuple[np.ndarray, str]:
-    """In `time_unit`, with the words for how they were read."""
+    """Return the rows' times in `time_unit`, and a sentence on how they were read."""
     time, column = rows.times, clock.columns[0]
     source = "the column " + " with ".join(repr(table.header[k]) for k in clock.columns)
     if rows.stamped:
@@ -240,7 +246,10 @@ def _times(
 
 
 def _counted_times(numbers: np.ndarray, sample_time: float, time_unit: str) -> tuple[np.ndarray, str]:
-    """An empty row takes its time too, unless every row is followed by as many."""
+    """Return the times of rows that are `sample_time` apart, and a sentence that says so.
+
+    An empty row takes its time too, unless every row is followed by as many.
+    """
     steps = np.diff(numbers)
     samples = np.append(0, np.cumsum(steps // (np.gcd.reduce(steps) or 1)))
     how = f"the rows are {sample_time:g} {time_unit} apart, by --sample-time."

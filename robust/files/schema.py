@@ -213,7 +213,10 @@ def _keys_at(table: Any, location: tuple[int | str, ...]) -> list[str]:
 
 
 def validated(data: dict[str, Any], shape: type[Shape], within: str = "") -> Shape:
-    """`within` is the key of the table, if it is not the whole file."""
+    """Return the data as this `shape`, or raise an error that names the wrong key.
+
+    `within` is the key of the table, if it is not the whole file.
+    """
     try:
         return shape.model_validate(data)
     except ValidationError as failure:

@@ -48,7 +48,10 @@ def _day_start(fields: list[str], day: int) -> float:
 
 @lru_cache(maxsize=1024)  # a day has many rows
 def _day_starts(date: str, dots_settle: bool) -> tuple[float, float]:
-    """If the day comes first, and if the month does. They are the same where the form settles the order."""
+    """Return the date's start in seconds, if the day comes first and if the month does.
+
+    They are the same where the form settles the order.
+    """
     fields = re.split(r"[-./, ]+", re.sub(r"(?<=\d)(st|nd|rd|th|t)\b", "", date).strip(", "))
     if len(fields) != 3:
         return (math.nan, math.nan) if date else (0.0, 0.0)
@@ -62,7 +65,7 @@ def _day_starts(date: str, dots_settle: bool) -> tuple[float, float]:
 
 
 def _zone_offset(zone: str) -> int:
-    """Seconds ahead of UTC, from +01:00 or -0530. Anything else is UTC."""
+    """Return the seconds ahead of UTC, from +01:00 or -0530. Anything else is UTC."""
     if not zone.startswith(("+", "-")):
         return 0
     offset = 3600 * int(zone[1:3]) + 60 * int(zone[-2:])
@@ -70,7 +73,7 @@ def _zone_offset(zone: str) -> int:
 
 
 def _clock_seconds(clock: re.Match[str]) -> float | None:
-    """Since midnight in UTC. None if there is no such time."""
+    """Return the seconds since midnight in UTC. None if there is no such time."""
     hour, minute, second, half, zone = clock.groups(default="0")
     if int(minute) >= 60 or (half != "0" and int(hour) > 12):
         return None
@@ -83,7 +86,9 @@ def _clock_seconds(clock: re.Match[str]) -> float | None:
 
 
 def read_stamp(cell: str, dots_settle: bool = True) -> tuple[float, float]:
-    """Seconds from a fixed moment, if the day comes first and if the month does. NaN for an impossible reading.
+    """Return the seconds from a fixed moment, if the day comes first and if the month does.
+
+    NaN for an impossible reading.
 
     With `dots_settle`, the day comes first in 03.04.2024.
     """

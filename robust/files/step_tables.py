@@ -46,7 +46,10 @@ def _check_unit(table: Table, column: int, wanted: str | None) -> None:
 def _path(
     table: Table, column: int, outputs: Sequence[str] | None, inputs: Sequence[str] | None
 ) -> tuple[str, str]:
-    """A signal's name or its unit may hold a slash too."""
+    """Return the output and the input that a column's heading names.
+
+    A signal's name or its unit may hold a slash too.
+    """
     head = table.header[column]
     halves = [(head[:k].strip(), head[k + 1 :].strip()) for k, letter in enumerate(head) if letter == "/"]
     if outputs is None or inputs is None:

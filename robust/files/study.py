@@ -128,7 +128,7 @@ def _output_scales(given: object, outputs: Names) -> tuple[float, ...] | None:
 
 
 def _deviation(given: object, outputs: Names) -> dict[str, float] | None:
-    """From one limit for all outputs, a list, or a table that may leave some out."""
+    """Return the limits by output, from one limit for all outputs, a list, or a table that may leave some out."""
     key = "constraints.deviation"
     if given is None:
         return None
@@ -190,7 +190,7 @@ def _uncertainties(
 
 
 def _candidates(given: schema.StudyFile, sensors: Names, derived: Iterable[Names]) -> list[list[str]]:
-    """Those listed, or else each sensor alone; then the sets that inner loops add."""
+    """Return the sets that are listed, or else each sensor alone; then the sets that inner loops add."""
     if given.feedforward.candidates is not None:
         candidates = list(given.feedforward.candidates)
     elif given.feedforward.shortlist:

@@ -36,7 +36,7 @@ def _span(key: str, value: object, lowest: float) -> Span:
 def _bounds(
     given: schema.Bounds, outputs: Names, inner_sensors: Names
 ) -> tuple[dict[str, Span], dict[str, dict[str, Span]]]:
-    """Those for all loops alike, and those by loop."""
+    """Return the bounds for all loops alike, and those by loop."""
     shared, by_loop = {}, {}
     for name, value in given:
         key, loops = f"controller.bounds.{name}", inner_sensors if name.startswith("inner") else outputs

@@ -44,7 +44,10 @@ def _from_discrete(model: System, given: schema.StudyFile) -> StudyModel:
 
 
 def _conformed(model: Any, given: schema.StudyFile, rows: Names, cols: Names) -> StudyModel:
-    """By name; or by position, for inputs or outputs that have no names of their own."""
+    """Return the model with these rows and columns.
+
+    Signals are matched by name; or by position, for inputs or outputs that have no names of their own.
+    """
     if getattr(model, "dt", None):
         found = _from_discrete(as_system(model), given)
     elif not isinstance(model, Network):

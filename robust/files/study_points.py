@@ -62,7 +62,10 @@ def models_by_point(given: schema.StudyFile, folder: Path, supplied: Any) -> dic
 
 
 def _sampled_as_models(study: Study, period: float) -> Study:
-    """A discrete model says nothing between its samples, so a loop with no sample time of its own has the model's."""
+    """Return the study with a sample time for every loop.
+
+    A discrete model says nothing between its samples, so a loop with no sample time of its own has the model's.
+    """
     own = {name: study.controller.sample_time_of(name) for name in study.model.outputs}
     times = {name: time or period for name, time in own.items()}
     study = replace(study, controller=replace(study.controller, sample_time=times))

@@ -17,7 +17,7 @@ PID_KEYS = ("form", "spans", "derivative_filter", "derivative_on", "inner_kc", "
 
 
 def _vector(given: schema.Tuning, key: str, loops: tuple[str, ...]) -> np.ndarray:
-    """From one number for all loops, a list, or a table by name."""
+    """Return a setting's value for each loop, from one number for all loops, a list, or a table by name."""
     value = getattr(given, key)
     if isinstance(value, dict):
         known_names(key, value, loops, "controlled signals")
@@ -62,7 +62,7 @@ def _check_keys(given: schema.Tuning) -> None:
 def _span_ratios(
     given: schema.Tuning, moved: tuple[str, ...], held: tuple[str, ...], study: Study
 ) -> np.ndarray:
-    """What turns a gain in percent per percent into the model's units."""
+    """Return each loop's factor that turns a gain in percent per percent into the model's units."""
     if given.spans is None:
         return np.ones(len(held))
     known_names("spans", given.spans, study.inputs + study.fed_back, "inputs or controlled signals")
@@ -72,7 +72,7 @@ def _span_ratios(
 
 
 def _like_gain(given: schema.Tuning, key: str, gain: np.ndarray, loops: tuple[str, ...]) -> np.ndarray:
-    """The size of ki or kd, which act in the direction of kc."""
+    """Return the size of ki or kd, which act in the direction of kc."""
     values = _vector(given, key, loops)
     if ((values < 0) & (gain > 0)).any():
         raise RobustError(f"{key}: it is negative where the gain is positive. Give both one sign.")

@@ -32,7 +32,7 @@ class Heading(NamedTuple):
 
 
 def visible(text: str) -> str:
-    """Without characters that have no width, and with plain spaces for the other kinds."""
+    """Return the text without characters that have no width, and with plain spaces for the other kinds."""
     if text.isascii():
         return text
     kinds = ((character, unicodedata.category(character)) for character in unicodedata.normalize("NFC", text))
@@ -48,7 +48,7 @@ def folded(name: str) -> str:
 
 
 def without_unit(name: str) -> Heading:
-    """Split "delay (min)" into its folded name and its unit."""
+    """Return the folded name and the unit of a heading such as "delay (min)"."""
     match = re.fullmatch(r"(.+?)\s*[(\[]([^()\[\]]*)[)\]]", name[:MAX_HEADING].translate(WIDE_BRACKETS))
     if not match:
         return Heading(folded(name), "")
@@ -57,7 +57,7 @@ def without_unit(name: str) -> Heading:
 
 
 def match_name(name: str, known: Sequence[str]) -> str | None:
-    """The known name that this one is: exactly, or else apart from case, spacing or a unit, if that is unique."""
+    """Return the known name that this one is: exactly, or apart from case, spacing or a unit, if unique."""
     if name in known:
         return name
     for simplify in (folded, lambda text: without_unit(text).name):
@@ -102,7 +102,10 @@ class Table:
                 )
 
     def finish(self) -> None:
-        """Call after the last number: only the whole table can show whether 1,234 has a decimal comma."""
+        """Raise if the decimal mark is in doubt.
+
+        Call after the last number: only the whole table can show whether 1,234 has a decimal comma.
+        """
         doubt = self.numbers.doubt()
         if doubt is not None:
             raise self.error(*doubt)
@@ -118,7 +121,10 @@ def _split(lines: Sequence[str], separator: str) -> list[list[str]]:
 
 
 def _separator(text: str) -> str:
-    """Commas come late in the order because they may be decimal marks, and spaces because names have them."""
+    """Return the character that separates the cells.
+
+    Commas come late in the order because they may be decimal marks, and spaces because names have them.
+    """
     first_lines = text[:SAMPLE_CHARACTERS].split("\n")[:SAMPLE_LINES]
     lines = [line for line in first_lines if line.strip() and not line.startswith("#")][:SAMPLE]
     for separator in "\t;,| ":
@@ -149,12 +155,15 @@ def _text_rows(text: str, separator: str, name: str) -> Iterator[Row]:
 
 
 def _is_comment(cells: list[str]) -> bool:
-    """A bare # before other cells is the heading of a column of numbers."""
+    """Return whether this row is a comment. A bare # before other cells is the heading of a column of numbers."""
     return cells[0].startswith("# ") or (len(cells) == 1 and cells[0].startswith("#"))
 
 
 def _tidied(rows: Iterator[Row], comments: list[Row]) -> Iterator[Row]:
-    """Without stray spaces, trailing empty cells and empty rows. The first comment lines are set aside."""
+    """Yield the rows without stray spaces, trailing empty cells and empty rows.
+
+    The first comment lines are set aside.
+    """
     for number, raw in rows:
         cells = [visible(cell).strip() for cell in raw]
         while cells and not cells[-1]:
@@ -166,7 +175,10 @@ def _tidied(rows: Iterator[Row], comments: list[Row]) -> Iterator[Row]:
 
 
 def _could_be_header(cells: list[str]) -> bool:
-    """Mostly filled, with no numbers, and not a line of a preamble such as "Plant: A"."""
+    """Return whether the row could be the header.
+
+    That is mostly filled, has no numbers, and is not a line of a preamble such as "Plant: A".
+    """
     label, *names = cells
     if label.endswith(":") or any(map(looks_numeric, names)):
         return False
@@ -174,7 +186,7 @@ def _could_be_header(cells: list[str]) -> bool:
 
 
 def _header_position(sample: list[Row]) -> tuple[int, int] | None:
-    """Which row is the header, and how many columns lie empty to the table's left."""
+    """Return which row is the header, and how many columns lie empty to the table's left."""
     if not sample:
         return None
     rows = [cells for _, cells in sample]
@@ -190,7 +202,7 @@ def _header_position(sample: list[Row]) -> tuple[int, int] | None:
 
 
 def _raw_rows(path: str | os.PathLike[str], name: str) -> tuple[Iterator[Row], str, list[Merge]]:
-    """The file's rows, the separator of its cells, which is empty for a workbook, and its merged cells."""
+    """Return the file's rows, the separator of its cells, which is empty for a workbook, and its merged cells."""
     book, sheet = path, ""
     with_sheet = re.fullmatch(r"(?i)(.*\.xls[xm])#(.+)", name)
     if with_sheet:
@@ -212,7 +224,10 @@ def _raw_rows(path: str | os.PathLike[str], name: str) -> tuple[Iterator[Row], s
 
 
 def _commented_header(sample: list[Row], comments: list[Row]) -> list[Row]:
-    """NumPy and many loggers write the names as the last comment above the values."""
+    """Return the header that a comment holds, as a list of one row or none.
+
+    NumPy and many loggers write the names as the last comment above the values.
+    """
     number, values = sample[0]
     above = [row for row in comments if row[0] < number]
     if not above or not any(map(looks_numeric, values)):
@@ -224,7 +239,7 @@ def _commented_header(sample: list[Row], comments: list[Row]) -> list[Row]:
 
 
 def _without_lone_hash(sample: list[Row]) -> list[Row]:
-    """Where spaces part the cells, the # before such names is one too."""
+    """Return the rows without a lone # before the names. Where spaces part the cells, that would count as a cell."""
     (number, cells), *rest = sample
     if rest and cells[0] == "#" and len(cells) == len(rest[-1][1]) + 1:
         return [(number, cells[1:]), *rest]
@@ -232,7 +247,10 @@ def _without_lone_hash(sample: list[Row]) -> list[Row]:
 
 
 def _with_units_joined(cells: list[str]) -> list[str]:
-    """Where spaces part the cells, the unit in "time [s]" is no column of its own."""
+    """Return the cells with each unit joined to its name.
+
+    Where spaces part the cells, the unit in "time [s]" is no column of its own.
+    """
     joined: list[str] = []
     for cell in cells:
         if joined and joined[-1][:1].isalpha() and re.fullmatch(r"\[[^\[\]]*\]|\([^()\d]*\)", cell):
@@ -248,7 +266,9 @@ def read_table(
     advice: str = "",
     uses_all: bool = True,
 ) -> Table:
-    """A workbook's sheet is chosen as "book.xlsx#Sheet". `columns` stand for a header that the file lacks.
+    """Return the table in a text file or a workbook.
+
+    A workbook's sheet is chosen as "book.xlsx#Sheet". `columns` stand for a header that the file lacks.
 
     Unless the caller `uses_all` columns, it must check that those it does use have names of their own.
     """

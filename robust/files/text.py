@@ -20,7 +20,7 @@ class GuessWarning(UserWarning):
 
 
 def checked_path(path: str | os.PathLike[str], max_bytes: int) -> Path:
-    """The path of an ordinary file that is not too large."""
+    """Return the path of an ordinary file that is not too large."""
     try:
         file = Path(path)
         if not file.exists():
@@ -44,7 +44,10 @@ def checked_path(path: str | os.PathLike[str], max_bytes: int) -> Path:
 
 
 def open_elsewhere(error: OSError) -> str:
-    """Windows refuses a file that a spreadsheet has open, with the error for a lack of permission."""
+    """Return advice to close the file elsewhere, if the error suggests that.
+
+    Windows refuses a file that a spreadsheet has open, with the error for a lack of permission.
+    """
     return (
         " If it is open elsewhere, as in Excel, close it there." if isinstance(error, PermissionError) else ""
     )
@@ -68,7 +71,10 @@ def check_unpacked_size(file: Path, max_bytes: int) -> None:
 
 
 def _plain_share(text: str) -> float:
-    """Models and records are mostly digits and signs, which tell the right reading better than any language does."""
+    """Return the share of the text that is ASCII, apart from NUL.
+
+    Models and records are mostly digits and signs, which tell the right reading better than any language does.
+    """
     return (len(text.encode("ascii", "ignore")) - text.count("\0")) / len(text) if text else 1.0
 
 

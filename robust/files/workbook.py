@@ -40,7 +40,7 @@ def _cell_text(value: object) -> str:
 
 
 def _chosen_sheet(workbook: Any, file: Path, sheet: str) -> str:
-    """The sheet that was named, or else the only one in use."""
+    """Return the sheet that was named, or else the only one in use."""
     used = [
         page.title
         for page in workbook.worksheets
@@ -56,14 +56,17 @@ def _chosen_sheet(workbook: Any, file: Path, sheet: str) -> str:
 
 
 def _named(root: ElementTree.Element, tag: str) -> list[dict[str, str]]:
-    """The attributes of each such element, without their namespaces."""
+    """Return the attributes of each element with this tag, without their namespaces."""
     return [
         {key.rpartition("}")[2]: x for key, x in found.items()} for found in root.iterfind(f".//{{*}}{tag}")
     ]
 
 
 def _layout(content: bytes, title: str) -> tuple[list[Merge], bool]:
-    """The merged cells, and whether the writer left the formulas uncalculated. Read-only openpyxl tells neither."""
+    """Return the merged cells, and whether the writer left the formulas uncalculated.
+
+    Read-only openpyxl tells neither.
+    """
     from openpyxl.utils import range_boundaries
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -110,7 +113,10 @@ class Sheet:
             raise self._damaged(error) from None
 
     def _damaged(self, error: Exception) -> RobustError:
-        """A damaged archive fails in zipfile, XML or openpyxl, in many ways."""
+        """Return the error for a workbook that cannot be read.
+
+        A damaged archive fails in zipfile, XML or openpyxl, in many ways.
+        """
         return RobustError(f"{self.file}: this is not a readable xlsx workbook ({type(error).__name__}).")
 
     def _lacks_value(self, cell: Any, typed: Any) -> bool:
@@ -139,7 +145,7 @@ class Sheet:
 
 
 def unmerged(rows: Iterator[Row], merges: list[Merge], width: int) -> Iterator[Row]:
-    """With a merged cell's value in each place that it spans, up to this many columns."""
+    """Yield the rows with a merged cell's value in each place that it spans, up to this many columns."""
     waiting = sorted(merges, key=lambda merge: -merge.top)
     active: list[tuple[Merge, str]] = []
     for number, cells in rows:

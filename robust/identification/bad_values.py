@@ -54,7 +54,10 @@ def _is_code(value: float) -> bool:
 
 
 def _is_sure_code(value: float) -> bool:
-    """An input may well be stepped to 999, or to its limit, but hardly to −9999."""
+    """Return whether the value is surely a code for a bad reading.
+
+    An input may well be stepped to 999, or to its limit, but hardly to −9999.
+    """
     return abs(value) >= HUGE or (value <= -999 and _is_code(value))
 
 
@@ -192,7 +195,7 @@ class BadValues:
 
     @cached_property
     def record(self) -> Record:
-        """With gaps in their place."""
+        """The record with gaps in place of the bad values."""
         cleaned = copy.copy(self.logged)
         cleaned.signals = cleaned.signals | {
             name: self._cleaned(name) for name in {x.signal for x in self.stretches}
@@ -201,7 +204,7 @@ class BadValues:
 
     @property
     def notes(self) -> list[str]:
-        """One for each kind in each signal."""
+        """A note for each kind of bad value in each signal."""
         rows: dict[tuple[str, str], list[np.ndarray]] = {}
         for stretch in self.stretches:
             rows.setdefault((stretch.signal, stretch.cause), []).append(stretch.rows)

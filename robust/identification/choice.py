@@ -38,7 +38,7 @@ TRIED_STARTS = 2
 
 
 def correlation_length(residual: np.ndarray) -> float:
-    """How many samples are worth one independent one, from the variance of the means of ever longer blocks."""
+    """Return how many samples are worth one independent one, from the variance of the means of ever longer blocks."""
     variance, lengths, means = np.mean(residual**2), [1.0], residual
     for doubling in range(1, int(np.log2(max(len(residual) / FEWEST_BLOCKS, 1))) + 1):
         means = (means[: len(means) // 2 * 2 : 2] + means[1::2]) / 2
@@ -65,11 +65,14 @@ class Chooser:
         return self.problem.wander is not None
 
     def _leaves_nothing(self, solution: Solution) -> bool:
-        """Between samples that are far apart, any residual looks white."""
+        """Return whether the residual is white, so that nothing is left to fit.
+
+        Between samples that are far apart, any residual looks white.
+        """
         return not self.thinned and correlation_length(solution.residual) < FEATURELESS
 
     def evidence(self, one: Solution, other: Solution) -> float:
-        """For `one` against `other`, before the price of parameters."""
+        """Return the evidence for `one` against `other`, before the price of parameters."""
         closer = min(one, other, key=lambda solution: solution.error)
         independent = (len(closer.residual) - closer.size) / correlation_length(closer.residual)
         floor = EXACT**2 * self.spread
@@ -92,7 +95,7 @@ class Chooser:
         return worth if matters else min(worth, -PRICE)
 
     def _worth(self, solution: Solution, now: Solution) -> float:
-        """Above 0 if it should replace the present one."""
+        """Return the solution's net evidence, which is above 0 if it should replace the present one."""
         if solution.size == now.size:
             return self.evidence(solution, now) - PRICE * (_integrators(solution) - _integrators(now))
         if solution.size > now.size:
@@ -111,7 +114,10 @@ class Chooser:
         return (form in (INTEGRATING, FIRST_ORDER)) == (self.order == 1)
 
     def _starts(self, model: Model, name: str, form: Form) -> list[Shape]:
-        """A longer form takes over part of the delay, and an inverse response most of it."""
+        """Return the shapes from which to fit this input in another form.
+
+        A longer form takes over part of the delay, and an inverse response most of it.
+        """
         shape = model.shapes[name]
         lag = 0.0 if shape.form.lags == 0 else shape.lag * (2 * shape.damping if shape.form.lags == 2 else 1)
         if form.lags == 0 or (shape.form.integrates and not form.integrates):
@@ -169,7 +175,7 @@ class Chooser:
         return now
 
     def significant(self, now: Solution) -> Solution:
-        """Without the inputs that explain no more than noise would."""
+        """Return the solution without the inputs that explain no more than noise would."""
         for _ in range(len(now.model.shapes)):
             by_chance = [x for x in now.model.shapes if is_coincidence(self.problem, now, x)]
             rests = [
@@ -197,7 +203,10 @@ class Chooser:
         return now if self.order == 2 else self._plainer(now)
 
     def chosen(self, inputs: Sequence[str]) -> Solution:
-        """Drift or a start away from rest can turn a plain fit's very sign, so the search starts from both sides."""
+        """Return the fit with the best forms and background.
+
+        Drift or a start away from rest can turn a plain fit's very sign, so the search starts from both sides.
+        """
         order = 2 if self.order == 2 else 1
         plain, full = (self.grid.fitted(inputs, order, frozenset(kinds)) for kinds in ((), BACKGROUNDS))
         if self._is_filtered:  # the data are then mostly noise, beside which every form would seem adequate
@@ -205,7 +214,7 @@ class Chooser:
         starts = [plain, full] if self.evidence(full, plain) > PRICE else [plain]
         first, *others = (self.significant(self._with_best_background(start)) for start in starts)
         usual = self._best(first, others)
-        # A background may only stand in for a form that is missing, so the forms are also tried without it.
+        # A background may only mimic a form that is missing, so the forms are also tried without it.
         bases = [usual, self.significant(plain)] if usual.model.background else [usual]
         options = [self._improved(base) for base in bases]
         # An integrator beside a lag's response looks like drift, however few parameters it takes.
@@ -219,7 +228,7 @@ class Chooser:
         return best if self.order == 2 else self._plainer(best)
 
     def _background_is_a_stand_in(self, best: Solution, plain: Solution) -> bool:
-        """Whether a second lag, or a plant that differs between the records, explains about as much."""
+        """Return whether a second lag, or a plant that differs between the records, explains about as much."""
         tests = self.problem.tests
         leaves_noise = len(tests) == 1 and correlation_length(best.residual) < WHITE
         if not best.model.background or plain.model.background or leaves_noise:
@@ -235,7 +244,7 @@ class Chooser:
         return np.sqrt(error) - np.sqrt(best.error) < WORTH_A_BACKGROUND * np.sqrt(self.spread)
 
     def _plainer(self, now: Solution) -> Solution:
-        """With one lag where that is adequate, and no integrator beside a larger response that settles."""
+        """Return the fit with one lag where adequate, and no integrator beside a larger response that settles."""
         shapes = now.model.shapes
         sizes = {x: np.linalg.norm(now.gains[x] @ self.problem.responses(x, shapes[x])) for x in shapes}
         for name, shape in shapes.items():
@@ -258,7 +267,7 @@ class Chooser:
         return now
 
     def rivals(self, now: Solution) -> dict[str, Solution]:
-        """For each input, a longer form that fits better, though it was not chosen."""
+        """Return a longer form for each input that has one that fits better, though it was not chosen."""
         found: dict[str, Solution] = {}
         for name, shape in () if self._leaves_nothing(now) else now.model.shapes.items():
             same_kind = [form for form in FORMS if form.integrates == shape.form.integrates]

@@ -59,7 +59,7 @@ class ClosedLoopFit:
 def _smoothed(
     time: np.ndarray, values: np.ndarray, rest_noise: float
 ) -> tuple[np.ndarray, np.ndarray, float]:
-    """The response on a fine grid, smoothed as far as cross-validation allows, and the noise left in it."""
+    """Return the response on a fine grid, smoothed as far as cross-validation allows, and the noise left in it."""
     width = np.ptp(time) / MAX_POINTS
     _, bins, counts = np.unique((time - time[0]) // width, return_inverse=True, return_counts=True)
     t = np.bincount(bins, time) / counts
@@ -75,7 +75,7 @@ def _smoothed(
 
 
 def _extremes(time: np.ndarray, response: np.ndarray, rest_noise: float) -> tuple[np.ndarray, float]:
-    """Cp1, Cm1 and Cp2, and the half period."""
+    """Return Cp1, Cm1 and Cp2, and the half period."""
     fine, smooth, noise = _smoothed(time, response, rest_noise)
     distinct = max(NOISE_MARGIN * noise, MIN_PROMINENCE * np.ptp(smooth))
     peaks, _ = scipy.signal.find_peaks(smooth, height=MIN_PEAK * smooth.max(), prominence=2 * distinct)
@@ -101,7 +101,7 @@ def _extremes(time: np.ndarray, response: np.ndarray, rest_noise: float) -> tupl
 
 
 def _from_dominant_poles(Kb: float, pole: complex) -> tuple[float, float]:
-    """τ and θ for which τs + 1 + Kb·exp(−θs) = 0 at the observed pole. The equation's τ must come out real."""
+    """Return τ and θ for which τs + 1 + Kb·exp(−θs) = 0 at the observed pole. The equation's τ must come out real."""
 
     def lag(delay: float) -> complex:
         return -(1 + Kb * np.exp(-delay * pole)) / pole

@@ -20,7 +20,7 @@ from robust.identification.regression import (
 )
 from robust.identification.scans import is_within_a_row, scanned
 
-NO_SLOPE = 1e-100  # stands in for 0, and leaves an error that is huge but can be squared
+NO_SLOPE = 1e-100  # replaces 0, and leaves an error that is huge but can be squared
 REACH = 3.5  # standard errors. An element's few parameters then all lie inside about 99 times in 100
 STEP = 1e-3  # for derivatives: of a sample in a delay, and else in the logarithm
 UNSEEN = 15.0  # times a gain's standard error: a background that would raise it further cannot be told from the test
@@ -29,7 +29,7 @@ NO_DELAY = 2e-3  # in samples: a delay that has not left its start
 
 
 def slopes_of(problem: Regression, solution: Solution, name: str) -> np.ndarray:
-    """Of the fitted output by the gain, the shape's vector, and any zero, as rows."""
+    """Return the slopes of the fitted output by the gain, the shape's vector, and any zero, as rows."""
     shape, gains = solution.model.shapes[name], solution.gains[name]
     responses = problem.responses(name, shape)
     background = solution.background @ problem.background(solution.model)
@@ -45,7 +45,7 @@ def slopes_of(problem: Regression, solution: Solution, name: str) -> np.ndarray:
 
 
 def within_records(problem: Regression, solution: Solution) -> Solution:
-    """With what each record's own parameters would explain taken out of the residual.
+    """Return the solution with what each record's own parameters would explain taken out of the residual.
 
     That is no noise, but the plant's spread between the tests, which the weights cover apart.
     """
@@ -70,7 +70,7 @@ def _influences(slopes: np.ndarray, others: np.ndarray) -> tuple[np.ndarray, np.
 def _linearized(
     slopes: np.ndarray, others: np.ndarray, residual: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How far the parameters would move with `others` free too, and their standard errors then."""
+    """Return how far the parameters would move with `others` free too, and their standard errors then."""
     weights, span = _influences(slopes, others)
     rest = residual - span @ residual @ span
     variance = rest @ rest / max(len(rest) - len(span), 1) * correlation_length(rest)
@@ -86,7 +86,10 @@ def errors_under(noise: NoiseFit, problem: Regression, slopes: np.ndarray, other
 
 
 def _stepped_both_ways(problem: Regression, name: str) -> bool:
-    """In records of their own. A background then biases them differently, and shows in their spread."""
+    """Return whether the input was stepped both up and down, in records of their own.
+
+    A background then biases them differently, and shows in their spread.
+    """
     levels = [test.moves[name].levels for test in problem.tests if name in test.moves]
     return len({np.sign(x[np.abs(x).argmax()]) for x in levels}) > 1
 
@@ -94,7 +97,7 @@ def _stepped_both_ways(problem: Regression, name: str) -> bool:
 def _reaches(
     problem: Regression, solution: Solution, slopes: list[np.ndarray], noise: NoiseFit | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Below and above each parameter."""
+    """Return how far the confidence range reaches below and above each parameter."""
     model, stacked = solution.model, np.vstack(slopes)
     gains = np.cumsum([0, *map(len, slopes)])[:-1]
     _, plain = _linearized(stacked, problem.background(model), solution.residual)
@@ -115,7 +118,10 @@ def _reaches(
 
 
 def _gain_range(gain: float, below: float, above: float) -> tuple[float, float]:
-    """A test that ends before it settles bounds the gain's size from below better than from above."""
+    """Return the ends of the gain's confidence range.
+
+    A test that ends before it settles bounds the gain's size from below better than from above.
+    """
     inward, outward = (-below, above) if gain > 0 else (above, -below)
     size = abs(gain) or TINY
     ends = np.sign(gain) * np.array(
@@ -183,7 +189,7 @@ def estimates(problem: Regression, solution: Solution, noise: NoiseFit | None) -
 
 
 def unseen_gain(problem: Regression, solution: Solution, name: str, like: Shape) -> float:
-    """The largest gain that an input which was left out could have, with this shape, and not have shown."""
+    """Return the largest gain that an input which was left out could have, with this shape, and not have shown."""
     shift, error = _linearized(
         problem.responses(name, like)[:1],
         np.vstack(

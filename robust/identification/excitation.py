@@ -26,7 +26,7 @@ GAP = 1.5  # times the usual interval
 
 
 def moves_of(record: Record, inputs: Sequence[str]) -> dict[str, Moves]:
-    """Of those that move."""
+    """Return the moves of each input that moves in this record."""
     moves = {}
     for name in inputs:
         if name in record.signals:
@@ -38,7 +38,7 @@ def moves_of(record: Record, inputs: Sequence[str]) -> dict[str, Moves]:
 
 
 def _excitation(name: str, records: Sequence[Record], moves: Sequence[dict[str, Moves]]) -> np.ndarray:
-    """One input through a lag of one sample, over all the records in a row."""
+    """Return one input through a lag of one sample, over all the records in a row."""
     pieces = []
     for record, moved in zip(records, moves, strict=True):
         time = record.time[scattered(len(record.time), MAX_POINTS)]
@@ -90,7 +90,10 @@ def _switches_on(u: np.ndarray, y: np.ndarray) -> bool:
 
 
 def seems_controlled(record: Record, moved: str, output: str) -> bool:
-    """Whether the input follows the output as a relay's or a PID's would. Second differences take set points out."""
+    """Return whether the input follows the output as a relay's or a PID's would.
+
+    Second differences take set points out.
+    """
     u, y = (record.signals[name][:MAX_POINTS] for name in (moved, output))
     if _switches_on(u, y):
         return True
@@ -111,7 +114,7 @@ def is_coarse(output: np.ndarray) -> bool:
 
 
 def unlogged_time(record: Record, moved: str) -> float:
-    """How much earlier than they were logged the input's large moves may have come, on average, because of gaps."""
+    """Return how much earlier than logged the input's large moves may have come, on average, because of gaps."""
     time, values = record.known(moved)
     gaps = np.diff(time)[np.abs(np.diff(values)) > LARGE_MOVE * np.ptp(values)]
     return (

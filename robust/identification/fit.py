@@ -38,7 +38,7 @@ def _quality(tests: Sequence[Test], curves: Sequence[np.ndarray]) -> float:
 
 
 def _longest_watch(tests: Sequence[Test], source: str) -> float:
-    """The longest time for which the output was logged after this input first moved."""
+    """Return the longest time for which the output was logged after this input first moved."""
     spans = []
     for test in tests:
         if source in test.moves:
@@ -157,7 +157,10 @@ def _feedback_cautions(records: Sequence[Record], inputs: Sequence[str], outputs
 
 
 def _with_gaps(fit: OutputFit, records: Sequence[Record]) -> OutputFit:
-    """A move that was logged late makes the delay look short."""
+    """Return the fit with its delays' ranges widened for gaps in the records.
+
+    A move that was logged late makes the delay look short.
+    """
     widened = {}
     for name, found in fit.estimates.items():
         late = max(unlogged_time(record, name) for record in records if name in record.signals)
@@ -173,7 +176,7 @@ def fit_records(
     order: int | None,
     like: Fit | None = None,
 ) -> Fit:
-    """With `like`, in the forms that were chosen there."""
+    """Return the model fitted to these records. With `like`, it has the forms that were chosen there."""
     for record in records:
         if len(record.time) < MIN_SAMPLES:
             raise RobustError(

@@ -47,7 +47,7 @@ class Shape(NamedTuple):
         return Shape(self.form, float(vector[0]), *np.exp(vector[1:]).tolist())
 
     def responses(self, moves: Moves, time: np.ndarray) -> list[np.ndarray]:
-        """For a gain of 1; and with a zero, the slope of that too."""
+        """Return the response to these moves for a gain of 1; and with a zero, the slope of that too."""
         form, time = self.form, time - self.delay
         if form.lags == 2:
             return list(moves.through_two_lags(self.lag, self.damping, time))[: 1 + form.has_zero]
@@ -59,14 +59,17 @@ class Shape(NamedTuple):
         return [moves.integral(time) - self.lag * lagged, lagged][: 1 + form.has_zero]
 
     def free_responses(self, time: np.ndarray) -> list[np.ndarray]:
-        """How its lags settle from a start that is not at rest."""
+        """Return how its lags settle from a start that is not at rest."""
         if self.form.lags == 2:
             return list(Moves.step(time[0]).through_two_lags(self.lag, self.damping, time))
         return [np.exp(-(time - time[0]) / self.lag)][: self.form.lags]
 
 
 def values_of(shape: Shape, gains: np.ndarray) -> dict[str, float]:
-    """`gains` multiply the shape's responses. The zero is the time β of (βs + 1), negative for inverse response."""
+    """Return an element's parameters by name.
+
+    `gains` multiply the shape's responses. The zero is the time β of (βs + 1), negative for inverse response.
+    """
     values = {"gain": float(gains[0]), "delay": shape.delay}
     values |= dict(list({"lag": shape.lag, "damping": shape.damping}.items())[: shape.form.lags])
     if shape.form.has_zero:
@@ -100,7 +103,7 @@ class Estimate:
         return self.values.get("lag", 0.0) * 2 * self.values.get("damping", 0.5)
 
     def text(self, names: Mapping[str, str]) -> str:
-        """With these names for its values."""
+        """Return its transfer function as text, with these names for its values."""
         factors = ["s"] if self.form.integrates else []
         if self.form.lags == 1:
             factors.append(f"({names['lag']} s + 1)")

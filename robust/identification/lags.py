@@ -60,7 +60,7 @@ class Moves:
         return areas[k] + self.levels[k] * elapsed
 
     def averaged(self, edges: np.ndarray) -> "Moves":
-        """Held at its mean between these times."""
+        """Return the input held at its mean between these times."""
         return Moves(edges[:-1], np.diff(self.integral(edges)) / np.diff(edges))
 
     def until(self, time: float) -> "Moves":
@@ -68,7 +68,7 @@ class Moves:
         return Moves(self.times[:count], self.levels[:count])
 
     def through_pole(self, pole: complex) -> Callable[[np.ndarray], np.ndarray]:
-        """The response of −p/(s − p)."""
+        """Return the response of −p/(s − p)."""
         decay = np.exp(pole * np.diff(self.times))
         bands, pushes = np.zeros((len(self.times), 2), decay.dtype), np.zeros(len(self.times), decay.dtype)
         bands[:-1, 1], pushes[1:] = -decay, (1 - decay) * self.levels[:-1]
@@ -82,11 +82,11 @@ class Moves:
         return at
 
     def through_lag(self, lag: float) -> Callable[[np.ndarray], np.ndarray]:
-        """The response of 1/(τs + 1)."""
+        """Return the response of 1/(τs + 1)."""
         return self.through_pole(-1 / lag)
 
     def through_two_lags(self, lag: float, damping: float, time: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The response of 1/(τ²s² + 2ζτs + 1), and its slope."""
+        """Return the response of 1/(τ²s² + 2ζτs + 1), and its slope."""
         discriminant = damping**2 - 1
         if abs(discriminant) <= DOUBLE_POLE:  # partial fractions need two poles
             discriminant = DOUBLE_POLE

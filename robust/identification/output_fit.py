@@ -55,7 +55,7 @@ def _binned(test: Test) -> Test:
 
 
 def _shortened(test: Test) -> Test:
-    """From the start until each input has made so many moves, and the last to begin has made some."""
+    """Return the test cut short: until each input has made so many moves, and the last to begin has made some."""
     ends = [moves.times[MAX_MOVES] for moves in test.moves.values() if len(moves.times) > MAX_MOVES]
     if not ends:
         return test
@@ -103,7 +103,10 @@ class _Attempt:
         self.solution = self._settled(self.solution)
 
     def _settled(self, solution: Solution) -> Solution:
-        """A lag near one sample leaves an optimum of the delay in each sample, so the neighbours are tried."""
+        """Return the solution with each delay at the best optimum nearby.
+
+        A lag near one sample leaves an optimum of the delay in each sample, so the neighbours are tried.
+        """
         interval = self.problem.interval
         for name, shape in solution.model.shapes.items():
             for shift in (-interval, interval) if shape.lag < FEW_SAMPLES * interval else ():
@@ -119,7 +122,7 @@ class _Attempt:
         return bool(shapes) and all(shape.form.lags == 0 or shape.lag > least for shape in shapes)
 
     def mistakable_for(self, name: str) -> str | None:
-        """An input of the model whose response this one, which was left out, could give too."""
+        """Return an input of the model whose response this one, which was left out, could give too."""
         for other, shape in self.solution.model.shapes.items():
             lag = FEW_SAMPLES * self.problem.interval if shape.form.integrates else shape.lag
             (own,) = self.problem.responses(other, Shape(FIRST_ORDER, shape.delay, lag))
@@ -130,7 +133,10 @@ class _Attempt:
         return None
 
     def unseen(self, name: str) -> Estimate:
-        """Taken to be as slow as the slowest that was seen. A filter hides a slower one better, so it may be that."""
+        """Return the largest element that could have gone unseen.
+
+        It is taken to be as slow as the slowest that was seen. A filter hides a slower one better, so it may be that.
+        """
         shapes = [shape for shape in self.solution.model.shapes.values() if not shape.form.integrates]
         slowest = max(
             shapes, key=lambda shape: shape.lag, default=Shape(FIRST_ORDER, 0, self.problem.interval)
@@ -148,7 +154,10 @@ def fit_output(
     interval: float,
     like: Model | None = None,
 ) -> OutputFit:
-    """With `like`, in that model's forms. An input that moves at every row is averaged, or the record shortened."""
+    """Return the fit of one output to the tests.
+
+    With `like`, it has that model's forms. An input that moves at every row is averaged, or the record shortened.
+    """
     busy = any(len(moves.times) > MAX_MOVES for test in tests for moves in test.moves.values())
     readings = [test.without_repeats() for test in tests]
     attempt = _Attempt(

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 MAX_STEPS = 60  # of the gain, each way
 MIN_FACTOR = 1.001  # a step must change the gain
-UNSTABLE_COST = 1e6  # stands in for infinity in the last refinement, relative to the best cost
+UNSTABLE_COST = 1e6  # replaces infinity in the last refinement, relative to the best cost
 REFINEMENT = {"xatol": 0.02, "maxiter": 12}  # in steps; coarse, as each trial may be a plant test
 
 

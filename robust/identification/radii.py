@@ -19,7 +19,7 @@ def _response(found: Estimate, s: np.ndarray) -> np.ndarray:
 
 
 def _within_ranges(found: Estimate, omega: np.ndarray) -> np.ndarray:
-    """Over the ends and the middle of each range, and every delay."""
+    """Return the element's largest error, over the ends and the middle of each range, and every delay."""
     s, keys = 1j * omega, [key for key in found.values if key != "delay"]
     nominal, farthest = _rational(found, {}, s), np.zeros(len(omega))
     earliest, latest = (omega * (end - found.values["delay"]) for end in found.ranges["delay"])
@@ -34,7 +34,10 @@ def _within_ranges(found: Estimate, omega: np.ndarray) -> np.ndarray:
 def radii(
     fit: Fit, rows: Sequence[str], cols: Sequence[str], omega: np.ndarray, with_ranges: bool
 ) -> np.ndarray:
-    """What the form misses, what may have gone unseen, and if asked the confidence ranges. Frequency is first."""
+    """Return each entry's error: what the form misses, what may have gone unseen, and if asked the confidence ranges.
+
+    Frequency is first.
+    """
     found, s = np.zeros((len(omega), len(rows), len(cols))), 1j * omega
     for (i, y), (j, u) in itertools.product(enumerate(rows), enumerate(cols)):
         output = fit.by_output[y]

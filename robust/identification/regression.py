@@ -35,7 +35,7 @@ BACKGROUNDS = (DRIFT, DECAY, EARLIER_STEP)
 
 
 def scattered(length: int, count: int) -> np.ndarray:
-    """One index from each of about `count` equal stretches, at random, so that no period in the data can alias."""
+    """Return a random index from each of about `count` equal stretches, so that no period in the data can alias."""
     every = math.ceil(length / count)
     starts = np.arange(0, length, every)
     return np.minimum(starts + np.random.default_rng(0).integers(every, size=len(starts)), length - 1)
@@ -153,7 +153,7 @@ class Regression:
         return columns
 
     def background(self, model: Model) -> np.ndarray:
-        """Each column belongs to one record."""
+        """Return the regressors of the model's background. Each belongs to one record."""
         found = [
             (span, centre(column))
             for kind in BACKGROUNDS
@@ -180,7 +180,7 @@ class Regression:
         return Solution(model, dict(zip(model.shapes, gains, strict=True)), background, residual, response)
 
     def _limits(self, shape: Shape) -> np.ndarray:
-        """Rows of the lowest, the least start, the highest, and the scale, of its vector."""
+        """Return rows of the lowest, the least start, the highest, and the scale, of its vector."""
         shortest, longest = np.log(self.interval / LAG_RANGE), np.log(LAG_RANGE * self.duration)
         delay_scale = (shape.lag / DELAY_SCALE if shape.form.lags else 0) + self.interval
         rows = [

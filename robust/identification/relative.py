@@ -101,13 +101,13 @@ def relative_error(
 
 
 def search_range(systems: Sequence[System]) -> tuple[np.ndarray, float]:
-    """Frequencies that span the models, the first of them nominal, and the delay that sets their ripple."""
+    """Return frequencies that span the models, the first of them nominal, and the delay that sets their ripple."""
     delay = max(system.delay for system in systems) + systems[0].delay
     return distinct(*(system._grid for system in systems)), delay
 
 
 def ripple_limit(nominal: System, models: Sequence[System], at: str = "outputs") -> tuple[np.ndarray, float]:
-    """Frequencies that resolve the ripple of several delays, and a bound on the error beyond them.
+    """Return frequencies that resolve the ripple of several delays, and a bound on the error beyond them.
 
     With unrelated delays the phases meet in every combination sooner or later, and no search would find the
     worst. So far up, each entry of the difference and of the inverse is taken at its own largest.
@@ -130,5 +130,5 @@ def ripple_limit(nominal: System, models: Sequence[System], at: str = "outputs")
 
 
 def gain_delay_error(gain_error: float, delay_error: float, omega: np.ndarray) -> np.ndarray:
-    """The largest |k·exp(−jωθ) − 1| over |k − 1| ≤ gain_error and |θ| ≤ delay_error."""
+    """Return the largest |k·exp(−jωθ) − 1| over |k − 1| ≤ gain_error and |θ| ≤ delay_error."""
     return np.abs((1 + gain_error) * np.exp(1j * np.minimum(omega * delay_error, np.pi)) - 1)

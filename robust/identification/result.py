@@ -81,7 +81,7 @@ class Fit:
         return {name: fit.wander for name, fit in self.by_output.items()}
 
     def described(self, output: str, moved: str) -> str:
-        """An element's form, and the ranges of its parameters."""
+        """Return an element's form, and the ranges of its parameters."""
         found = self.by_output[output].estimates.get(moved)
         if found is None:
             return "no effect seen"

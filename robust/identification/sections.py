@@ -87,7 +87,10 @@ class _Curve:
         return low.vector, high.vector
 
     def refined(self, start: Sections) -> Sections:
-        """The unknowns are its vector, and the least and the most of its log ratios to the curve."""
+        """Return the sections that fit the curve best, from this start.
+
+        The unknowns are their vector, and the least and the most of their log ratios to the curve.
+        """
         (low, high), ones = self._bounds(start), np.ones((len(self.omega), 1))
 
         def cost(x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -42,7 +42,7 @@ class Identified:
 
     @property
     def fit(self) -> Fit:
-        """That of the design point."""
+        """The fit at the design point."""
         return next(iter(self.fits.values()))
 
     @property
@@ -66,7 +66,7 @@ def _at(point: str, points: Sized) -> str:
 
 
 def _variants(fit: Fit, notes: list[str]) -> dict[str, list[TransferMatrix]]:
-    """For each input, its column of the model as each record alone shows it."""
+    """Return each input's column of the model, as each record alone shows it."""
     records, nominal = fit.records, fit.model
     columns: dict[str, list[TransferMatrix]] = {name: [] for name in nominal.inputs}
     separate = records if len(records) > 1 else []  # a single record's fit is the nominal model itself
@@ -85,7 +85,10 @@ def _variants(fit: Fit, notes: list[str]) -> dict[str, list[TransferMatrix]]:
 
 
 def _combined(variants: dict[str, list[TransferMatrix]], names: Sequence[str]) -> list[TransferMatrix]:
-    """Inputs that were tested apart may be off together, so their columns are combined."""
+    """Return models for the combinations of the inputs' columns.
+
+    Inputs that were tested apart may be off together, so their columns are combined.
+    """
     counts = [len(variants[name]) for name in names]
     every = itertools.product(*map(range, counts))
     choices = np.array(list(itertools.islice(every, MAX_COMBINATIONS + 1)))

@@ -21,7 +21,10 @@ IMPROVEMENT = 1e-3  # the relative fall in the error that makes another search w
 
 
 def echoes(test: Test, name: str, interval: float) -> np.ndarray:
-    """The delays at which the output's changes best follow the input's. Under a fast PRBS no grid would hit them."""
+    """Return the delays at which the output's changes best follow the input's.
+
+    Under a fast PRBS no grid would hit them.
+    """
     time = test.time[0] + interval * np.arange(min(np.ptp(test.time) / interval, MAX_ECHO_POINTS))
     if len(time) < SHORT_DELAYS:
         return np.zeros(0)
@@ -44,7 +47,7 @@ class Grid:
         self.delays = {name: np.concatenate([*delays, hinted]) for name, hinted in hints.items()}
 
     def best(self, model: Model, name: str, form: Form) -> Shape:
-        """For one input, with the gains of all else free."""
+        """Return the best shape on the grid for one input, with the gains of all else free."""
         problem, best = self.problem, []
         lags = self.lags if form.lags else [1.0]
         for damping in GRID_DAMPINGS if form.lags == 2 else [1.0]:
@@ -59,7 +62,7 @@ class Grid:
         return min(best, key=lambda pair: pair[0])[1]
 
     def fitted(self, inputs: Sequence[str], order: int, background: frozenset[str]) -> Solution:
-        """With lags of this order from every input."""
+        """Return the best fit with lags of this order from every input."""
         problem, form = self.problem, FIRST_ORDER if order == 1 else SECOND_ORDER
         # Alone, an input would use a long delay to explain another's step. So first fit all at once from no delay.
         firsts = [

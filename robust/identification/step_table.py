@@ -68,7 +68,10 @@ class _Table(NamedTuple):
 
 
 def _table_of(time: np.ndarray, values: np.ndarray) -> _Table:
-    """A quick first move decides a tuning, even if a slow drift dwarfs it later. So early rows count for more."""
+    """Return a step response, with the height against which each row's error is measured.
+
+    A quick first move decides a tuning, even if a slow drift dwarfs it later. So early rows count for more.
+    """
     so_far = np.maximum.accumulate(np.abs(values))
     heights = np.interp(SOON * np.maximum(time, time[np.flatnonzero(values)[0]]), time, so_far)
     noise = np.quantile(np.abs(np.diff(values, 3)), 0.75)

@@ -81,7 +81,10 @@ def _by_logarithm(model: StateSpace, period: float) -> TransferMatrix | None:
 
 
 def _continuous_poles(term: Term, entry: Part, period: float) -> np.ndarray:
-    """A pole on the negative real axis becomes a pair. A list of past inputs gets the lag by which they fade."""
+    """Return the continuous poles of a discrete term.
+
+    A pole on the negative real axis becomes a pair. A list of past inputs gets the lag by which they fade.
+    """
     if len(term.den) == 1:
         fading = np.dot(term.num[1:], term.num[:-1]) / np.dot(term.num, term.num)
         return np.log([np.clip(fading, QUICK_POLE, SLOW_POLE)]) / period

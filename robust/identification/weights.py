@@ -75,7 +75,7 @@ class WeightFit:
 
     @property
     def text(self) -> str:
-        """For a study file."""
+        """The weight as text for a study file."""
         return self.weight.to_text()[0][0]
 
     def __repr__(self) -> str:
@@ -179,7 +179,9 @@ def cover(
     delay: float | None,
     ripple: tuple[np.ndarray, float] | None = None,
 ) -> WeightFit:
-    """With a `delay`, which may be 0, the errors can be evaluated between the frequencies as well.
+    """Return a weight that covers the errors.
+
+    With a `delay`, which may be 0, the errors can be evaluated between the frequencies as well.
 
     `ripple` is what `ripple_limit` returns.
     """

@@ -70,7 +70,10 @@ def subtract(left: Any, right: Any) -> Any:
 
 
 def _scaled_formulas(scalar: Expression, matrix: Formulas) -> Formulas | None:
-    """None if that would lose a pole that may not decay, or merge states that are apart."""
+    """Return a scalar times a matrix of formulas.
+
+    It is None if that would lose a pole that may not decay, or merge states that are apart.
+    """
     single = len(matrix) == len(matrix[0]) == 1
     if not (single or scalar.static or _static(matrix)):
         return None
@@ -113,7 +116,7 @@ def diagonal(scalars: Sequence[Operand]) -> Any:
 
 
 def as_weight(weight: Any, size: int, what: str, dt: float | None = None) -> Operand:
-    """A weight on `size` channels: one entry for all, a list with one for each, or a square system."""
+    """Return a weight on `size` channels: one entry for all, a list with one for each, or a square system."""
     weight = weight.tolist() if isinstance(weight, np.ndarray) else weight
     flat = isinstance(weight, list | tuple) and not any(
         isinstance(x, list | tuple | np.ndarray) for x in weight
@@ -129,7 +132,10 @@ def as_weight(weight: Any, size: int, what: str, dt: float | None = None) -> Ope
 
 
 def _product_names(left: Any, right: Any, a: Operand, b: Operand) -> tuple[Names, Names]:
-    """A scalar factor leaves a matrix its names, and a plain number leaves them to anything."""
+    """Return the names of a product's inputs and outputs.
+
+    A scalar factor leaves a matrix its names, and a plain number leaves them to anything.
+    """
     if isinstance(left, Real) or a.shape == (1, 1) != b.shape:
         return b.inputs, b.outputs
     if isinstance(right, Real) or b.shape == (1, 1) != a.shape:

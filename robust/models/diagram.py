@@ -74,7 +74,10 @@ def drawn(
     inputs: Mapping[str, Sequence[str]],
     outputs: Sequence[tuple[Sequence[str], Feed]],
 ) -> Diagram:
-    """A part's name also names its output; `inputs` names groups of outside inputs."""
+    """Return the diagram that these parts and their feeds make.
+
+    A part's name also names its output; `inputs` names groups of outside inputs.
+    """
     sizes = {name: len(diagram.outputs) for name, (diagram, _) in parts.items()}
     inner = sum(sizes.values())
     sizes |= {name: len(signals) for name, signals in inputs.items()}
@@ -125,7 +128,10 @@ def _expanded(wanted: str | Sequence[str], known: Sequence[str], kind: str) -> N
 def by_names(
     diagrams: Sequence[Diagram], inputs: str | Sequence[str], outputs: str | Sequence[str]
 ) -> Diagram:
-    """Each input is the sum of all outputs, and any outside input, of the same name."""
+    """Return the diagrams connected by their signals' names.
+
+    Each input is the sum of all outputs, and any outside input, of the same name.
+    """
     taken = [name for diagram in diagrams for name in diagram.inputs]
     given = [name for diagram in diagrams for name in diagram.outputs]
     inputs = _expanded(inputs, taken, "input")

@@ -17,13 +17,16 @@ Formulas = Sequence[Sequence[Expression]]
 
 
 def _over(numerator: Polynomial, den: fmpq_poly) -> Element:
-    """Not reduced, so that a pole that cancels for some values of a parameter is not lost for those."""
+    """Return numerator / den as an element.
+
+    It is not reduced, so that a pole that cancels for some values of a parameter is not lost for those.
+    """
     terms = (from_exact(num, den, as_fmpq(delay)) for delay, num in numerator.by_delay().items())
     return checked_causal(tuple(term for element in terms for term in element))
 
 
 def _order_at_origin(p: Polynomial, most: int) -> int:
-    """How often s divides p, with the delays expanded in their series."""
+    """Return how often s divides p, with the delays expanded in their series."""
     series = fmpq_poly([0])
     for delay, in_s in p.by_delay().items():
         step, exponential = fmpq_poly([1]), fmpq_poly([0])
@@ -34,7 +37,7 @@ def _order_at_origin(p: Polynomial, most: int) -> int:
 
 
 def _quotient(numerator: Polynomial, rational: fmpq_poly, divisor: Polynomial) -> Diagram:
-    """numerator / (rational · divisor), as the loop v = u − (divisor/q − 1) v, y = numerator/(rational · q) · v.
+    """Return numerator / (rational · divisor), as the loop v = u − (divisor/q − 1) v, y = numerator/(rational · q) · v.
 
     Any polynomial q of the right degree gives the divisor's zeros as the loop's poles. It has the roots at s = 0
     that the numerator cancels, as in a Smith predictor for an integrating plant, so that those are no poles.
@@ -66,7 +69,7 @@ def _entry(expression: Expression) -> Element | Diagram:
 
 
 def system_of(formulas: Formulas, inputs: Names, outputs: Names) -> System:
-    """A TransferMatrix, with a loop beside it for each entry that divides by a sum of delays."""
+    """Return a TransferMatrix, with a loop beside it for each entry that divides by a sum of delays."""
     entries = [[_entry(expression) for expression in row] for row in formulas]
     loops = {(i, j): x for i, row in enumerate(entries) for j, x in enumerate(row) if isinstance(x, Diagram)}
     plain = TransferMatrix(

@@ -21,7 +21,7 @@ TINY = 1e-300  # keeps a divisor from being 0
 
 
 def paths(links: np.ndarray) -> np.ndarray:
-    """Whether any number of links, or none, leads from each index to each other."""
+    """Return whether any number of links, or none, leads from each index to each other."""
     found = links | np.eye(len(links), dtype=bool)
     for _ in range(len(links).bit_length()):  # each doubles the paths' length
         weights = found.astype(np.float32)
@@ -30,7 +30,7 @@ def paths(links: np.ndarray) -> np.ndarray:
 
 
 def triangular_order(links: np.ndarray) -> list[np.ndarray]:
-    """Strongly connected sets of indices; each depends (links[i, j]: i on j) only on earlier ones."""
+    """Return the strongly connected sets of indices; each depends (links[i, j]: i on j) only on earlier ones."""
     return _order_of(np.asarray(links, bool).tobytes(), len(links))
 
 
@@ -44,7 +44,7 @@ def _order_of(pattern: bytes, size: int) -> list[np.ndarray]:
 
 
 def balanced(system: Realization) -> Realization:
-    """Rescale the states by powers of two so that rounding harms all of them alike."""
+    """Return the system with its states rescaled by powers of two, so that rounding harms all of them alike."""
     n = len(system.A)
     if n == 0:
         return system
@@ -65,7 +65,10 @@ def balanced_matrix(A: np.ndarray) -> np.ndarray:
 
 
 def poles_of(A: np.ndarray) -> np.ndarray:
-    """Eigenvalues. Those that rounding cannot tell from the imaginary axis, or from 0, are put on it."""
+    """Return the eigenvalues of A.
+
+    Those that rounding cannot tell from the imaginary axis, or from 0, are put on it.
+    """
     found = [np.zeros(0, complex)]
     for states in triangular_order(A != 0) if len(A) else []:
         if len(states) == 1:
@@ -85,7 +88,7 @@ def poles_of(A: np.ndarray) -> np.ndarray:
 
 
 def split(system: Realization, chosen: Callable[[np.ndarray], np.ndarray]) -> tuple[Realization, Realization]:
-    """Two systems that add up to this one: the poles that `chosen` marks, and the others with D."""
+    """Return two systems that add up to this one: the poles that `chosen` marks, and the others with D."""
     poles = poles_of(system.A)
     marks = chosen(poles)
     n, k = len(poles), int(marks.sum())
@@ -106,7 +109,7 @@ def split(system: Realization, chosen: Callable[[np.ndarray], np.ndarray]) -> tu
 
 
 def reachable(A: np.ndarray, B: np.ndarray, rate: float, tolerance: float) -> np.ndarray:
-    """An orthonormal basis of the Krylov space of A and B, with B's columns already of size 1."""
+    """Return an orthonormal basis of the Krylov space of A and B, with B's columns already of size 1."""
     basis, new = np.zeros((len(A), 0)), B
     for _ in range(len(A)):
         for _ in range(2):
@@ -120,7 +123,10 @@ def reachable(A: np.ndarray, B: np.ndarray, rate: float, tolerance: float) -> np
 
 
 def minimal(part: Realization, whole: Realization | None = None, tolerance: float = HIDDEN) -> Realization:
-    """Drop unreachable and unobservable modes. Sizes are judged against `whole`, of which this is a part."""
+    """Return the part without its unreachable and unobservable modes.
+
+    Sizes are judged against `whole`, of which this is a part.
+    """
     whole = whole or part
     if len(part.A) == 0:
         return part
@@ -136,7 +142,7 @@ def minimal(part: Realization, whole: Realization | None = None, tolerance: floa
 
 
 def without_hidden(system: Realization, discrete: bool) -> Realization:
-    """Remove the cancelled modes among those that do not decay."""
+    """Return the system without the cancelled modes among those that do not decay."""
     if discrete:
         part, rest = split(system, lambda poles: np.abs(poles) > 1 - ON_CIRCLE)
     else:

@@ -44,7 +44,10 @@ class Network(System):
     _known_loops: Sequence[Loop]
 
     def __init__(self, diagram: Diagram, known_loops: Sequence[Loop] = ()) -> None:
-        """`known_loops` are another network's. Any that this one has too is not judged again."""
+        """Make the system that this diagram wires.
+
+        `known_loops` are another network's. Any that this one has too is not judged again.
+        """
         dt = joint_timebase(diagram.parts).dt
         if dt and dt is not True:
             diagram = diagram._replace(parts=tuple(_with_sample_time(part, dt) for part in diagram.parts))
@@ -236,7 +239,7 @@ class Network(System):
         return None if self._misses_pole(found) else found
 
     def _misses_pole(self, series: Series) -> bool:
-        """Whether an entry that the series calls finite grows without any cancellation, as 1e-20/s + 1 does."""
+        """Return whether an entry that the series calls finite grows without any cancellation, as 1e-20/s + 1 does."""
         if any(part._integrator_error for part in self._parts):
             return False
         with np.errstate(all="ignore"):

@@ -45,7 +45,7 @@ class Symbolic(Operators["SystemLike", "UncertainSystem"], ABC):
     def _derived(
         self, result: Formulas | Diagram, names: tuple[Names, Names], operands: Sequence[Any]
     ) -> Any:
-        """The result of an operation, with these inputs and outputs, that holds the names of all the operands."""
+        """Return the result of an operation, with these inputs and outputs. It holds the names of all the operands."""
 
 
 Operand = System | Symbolic
@@ -53,7 +53,7 @@ SystemLike = Operand | ControlSystem | str | float | np.ndarray | Sequence[Any] 
 
 
 def _holds_systems(rows: Any) -> bool:
-    """Rows with an entry that a TransferMatrix cannot take."""
+    """Return whether these are rows with an entry that a TransferMatrix cannot take."""
     if isinstance(rows, np.ndarray):
         rows = rows.tolist() if rows.dtype == object else None
     if not isinstance(rows, list | tuple):
@@ -63,7 +63,7 @@ def _holds_systems(rows: Any) -> bool:
 
 
 def operand(value: Any, dt: float | None = None) -> Operand:
-    """A system, from anything that stands for one."""
+    """Return a system, from anything that stands for one."""
     if isinstance(value, Symbolic):
         return value
     if _holds_systems(value):
@@ -118,7 +118,7 @@ def renamed(system: Operand, inputs: Sequence[str] | None, outputs: Sequence[str
 
 
 def stacked(rows: Sequence[Sequence[Operand]]) -> Any:
-    """A matrix of systems with one input and one output each."""
+    """Return a matrix of systems with one input and one output each."""
     entries = [entry for row in rows for entry in row]
     if len({len(row) for row in rows}) != 1 or any(entry.shape != (1, 1) for entry in entries):
         raise RobustError("A model must be rows of equal length, of entries with one input and one output.")

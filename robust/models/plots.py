@@ -41,7 +41,7 @@ class Family(NamedTuple):
 
     @property
     def marked(self) -> list[System]:
-        """Those that set the axes."""
+        """The responses that set the axes."""
         return [self.nominal] if self.worst is None else [self.nominal, self.worst]
 
     def styled(self) -> Iterator[tuple[System, dict[str, Any]]]:
@@ -176,7 +176,7 @@ def _settling_time(system: System) -> float:
 
 
 def step_response(system: System, duration: float) -> tuple[np.ndarray, np.ndarray]:
-    """Times, and values shaped (times, outputs, inputs)."""
+    """Return the times of a step response, and its values shaped (times, outputs, inputs)."""
     m, (p, q) = system.realization, system.shape
     if system.dt:
         count = min(int(duration / system.dt) + 2, MAX_SAMPLES)

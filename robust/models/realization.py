@@ -52,12 +52,15 @@ class Realization:
         return Realization(*map(read_only, (self.A, self.B, self.C, self.D, self.delays)))
 
     def at(self, points: np.ndarray) -> np.ndarray:
-        """C (xI − A)⁻¹ B + D in plain floats, with the delays' channels open."""
+        """Return C (xI − A)⁻¹ B + D in plain floats, with the delays' channels open."""
         shifted = points[:, None, None] * np.eye(len(self.A)) - self.A
         return self.C @ np.linalg.solve(shifted, self.B[None] + 0j) + self.D
 
     def wired(self, A: np.ndarray, B: np.ndarray, C: np.ndarray, D: np.ndarray) -> "Realization":
-        """Feed the inputs with A y + B r, and give out C y + D r. The delays stay outside."""
+        """Return the system whose inputs are fed with A y + B r, and that gives out C y + D r.
+
+        The delays stay outside.
+        """
         eye = np.eye(len(self.delays))
         A, B, C, D = block_diag(A, 0 * eye), block_diag(B, eye), block_diag(C, eye), block_diag(D, 0 * eye)
         inputs = solve_algebraic_loop(A @ self.D, np.hstack([A @ self.C, B]))
@@ -71,11 +74,11 @@ class Realization:
         )
 
     def scaled(self, left: np.ndarray, right: np.ndarray) -> "Realization":
-        """left · G · right for constant matrices."""
+        """Return left · G · right for constant matrices."""
         return self.wired(np.zeros(self.shape[::-1]), right, left, np.zeros((len(left), right.shape[1])))
 
     def approximated(self, order: int) -> "Realization":
-        """Replace each delay by its Padé approximation. Order 0 drops the delays."""
+        """Return the system with each delay replaced by its Padé approximation. Order 0 drops the delays."""
         (p, q), k = self.shape, len(self.delays)
         if k == 0:
             return self
@@ -88,7 +91,7 @@ class Realization:
 
 
 def solve_algebraic_loop(gain: np.ndarray, drive: np.ndarray) -> np.ndarray:
-    """v with v = gain·v + drive."""
+    """Return v with v = gain·v + drive."""
     if not gain.any():
         return drive
     # Without a cycle, the signal only passes down a chain, and zeros stay exact.
@@ -104,7 +107,7 @@ def solve_algebraic_loop(gain: np.ndarray, drive: np.ndarray) -> np.ndarray:
 
 
 def rational(num: Sequence[float], den: Sequence[float]) -> Realization:
-    """The controller canonical form of a proper num/den, with states scaled to its mean frequency."""
+    """Return the controller canonical form of a proper num/den, with states scaled to its mean frequency."""
     n = len(den) - 1
     if len(num) > len(den):
         raise RobustError("The model is improper (more zeros than poles). Add a fast lag to its denominator.")
@@ -123,7 +126,7 @@ def _pade(delay: float, order: int) -> Realization:
 
 
 def appended(parts: Sequence[Realization]) -> Realization:
-    """Side by side, with all the delay channels moved to the end."""
+    """Return the systems side by side, with all the delay channels moved to the end."""
     A, B, C, D = (block_diag(*(getattr(part, name) for part in parts)) for name in "ABCD")
     rows, cols = (
         np.argsort(
@@ -140,7 +143,7 @@ def summed(first: Realization, second: Realization) -> Realization:
 
 
 def series(last: Realization, first: Realization) -> Realization:
-    """The product last · first."""
+    """Return the product last · first."""
     (p, m), q = last.shape, first.shape[1]
     link = np.zeros((m + q, p + m))
     link[:m, p:] = np.eye(m)
@@ -148,7 +151,7 @@ def series(last: Realization, first: Realization) -> Realization:
 
 
 def mobius(system: Realization, a: float, b: float, c: float, d: float) -> Realization:
-    """H(s) = G((a s + b) / (c s + d)): Tustin's map, its inverse, or s → 1/s."""
+    """Return H(s) = G((a s + b) / (c s + d)): Tustin's map, its inverse, or s → 1/s."""
     eye = np.eye(len(system.A))
     inverse = np.linalg.inv(a * eye - c * system.A)
     return Realization(

@@ -30,7 +30,10 @@ class Stage:
 def _groups(
     links: bytes, shapes: tuple[tuple[int, int], ...]
 ) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
-    """The parts of each stage, and their inputs and outputs. A tuner asks again and again with the same wiring."""
+    """Return the parts of each stage, and their inputs and outputs.
+
+    A tuner asks again and again with the same wiring.
+    """
     numbers = np.arange(len(shapes))
     output_owner = np.repeat(numbers, [outputs for outputs, _ in shapes])
     input_owner = np.repeat(numbers, [inputs for _, inputs in shapes])
@@ -61,7 +64,7 @@ def stages_of(parts: Sequence[Part], A: np.ndarray, known: Sequence[Loop] = ()) 
 
 
 def _wires(diagram: Diagram, stages: Sequence[Stage]) -> tuple[np.ndarray, ...]:
-    """The stages' inputs and then the diagram's outputs, as sparse sums of earlier signals and the outside inputs.
+    """Return the stages' inputs and then the diagram's outputs, as sparse sums of earlier signals and outside inputs.
 
     A sum that a loop has been solved for is taken from the solution: 1 − T would lose the digits of a small S.
     """

@@ -89,7 +89,7 @@ def _positions(key: Any, names: tuple[str, ...]) -> list[int]:
 
 
 def selection(key: Any, inputs: tuple[str, ...], outputs: tuple[str, ...]) -> tuple[list[int], list[int]]:
-    """The rows and the columns that an index picks."""
+    """Return the rows and the columns that an index picks."""
     if not isinstance(key, tuple) or len(key) != 2:
         raise RobustError("Index a system by outputs and inputs, as in G['yD', ['L', 'V']].")
     rows, cols = _positions(key[0], outputs), _positions(key[1], inputs)
@@ -188,11 +188,11 @@ class System(Operators["PlainLike", "System"], ABC):
 
     @abstractmethod
     def _in_floats(self, s: np.ndarray) -> Enclosure:
-        """Values at these points, j∞ included. On a pole they are not finite."""
+        """Return values at these points, j∞ included. On a pole they are not finite."""
 
     @abstractmethod
     def _in_balls(self, s: acb) -> acb_mat:
-        """The value at one finite point, at python-flint's current precision."""
+        """Return the value at one finite point, at python-flint's current precision."""
 
     def _as_given(self, s: acb) -> acb_mat:
         """Return the value as `_in_balls` does, but straight from the user's numbers, however slow that is."""
@@ -200,7 +200,7 @@ class System(Operators["PlainLike", "System"], ABC):
 
     @abstractmethod
     def _select(self, rows: list[int], cols: list[int]) -> Self:
-        """The subsystem with these outputs and inputs."""
+        """Return the subsystem with these outputs and inputs."""
 
     @abstractmethod
     def _verdict(self, excuse_weights: bool) -> Stability:
@@ -273,7 +273,7 @@ class System(Operators["PlainLike", "System"], ABC):
         return Scales(OUTER * self._grid[0], self._grid[-1] / OUTER, self.delay)
 
     def _precisely(self, s: complex) -> np.ndarray:
-        """The value at one point, as exact as floats can hold it. Infinite on a pole."""
+        """Return the value at one point, as exact as floats can hold it. Infinite on a pole."""
         if np.isinf(s):
             return self._at_infinity.limit
         value = to_full_accuracy(lambda: self._in_balls(acb(s)))
@@ -306,7 +306,7 @@ class System(Operators["PlainLike", "System"], ABC):
         return np.where(sizes > 0, sizes, beside(sizes))
 
     def _enclose(self, s: np.ndarray, rtol: float = RESPONSE_RTOL) -> Enclosure:
-        """Values at these points: in floats where those are accurate, and elsewhere in ball arithmetic."""
+        """Return values at these points: in floats where those are accurate, and elsewhere in ball arithmetic."""
         with np.errstate(all="ignore"):
             value, error = self._in_floats(s)
         size = np.abs(value)
@@ -360,7 +360,7 @@ class System(Operators["PlainLike", "System"], ABC):
         return bool((error <= SERIES_RTOL * self._typical_sizes).all())
 
     def _distance_to_nearest_root(self, omega: float) -> float:
-        """The distance from jω to the nearest root that is not on it."""
+        """Return the distance from jω to the nearest root that is not on it."""
         if omega == 0:
             return self._scales.slowest
         others = np.abs(self._roots - 1j * omega)
@@ -411,7 +411,7 @@ class System(Operators["PlainLike", "System"], ABC):
         return Enclosure(np.where(np.isfinite(self._axis_limits[pole]), value, np.inf), error)
 
     def _on_axis(self, omega: np.ndarray) -> Enclosure:
-        """Values at s = jω, shaped (frequencies, outputs, inputs), with the limits at 0, at ∞ and on poles."""
+        """Return values at s = jω, shaped (frequencies, outputs, inputs), with the limits at 0, at ∞ and on poles."""
         limits: list[tuple[np.ndarray, Enclosure]] = []
         if (omega == 0).any():
             limits.append((omega == 0, _as_exact(self._at_origin.limit.real)))

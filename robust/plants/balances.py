@@ -57,16 +57,16 @@ class Thermodynamics(Protocol):
 
     @property
     def boiling_points(self) -> np.ndarray:
-        """Those of the pure components, the lightest first."""
+        """The boiling points of the pure components, the lightest first."""
 
     def temperatures(self, x: np.ndarray) -> np.ndarray:
-        """The temperature of each stage."""
+        """Return the temperature of each stage."""
 
     def vapour(self, x: np.ndarray, outflows: np.ndarray, streams: Streams) -> Vapour:
-        """The vapour that leaves each stage, while the free liquid outflows are these."""
+        """Return the vapour that leaves each stage, while the free liquid outflows are these."""
 
     def steady_outflows(self, x: np.ndarray, streams: Streams) -> np.ndarray:
-        """The free liquid outflows that keep every holdup constant."""
+        """Return the free liquid outflows that keep every holdup constant."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,11 +83,11 @@ class Stages:
     composition_unit: float = 1.0  # 100 for percent
 
     def steady_outflows(self, x: np.ndarray, values: Mapping[str, Any]) -> np.ndarray:
-        """The free liquid outflows that keep every holdup constant, at these inputs and disturbances."""
+        """Return the free liquid outflows that keep every holdup constant, at these inputs and disturbances."""
         return self.thermodynamics.steady_outflows(x, self.streams(values))
 
     def accumulation(self, x: np.ndarray, outflows: np.ndarray, streams: Streams) -> np.ndarray:
-        """d(M x)/dt for compositions shaped (..., stages, components)."""
+        """Return d(M x)/dt for compositions shaped (..., stages, components)."""
         y, vapour = self.thermodynamics.vapour(x, outflows, streams)
         liquid_out = outflows + streams.pumped.sum(axis=0) + streams.drawn
         arriving = streams.route @ (outflows[..., None] * x) + streams.pumped @ x + vapour @ y
@@ -95,7 +95,7 @@ class Stages:
 
 
 def by_states(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
-    """The Jacobian of a function that takes a batch of points."""
+    """Return the Jacobian of a function that takes a batch of points."""
     batch = point + 1j * TINY * np.eye(point.size).reshape(-1, *point.shape)
     return function(batch).imag.reshape(point.size, -1).T / TINY
 
@@ -103,7 +103,7 @@ def by_states(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -
 def by_values(
     function: Callable[[Mapping[str, Any]], np.ndarray], values: Mapping[str, float], names: Iterable[str]
 ) -> np.ndarray:
-    """The Jacobian by these inputs or disturbances."""
+    """Return the Jacobian by these inputs or disturbances."""
     columns = [function({**values, name: values[name] + 1j * TINY}).imag.ravel() for name in names]
     if not columns:
         return np.zeros((function(values).size, 0))

@@ -26,7 +26,7 @@ PLOT_HEIGHT = 8  # inches
 
 
 def relative_impurities(state: Signals, names: Sequence[str]) -> np.ndarray:
-    """Steady gains to the two impurities, each divided by its own value (eq 5)."""
+    """Return the steady gains to the two impurities, each divided by its own value (eq 5)."""
     impurities = np.array([[state.stages.composition_unit - state["yD"]], [state["xB"]]])
     return sensitivities(state, PRODUCTS, names) / impurities
 

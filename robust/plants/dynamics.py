@@ -55,7 +55,7 @@ class Dynamics:
     def integrate(
         self, state: np.ndarray, values: Mapping[str, float], times: np.ndarray, rtol: float = RTOL
     ) -> np.ndarray:
-        """The states at `times` from now, the last of which is the end, with the inputs held."""
+        """Return the states at `times` from now, the last of which is the end, with the inputs held."""
         streams = self.rest.stages.streams(values)
         shape, holdups = state.shape, self.rest.stages.holdups
 
@@ -98,7 +98,10 @@ class ColumnPlant:
         self._past = [0 * self._rest]  # the signals' deviations at those times
 
     def advance(self, inputs: dict[str, float], step: float) -> dict[str, float]:
-        """Once the column has failed, by running dry, every signal is NaN."""
+        """Hold these changes of the inputs for one step, and return the signals' changes at its end.
+
+        Once the column has failed, by running dry, every signal is NaN.
+        """
         rest = self._dynamics.rest
         values = {**rest.given, **{name: rest[name] + change for name, change in inputs.items()}}
         try:
@@ -113,7 +116,7 @@ class ColumnPlant:
         return now
 
     def _delayed(self, name: str, delay: float) -> float:
-        """Interpolated between the two steps around that time."""
+        """Return a signal's value `delay` ago, interpolated between the two steps around that time."""
         then = self._times[-1] - delay
         after = bisect(self._times, then)
         near = slice(max(after - 1, 0), after + 1)

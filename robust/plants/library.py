@@ -32,7 +32,7 @@ STEAM_HEAT = METHANOL_WATER.latent_heats[1] / METHANOL_WATER.molar_masses[1]  # 
 
 
 def _link(streams: Streams, upward: Sequence[int], vapour: complex) -> None:
-    """Adjacent stages of one section, from the bottom."""
+    """Connect the adjacent stages of one section, listed from the bottom, by their liquid and vapour."""
     for below, above in itertools.pairwise(upward):
         streams.route[below, above] = 1
         streams.vapour[above, below] = vapour
@@ -179,7 +179,7 @@ def column_a() -> Column:
 
 @cache
 def _constant_flow_column() -> Column:
-    """The column whose volatility, and vapour raised per gram of steam, give table 1's products.
+    """Return the column whose volatility, and vapour raised per gram of steam, give table 1's products.
 
     The holdups and lags are chosen, for a slowest time constant near the 30 min of the paper's models.
     """
@@ -208,7 +208,7 @@ def _constant_flow_column() -> Column:
 
 
 def _steam_heated_streams(v: Mapping[str, Any]) -> Streams:
-    """Ten stages' liquids and heat. The feed and the reflux are at their bubble points."""
+    """Return the liquid and heat streams of ten stages. The feed and the reflux are at their bubble points."""
     reboiler, feed_tray, top_tray, condenser = 0, 4, 8, 9
     built = Streams.empty(stages=10, components=2, values=v)
     _link(built, range(10), vapour=0)
@@ -224,7 +224,7 @@ def _steam_heated_streams(v: Mapping[str, Any]) -> Streams:
 
 @cache
 def _energy_balance_column() -> Column:
-    """The column whose tray efficiency and heat loss give table 1's products."""
+    """Return the column whose tray efficiency and heat loss give table 1's products."""
     # Chosen for a column 22.5 cm wide: 3 cm of liquid on a tray, and five minutes' flow in each vessel.
     grams = np.array([6000.0, *[1000.0] * 8, 6000.0])
     lags = np.array([2.0, *[0.1] * 8, 2.0])  # min, of the level loops and the weirs

@@ -49,13 +49,13 @@ class BinaryMixture:
         return B / (A - np.log10(PRESSURE)) - C
 
     def boiling(self, x: np.ndarray) -> Boiling:
-        """The bubble points of liquids with these mass fractions of the light component."""
+        """Return the bubble points of liquids with these mass fractions of the light component."""
         powers = np.vander(2 * x.ravel() - 1, DEGREE + 1, increasing=True)
         T, alpha, *enthalpies = (self._polynomials @ powers.T).reshape(-1, *x.shape)
         return Boiling(T, alpha * x / (1 + (alpha - 1) * x), *enthalpies)
 
     def _k_values(self, moles: np.ndarray, T: float) -> np.ndarray:
-        """y/x of each component, in mole fractions."""
+        """Return y/x of each component, in mole fractions."""
         A, B, C = self.antoine
         tau = self.interactions / T
         G = np.exp(-self.nonrandomness * tau)
@@ -65,7 +65,7 @@ class BinaryMixture:
         return gamma * 10 ** (A - B / (T + C)) / PRESSURE
 
     def _solved(self, x: float) -> list[float]:
-        """T, the relative volatility, h, H_heavy and H_slope at one mass fraction, strictly between 0 and 1."""
+        """Return T, the relative volatility, h, H_heavy and H_slope at one mass fraction, strictly between 0 and 1."""
         masses = np.array([x, 1 - x])
         moles = masses / self.molar_masses / (masses / self.molar_masses).sum()
         Tb = self.boiling_points  # they bracket T, since the mixture has no azeotrope

@@ -100,7 +100,10 @@ class _Problem:
         self.known: dict[bytes, _Point] = {}
 
     def _margin(self, name: str, sign: int, limit: float) -> Cost:
-        """Positive inside the limit. Compositions go by their logit, in which a column is nearly linear."""
+        """Return the margin to a limit as a function of the steady state, which is positive inside the limit.
+
+        Compositions go by their logit, in which a column is nearly linear.
+        """
         whole = self.state.stages.composition_unit
         if name in self.state.stages.compositions and 0 < limit < whole:
             return lambda s: sign * np.log(s[name] / (whole - s[name] + PURE) * (whole - limit) / limit)
@@ -110,7 +113,10 @@ class _Problem:
         return dict(zip(self.free, (z * self.scale).tolist(), strict=True))
 
     def flows(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The free outflows, which must stay positive. They are taken at the latest compositions."""
+        """Return the margins of the free outflows, which must stay positive, and their slopes.
+
+        They are taken at the latest compositions.
+        """
         values = {**self.state.given, **self.inputs(z)}
 
         def outflows(moved: Mapping[str, Any]) -> np.ndarray:
@@ -140,7 +146,9 @@ class _Problem:
 
 
 def _best_within(problem: _Problem, z: np.ndarray, reach: np.ndarray) -> np.ndarray:
-    """One round of SQP. Limits that are out of reach are approached by a slack, which costs dearly.
+    """Return the scaled inputs after one round of SQP within `reach` of z.
+
+    Limits that are out of reach are approached by a slack, which costs dearly.
 
     The solver's variables v are z followed by that slack.
     """
@@ -176,7 +184,7 @@ def _best_within(problem: _Problem, z: np.ndarray, reach: np.ndarray) -> np.ndar
 
 
 def _multipliers(point: _Point, active: np.ndarray) -> tuple[np.ndarray, float]:
-    """The active limits' Lagrange multipliers, and what they leave of the cost's gradient."""
+    """Return the active limits' Lagrange multipliers, and what they leave of the cost's gradient."""
     if len(active) == 0:
         return np.zeros(0), float(np.linalg.norm(point.gradient))
     return nnls(point.margin_slopes[active].T, point.gradient)
@@ -185,7 +193,10 @@ def _multipliers(point: _Point, active: np.ndarray) -> tuple[np.ndarray, float]:
 def optimum(
     start: Signals, cost: Cost | str, limits: Limits, free: Sequence[str]
 ) -> tuple[Signals, float, dict[str, float]]:
-    """SQP within a box that moves with it, because a column is far from linear over long steps."""
+    """Return the optimal steady state, its cost, and the price of each active limit.
+
+    It uses SQP within a box that moves with it, because a column is far from linear over long steps.
+    """
     problem = _Problem(start, cost, limits, free)
     z = start.pick(free) / problem.scale
     for _ in range(MAX_ROUNDS):

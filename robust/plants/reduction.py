@@ -62,7 +62,10 @@ def to_transfer_matrix(
     delays: Mapping[str, float],
     tolerance: float,
 ) -> TransferMatrix:
-    """Each entry is exact at steady state, and elsewhere within about `tolerance` of its own peak gain."""
+    """Return the system as a transfer matrix with entries of low order.
+
+    Each entry is exact at steady state, and elsewhere within about `tolerance` of its own peak gain.
+    """
     m = balanced(system)
     if np.linalg.eigvals(m.A).real.max() >= 0:
         raise RobustError("The model is not stable at this operating point, so it cannot be reduced.")

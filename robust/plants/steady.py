@@ -31,7 +31,7 @@ def signals_at(stages: Stages, x: np.ndarray, values: Mapping[str, Any]) -> Sign
 
 
 def _equations(stages: Stages, x: np.ndarray, values: Mapping[str, Any], wanted: Sequence[Any]) -> np.ndarray:
-    """The component balances, then the wanted signals."""
+    """Return the component balances, then the wanted signals."""
     streams = stages.streams(values)
     outflows = stages.thermodynamics.steady_outflows(x, streams)
     balances = stages.accumulation(x, outflows, streams).reshape(*x.shape[:-2], -1)
@@ -73,7 +73,10 @@ def _stepped(x: np.ndarray, change: np.ndarray) -> np.ndarray:
 
 
 def from_scratch(stages: Stages, values: Mapping[str, float]) -> Signals:
-    """Follow the column's own transient from the feed's composition, with ever longer implicit steps."""
+    """Return the steady state, found without a first guess.
+
+    It follows the column's own transient from the feed's composition, with ever longer implicit steps.
+    """
     feed = stages.streams(values).feed
     with np.errstate(divide="ignore", invalid="ignore"):  # the check refuses a column with no feed
         x = np.tile(feed.sum(axis=0) / feed.sum(), (len(feed), 1))
@@ -124,7 +127,7 @@ def _newton(
 def continued(
     start: Signals, given: Mapping[str, float], hold: Mapping[Any, float], free: Sequence[str]
 ) -> Signals:
-    """Walk from a known steady state to the wanted one, in steps as long as Newton's method manages."""
+    """Return the wanted steady state, reached from a known one in steps as long as Newton's method manages."""
     stages, values = start.stages, {**start.given, **given}
     if not hold and stages.thermodynamics.constant_flows:
         _check_flows(stages, start.x, values)
@@ -157,7 +160,7 @@ def continued(
 
 
 def sensitivities(state: Signals, wanted: Sequence[Any], names: Sequence[str]) -> np.ndarray:
-    """Steady-state gains from the named inputs and disturbances to the wanted signals."""
+    """Return the steady-state gains from the named inputs and disturbances to the wanted signals."""
     J = _jacobian(state.stages, state.x, state.given, wanted, names)
     n = state.x.size
     return J[n:, n:] - J[n:, :n] @ np.linalg.solve(J[:n, :n], J[:n, n:])

@@ -18,7 +18,10 @@ class ConstantVolatility:
     constant_flows: ClassVar[bool] = True
 
     def temperatures(self, x: np.ndarray) -> np.ndarray:
-        """Either mixed linearly, or the bubble point by Clausius and Clapeyron with one heat of vaporization."""
+        """Return the temperature of each stage.
+
+        It is either mixed linearly, or the bubble point by Clausius and Clapeyron with one heat of vaporization.
+        """
         if self.linear_temperature:
             return x @ self.boiling_points
         alpha, T = self.volatility, self.boiling_points

@@ -107,7 +107,10 @@ class Decision:
 
     @kept
     def _after_loads(self, candidate: Candidate) -> dict[str, float]:
-        """A step in a set point is at once an error of its whole size, which would hide these."""
+        """Return each output's largest error after the steps in the disturbances alone.
+
+        A step in a set point is at once an error of its whole size, which would hide these.
+        """
         study = self.study
         errors = (
             x.steps.system[: len(study.outputs), : len(study.disturbances)] for x in candidate.at_points
@@ -117,7 +120,7 @@ class Decision:
 
     @cached_property
     def _figures(self) -> dict[str, Callable[[Candidate], float]]:
-        """By their headings, those in which less is a gain."""
+        """The figures in which less is a gain, by their headings."""
         study, unit = self.study, self.study.time_unit
         errors = "scaled error" if study.output_scales else "error"
         if not study.output_scales and len({study.units.get(name) for name in study.outputs}) == 1:

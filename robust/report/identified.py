@@ -22,7 +22,7 @@ DELAYS_TO_RESPOND = 5  # the placeholder asks for a response within a lag and th
 
 
 def _quoted(value: object) -> str:
-    """JSON's strings and lists are TOML's too."""
+    """Return the value as TOML text. JSON's strings and lists are TOML's too."""
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
@@ -42,7 +42,7 @@ def _signal_lines(found: Identified) -> list[str]:
 
 
 def _parameter_names(found: Identified) -> dict[tuple[str, str], dict[str, str]]:
-    """For each element, if the study has ranges."""
+    """Return the names of each element's parameters, if the study has ranges."""
     elements = [(y, u) for y, output in found.fit.by_output.items() for u in output.estimates]
     names = {}
     for number, (y, u) in enumerate(elements if found.as_ranges else [], 1):

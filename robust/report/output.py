@@ -45,7 +45,7 @@ def to_json(record: object) -> str:
 
 
 def write_whole(path: Path, content: bytes | str) -> None:
-    """Either the whole new file takes the path, or whatever was there stays."""
+    """Write a file atomically. Either the whole new file takes the path, or whatever was there stays."""
     partial = path.with_name(f".{path.name}.{os.getpid()}.partial")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -62,21 +62,21 @@ def write_whole(path: Path, content: bytes | str) -> None:
 
 
 def _inert(cell: object) -> object:
-    """With an apostrophe before text that a spreadsheet would run as a formula."""
+    """Return the cell, with an apostrophe before text that a spreadsheet would run as a formula."""
     if isinstance(cell, str) and cell.lstrip(" ").startswith(FORMULA_STARTS):
         return "'" + cell
     return cell
 
 
 def to_csv(rows: Iterable[Sequence[object]]) -> bytes:
-    """For a spreadsheet: marked as UTF-8, and with no formulas."""
+    """Return the rows as CSV for a spreadsheet: marked as UTF-8, and with no formulas."""
     text = io.StringIO()
     csv.writer(text).writerows([_inert(cell) for cell in row] for row in rows)
     return text.getvalue().encode("utf-8-sig")
 
 
 def picture(result: Any, height: float = 4, **options: Any) -> bytes:
-    """A PNG of anything with a `plot(ax)` method."""
+    """Return a PNG of anything with a `plot(ax)` method."""
     from robust._support.plotting import offscreen, rendered
 
     figure = offscreen(height=height)
@@ -101,7 +101,7 @@ def _responses_picture(runs: Sequence[Simulation]) -> bytes:
 
 
 def _tuned_values(candidate: Candidate) -> dict[str, float]:
-    """By the name of their column, as in eps[0]."""
+    """Return the tuned values by the name of their column, as in eps[0]."""
     parameters = candidate.parameters or {}
     return {f"{name}[{k}]": value for name, values in parameters.items() for k, value in enumerate(values)}
 
@@ -158,7 +158,10 @@ def _remove_stale(folder: Path, files: Files, own: str) -> None:
 
 
 def _write_all(folder: Path, files: Files, own: str = "") -> None:
-    """One that is open in a spreadsheet must not leave the others stale. `own` matches the command's own pictures."""
+    """Write all the files, and then remove stale ones.
+
+    One that is open in a spreadsheet must not leave the others stale. `own` matches the command's own pictures.
+    """
     failures = []
     for name, content in files.items():
         try:
@@ -249,7 +252,7 @@ def _responses(files: Files, stem: str, runs: Sequence[Simulation]) -> list[Pict
 
 
 def _holds_screen(folder: Path) -> bool:
-    """Whether it has a screen's ranking, which another command must leave as it is."""
+    """Return whether the folder has a screen's ranking, which another command must leave as it is."""
     try:
         return not json.loads((folder / "ranking.json").read_bytes()).get("simulated")
     except (OSError, ValueError, AttributeError):
@@ -278,7 +281,7 @@ def save_comparison(
 def save_screening(
     screening: Screening, folder: Path, runs: Sequence[Simulation] = (), plant: str = ""
 ) -> None:
-    """With a `plant`, it is a simulation's."""
+    """Write a screen's ranking, plots and report to the folder. With a `plant`, it is a simulation's."""
     record = screening.to_dict() | ({"simulated": True} if plant else {})
     ranking: Files = {"ranking.json": to_json(record), "ranking.csv": to_csv(_ranking_rows(screening))}
     own: Files = {}

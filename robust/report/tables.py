@@ -27,7 +27,7 @@ def by_scenario(runs: Iterable[Simulation]) -> dict[str, list[Simulation]]:
 
 
 def simulation_tables(runs: Iterable[Simulation], plant: str) -> list[Table]:
-    """A table for each scenario. Of several sampled plants, the largest errors are shown."""
+    """Return a table for each scenario. Of several sampled plants, the largest errors are shown."""
     tables = []
     for name, group in by_scenario(runs).items():
         columns = [(kind, output) for kind in ("ise", "iae") for output in group[0].outputs]
@@ -47,14 +47,14 @@ def simulation_tables(runs: Iterable[Simulation], plant: str) -> list[Table]:
 
 
 def passes_in_time(candidate: Candidate, runs: Sequence[Simulation]) -> bool:
-    """Whether it passes, and none of its runs is unstable."""
+    """Return whether it passes, and none of its runs is unstable."""
     return candidate.passes and not any(
         run.diverged or run.swings_up for run in runs if run.candidate is candidate
     )
 
 
 def comparison_outcome(candidates: list[Candidate], runs: Sequence[Simulation]) -> tuple[bool, str]:
-    """Whether any tuning passes, and the verdict."""
+    """Return whether any tuning passes, and the verdict."""
     passing = [candidate for candidate in candidates if passes_in_time(candidate, runs)]
     return bool(passing), comparison_verdict(candidates, passing, any(run.notes for run in runs))
 
@@ -76,7 +76,7 @@ def shortlist_tables(shortlist: Shortlist) -> list[Table]:
 
 
 def _shortened(text: str) -> str:
-    """With long decimals cut to seven digits."""
+    """Return the text with long decimals cut to seven digits."""
     return re.sub(r"[0-9]+\.[0-9]{7,}(?:e[-+][0-9]+)?", lambda number: f"{float(number[0]):.7g}", text)
 
 
@@ -134,7 +134,7 @@ def _setting_lines(study: Study) -> list[list[str]]:
 
 
 def _weight_lines(study: Study, rows: Sequence[str]) -> list[list[str]]:
-    """Signals that share a weight share a line."""
+    """Return the rows of the table of weights. Signals that share a weight share a line."""
 
     def grouped(what: str, column: TransferMatrix) -> list[list[str]]:
         names: dict[str, list[str]] = {}
@@ -173,7 +173,7 @@ def _entries(model: TransferMatrix) -> list[list[str]]:
 
 
 def study_tables(study: Study, measurements: Sequence[str]) -> list[Table]:
-    """The inputs to the analysis, with the models of these measurements."""
+    """Return tables of the inputs to the analysis, with the models of these measurements."""
     rows = [*study.outputs, *(name for name in study.measurements if name in measurements)]
 
     def model_table(point: Study) -> Table:

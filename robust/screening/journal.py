@@ -50,12 +50,18 @@ class Journal:
             raise RobustError(f"Cannot save results to {self.path}: {error.strerror}.") from None
 
     def add(self, candidate: Candidate) -> None:
-        """An unfinished tuning is not kept. Nor is a failure of the analysis, which may be a passing one."""
+        """Append the candidate to the journal.
+
+        An unfinished tuning is not kept. Nor is a failure of the analysis, which may be a passing one.
+        """
         if candidate.finished and not candidate.crashed:
             self._append(candidate.record() | {"rigor": candidate.rigor.name, "methods": METHODS})
 
     def saved(self) -> Iterator[Candidate]:
-        """The candidates of earlier runs. Lines that are damaged or outdated are skipped, and so computed again."""
+        """Yield the candidates of earlier runs.
+
+        Lines that are damaged or outdated are skipped, and so computed again.
+        """
         trusted, oldest = False, METHODS if self.study.parameters else OLDEST_WITHOUT_RANGES
         try:
             lines = self.path.open("rb")

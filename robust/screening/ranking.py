@@ -22,7 +22,7 @@ def trial_of(candidate: Candidate) -> Trial:
 
 
 def _parts(trial: Trial) -> list[Trial]:
-    """Feedback only, each sensor alone, and the set less each sensor, in any use."""
+    """Return the trials to beat: feedback only, each sensor alone, and the set less each sensor, in any use."""
     names = trial.names
     sets = [*((name,) for name in names), *(names[:k] + names[k + 1 :] for k in range(len(names)))]
     return [ALONE, *(Trial(part, use) for part in sets if len(part) < len(names) for use in USES)]
@@ -39,12 +39,15 @@ class Ranking:
         self._by_size: dict[int, list[Candidate]] = {}
 
     def key(self, trial: Trial) -> tuple:
-        """By score alone."""
+        """Return the key that sorts trials by score alone, with ties settled by size and order."""
         names, use = trial
         return self.scores[trial], len(names), [self.order.index(name) for name in names], USES.index(use)
 
     def add(self, candidate: Candidate) -> None:
-        """Feedback only must come first. A later result for a set replaces the earlier one."""
+        """Enter a candidate in the ranking.
+
+        Feedback only must come first. A later result for a set replaces the earlier one.
+        """
         trial = trial_of(candidate)
         score = math.inf if candidate.score is None else float(f"{candidate.score:.{DIGITS}g}")
         if feeds_nothing_forward(candidate.parameters or {}) and math.isfinite(self.scores[ALONE]):
@@ -69,7 +72,7 @@ class Ranking:
         return {size: kept[0] for size, kept in sorted(self._by_size.items())}
 
     def _credited(self) -> dict[Trial, float]:
-        """Each set's score, raised to that of any smaller set over which it gains nothing."""
+        """Return each set's score, raised to that of any smaller set over which it gains nothing."""
         credited: dict[Trial, float] = {}
         for size in sorted(self._by_size):
             smaller = sorted(credited, key=self.scores.__getitem__)
@@ -84,7 +87,7 @@ class Ranking:
         return credited
 
     def unsettled(self, count: int | None) -> list[Trial]:
-        """Those of the best `count` that await a proof, and those that were dropped but now belong to the top."""
+        """Return the trials of the best `count` that await a proof, and those dropped that now belong to the top."""
         credited = self._credited()
         best = sorted(credited, key=lambda trial: (credited[trial], len(trial.names), self.key(trial)))
         kept = {trial_of(candidate) for each in self._by_size.values() for candidate in each}
@@ -94,7 +97,7 @@ class Ranking:
         )
 
     def ranked(self) -> list[Candidate]:
-        """The best, and feedback only wherever it ranks."""
+        """Return the best candidates in order, and feedback only wherever it ranks."""
         credited = self._credited()
 
         def place(candidate: Candidate) -> tuple:

@@ -30,7 +30,10 @@ AXIS_LABELS = {
 
 
 def _record_of(candidate: Candidate) -> dict[str, Any]:
-    """A loop that has to be built for this goes with a copy, so that memory does not grow with the ranking."""
+    """Return the candidate as a dict.
+
+    A loop that has to be built for this goes with a copy, so that memory does not grow with the ranking.
+    """
     return (candidate if candidate.has_loop else copy.copy(candidate)).to_dict()
 
 
@@ -158,7 +161,7 @@ class Screening(Sequence[Candidate]):
         }
 
     def shown(self, limit: int) -> list[tuple[int, Candidate]]:
-        """The first `limit` candidates with their ranks, and feedback only wherever it ranks."""
+        """Return the first `limit` candidates with their ranks, and feedback only wherever it ranks."""
         return [(k, c) for k, c in enumerate(self, 1) if k <= limit or not c.measurements]
 
     def tables(self, limit: int) -> list[Table]:

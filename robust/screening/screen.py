@@ -51,7 +51,7 @@ def _singles_are_cheap(study: Study) -> bool:
 
 
 def _listed(study: Study, allowed: Subsets) -> list[Names]:
-    """The study's own sets. A shortlist sees no dynamics, so it may miss the sensor that is best alone."""
+    """Return the study's own sets. A shortlist sees no dynamics, so it may miss the sensor that is best alone."""
     singles = [(name,) for name in study.measurements if study.shortlisted and _singles_are_cheap(study)]
     first_spelling: dict[frozenset[str], Names] = {}
     for given in [*study.candidates, *singles]:

@@ -78,7 +78,10 @@ class Shortlist:
 
 
 def choice_of(study: Study) -> Choice:
-    """Feed-forward holds a combination of the sensors and the inputs, which are known up to their own error."""
+    """Return the study's problem of selecting sensors.
+
+    Feed-forward holds a combination of the sensors and the inputs, which are known up to their own error.
+    """
     settings, inputs = study.selection, study.inputs
     if settings is None or study.disturbance_weight is None:
         raise RobustError(
@@ -109,7 +112,7 @@ def shortlist(
     time_limit: float | None = None,
     progress: Progress | None = None,
 ) -> Shortlist:
-    """From the least size that can work. The time limit is shared among the sizes."""
+    """Return the best subsets of each size, from the least that can work. The time limit is shared among the sizes."""
     model, known = choice.model, choice.known
     least = max(len(model.Juu) - known, 1)
     most = (

@@ -76,7 +76,10 @@ def _single_threaded() -> None:
 
 
 def _packed(study: Study, deadline: float, all_figures: bool) -> bytes:
-    """Once for all tasks. A worker simulates nothing, and a scenario may hold a function that cannot be sent."""
+    """Return what the workers need, pickled once for all tasks.
+
+    A worker simulates nothing, and a scenario may hold a function that cannot be sent.
+    """
     return pickle.dumps((replace(study, scenarios=()), deadline, all_figures))
 
 
@@ -93,7 +96,10 @@ def _tune_remotely(study: bytes, trial: Trial, rigor: Rigor) -> Record:
 
 @cache
 def _spare_the_libraries() -> None:
-    """Without psutil, joblib's workers search for garbage once a second, through all that the imports have made."""
+    """Exempt all present objects from garbage collection.
+
+    Without psutil, joblib's workers search for garbage once a second, through all that the imports have made.
+    """
     gc.collect()
     gc.freeze()
 
@@ -138,7 +144,10 @@ def _attach_to(parent: int) -> None:
 
 @contextmanager
 def _deaf_to_interrupts() -> Iterator[None]:
-    """Workers inherit this, which covers their start-up, before `_attach_to` can run."""
+    """Ignore Ctrl-C within this context.
+
+    Workers inherit this, which covers their start-up, before `_attach_to` can run.
+    """
     handler = signal.getsignal(signal.SIGINT)
     if handler is None or threading.current_thread() is not threading.main_thread():
         yield
@@ -152,7 +161,10 @@ def _deaf_to_interrupts() -> Iterator[None]:
 
 @contextmanager
 def _quiet_abort() -> Iterator[None]:
-    """On an abort, loky's manager thread may look up a task that it has just dropped. No work is lost."""
+    """Hide loky's KeyError within this context.
+
+    On an abort, loky's manager thread may look up a task that it has just dropped. No work is lost.
+    """
     previous = threading.excepthook
 
     def hook(failure: Any) -> None:
@@ -181,7 +193,10 @@ def _in_pool(study: bytes, jobs: int, sets: Iterable[Trial], rigor: Rigor) -> Re
 
 
 def _on_joblib(study: bytes, jobs: int, sets: Iterable[Trial], rigor: Rigor) -> Records:
-    """One worker's death ends the whole pool. The sets under way then go one at a time, which shows any culprit."""
+    """Yield each trial with its record from joblib's workers, or with None if it kills its worker.
+
+    One worker's death ends the whole pool. The sets under way then go one at a time, which shows any culprit.
+    """
     from concurrent.futures.process import BrokenProcessPool
 
     unsent, under_way = iter(sets), dict[Trial, None]()

@@ -21,7 +21,10 @@ def _real(name: str, value: ArrayLike) -> np.ndarray:
 
 
 def matrix(name: str, value: ArrayLike, rows: int | None = None, cols: int | None = None) -> np.ndarray:
-    """A plain list is taken as a column, or as a row where there can be only one."""
+    """Return the value as a real matrix of this shape.
+
+    A plain list is taken as a column, or as a row where there can be only one.
+    """
     array = _real(name, value)
     if array.ndim < 2:
         array = array.reshape((1, -1) if rows == 1 else (-1, 1))
@@ -33,7 +36,7 @@ def matrix(name: str, value: ArrayLike, rows: int | None = None, cols: int | Non
 
 
 def magnitudes(name: str, value: ArrayLike, size: int) -> np.ndarray:
-    """From one number for all, a vector, or a diagonal matrix."""
+    """Return `size` magnitudes, from one number for all, a vector, or a diagonal matrix."""
     array = _real(name, value)
     if array.shape == (size, size) and not (array - np.diag(np.diag(array))).any():
         array = np.diag(array)
@@ -45,7 +48,7 @@ def magnitudes(name: str, value: ArrayLike, size: int) -> np.ndarray:
 
 
 def positions(name: str, value: Iterable[int] | None, count: int) -> list[int]:
-    """Row numbers, counted from 0. None means all."""
+    """Return the checked row numbers, counted from 0. None means all."""
     try:
         chosen = list(range(count)) if value is None else [k.__index__() for k in value]
     except (TypeError, AttributeError):

@@ -113,7 +113,7 @@ class _Search:
 
     @property
     def bound(self) -> float:
-        """The value that a subset must not exceed, with room for ties."""
+        """Return the value that a subset must not exceed, with room for ties."""
         if len(self.best) < self.top:
             return LARGEST
         return max(self.best[-1].value * (1 + 10 * TIE), TINY)
@@ -137,7 +137,7 @@ class _Search:
         return np.linalg.eigvalsh(covariance)[:, -1]
 
     def warm_up(self, required: np.ndarray, deadline: float) -> None:
-        """A good first bound: drop the rows that matter least, then swap while that helps."""
+        """Find a good first bound: drop the rows that matter least, then swap while that helps."""
         mask = np.ones(len(self.z), bool)
         eye = np.eye(len(self.z), dtype=bool)
         for _ in range(len(mask) - self.size):
@@ -160,27 +160,30 @@ class _Search:
             mask = swaps[values.argmin()]
 
     def _forms(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each matrix's eigenvalues, zᵀM⁻¹z for every row, and whether M is far enough from singular for that."""
+        """Return each matrix's eigenvalues, zᵀM⁻¹z for every row, and whether M is regular enough for that."""
         values = np.linalg.eigvalsh(matrices)
         safe = np.abs(values).min(axis=1) > SINGULAR * np.abs(values).max(axis=1)
         inverse = np.linalg.inv(np.where(safe[:, None, None], matrices, np.eye(values.shape[1])))
         return values, inverse.reshape(len(values), -1) @ self.outer.T, safe
 
     def _spectrum(self, Q: np.ndarray) -> np.ndarray:
-        """Lower limits on the covariance's eigenvalues, rising."""
+        """Return lower limits on the covariance's eigenvalues, rising."""
         m = self.problem.interest
         kept = Q[:, -m:, -m:] - Q[:, -m:, :-m] @ np.linalg.solve(Q[:, :-m, :-m], Q[:, :-m, -m:])
         gains = np.linalg.eigvalsh(self.R.T @ kept @ self.R)[:, ::-1]
         return 1 / (np.abs(gains) + EIGENVALUE_ERROR * np.abs(gains[:, :1]) + TINY)
 
     def _floors(self, most: np.ndarray, least: np.ndarray, missing: np.ndarray) -> np.ndarray:
-        """Eigenvalues interlace, so the fixed rows and the superset each set a floor under every one."""
+        """Return a lower limit on each eigenvalue of the covariance, for each node.
+
+        Eigenvalues interlace, so the fixed rows and the superset each set a floor under every one.
+        """
         shift = np.arange(self.problem.interest) - missing[:, None]
         from_fixed = np.take_along_axis(self._spectrum(least), np.maximum(shift, 0), 1)
         return np.maximum(self._spectrum(most), np.where(shift >= 0, from_fixed, 0.0))
 
     def _trace_growth(self, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The covariance's trace with all of a node's rows, and what the loss of each row would add."""
+        """Return the covariance's trace with all of a node's rows, and what the loss of each row would add."""
         inverse = np.linalg.inv(most)
         spread = self.C @ inverse
         leverage = inverse.reshape(len(most), -1) @ self.outer.T
@@ -235,7 +238,10 @@ def best_subsets(
     time_limit: float | None,
     progress: Progress | None,
 ) -> Ranked[tuple[int, ...]]:
-    """Ties go to the lower row numbers. Subsets that are singular are left out."""
+    """Return the `top` best subsets of this size, by branch and bound.
+
+    Ties go to the lower row numbers. Subsets that are singular are left out.
+    """
     count = len(problem.rows)
     top = check_count("top", top)
     seconds = math.inf if time_limit is None else check_number("time_limit", time_limit, 0)

@@ -43,7 +43,7 @@ class _Function:
         self.start = start / self.scale
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        """The cost, then the measurements."""
+        """Return the cost, then the measurements."""
         u, d = np.split(z * self.scale, [self.nu])
         returned = self.steady_state(u, d)
         try:
@@ -65,7 +65,7 @@ class _Function:
         return np.array([self(z + move) - self(z - move) for move in moves]).T / (2 * step)
 
     def hessian(self, z: np.ndarray, count: int) -> np.ndarray:
-        """The cost's, with a row for each input and `count` columns."""
+        """Return the cost's Hessian, with a row for each input and `count` columns."""
         moves = self.step * np.eye(len(z))
         H = np.zeros((self.nu, count))
         for i, j in zip(*np.triu_indices(self.nu, m=count), strict=True):
@@ -109,7 +109,7 @@ def derivatives_at_optimum(
     reoptimize: bool,
     step: float,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Gy, Gyd, Juu and Jud."""
+    """Return Gy, Gyd, Juu and Jud at the optimum, by finite differences."""
     function = _Function(steady_state, u, d, check_number("step", step, MIN_STEP, MAX_STEP))
     nu, scale = len(u), function.scale
     z = function.optimum()

@@ -46,7 +46,7 @@ class IndirectControl:
 def _checked(
     G1: ArrayLike, Gd1: ArrayLike, Gy: ArrayLike, Gyd: ArrayLike, Wn: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """[G1 Gd1], [Gy Gyd] and the noise."""
+    """Return [G1 Gd1], [Gy Gyd] and the noise."""
     Gy = matrix("Gy", Gy)
     ny, nu = Gy.shape
     Gyd = matrix("Gyd", Gyd, ny)
@@ -58,7 +58,7 @@ def _checked(
 
 
 def _weights(noise: np.ndarray) -> np.ndarray:
-    """Of each measurement. One without noise outweighs the others, as in the limit."""
+    """Return the weight of each measurement. One without noise outweighs the others, as in the limit."""
     if not noise.any():
         return np.ones(len(noise))
     return 1 / np.maximum(noise, MIN_NOISE * noise.max())

@@ -250,7 +250,7 @@ class LocalModel:
         return self._judged(rows, H)
 
     def _least(self, rows: Sequence[int], exact: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
-        """The H with H·exact = [I 0] that minimizes ‖H·errors‖. Zero noise is no special case."""
+        """Return the H with H·exact = [I 0] that minimizes ‖H·errors‖. Zero noise is no special case."""
         unit = np.linalg.norm(np.hstack([exact, errors]), axis=1, keepdims=True) + TINY
         exact, errors = exact / unit, errors / unit
         if rank_deficient(exact):
@@ -371,7 +371,7 @@ class LocalModel:
         return self.null_space(chosen)
 
     def _information_rows(self) -> np.ndarray:
-        """What each measurement tells about the disturbances and the inputs, relative to its noise."""
+        """Return what each measurement tells about the disturbances and the inputs, relative to its noise."""
         effects = self.F * self.Wd
         sizes = np.linalg.norm(np.hstack([effects, self.Wn[:, None]]), axis=1)
         sizes = np.where(sizes > 0, sizes, np.linalg.norm(self._gain, axis=1))

@@ -15,7 +15,10 @@ LAST_SHARE = 0.05  # of the run
 
 
 def _last_change(scenario: Scenario) -> float | None:
-    """None if a signal is a function, which may change at any time."""
+    """Return the time of the scenario's last step.
+
+    It is None if a signal is a function, which may change at any time.
+    """
     signals = [*scenario.disturbances.values(), *scenario.setpoints.values()]
     if any(map(callable, signals)):
         return None
@@ -28,7 +31,7 @@ def _grows(error: np.ndarray, noise: float) -> bool:
 
 
 def _swings(error: np.ndarray) -> bool:
-    """Whether it has passed 0 each way by a good share of its size, as mere noise or a drift does not."""
+    """Return whether the error has passed 0 each way by a good share of its size, as mere noise or a drift does not."""
     return bool(min(error.max(), -error.min()) > LEAST_SWING * np.abs(error).max())
 
 

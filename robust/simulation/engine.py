@@ -16,7 +16,7 @@ ON_LIMIT = 1e-12  # in the input's own unit: rounding must not put a held input 
 
 
 def _limiter(gain: np.ndarray, limits: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-    """Solves u = clip(free + gain·u) for the inputs' lines. Rows of `limits` are (low, high)."""
+    """Return a function that solves u = clip(free + gain·u) for the inputs' lines. Rows of `limits` are (low, high)."""
     inverse = np.linalg.inv(np.eye(len(gain)) - gain)
     low, high = limits.T
     if np.isinf(limits).all():

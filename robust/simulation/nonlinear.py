@@ -59,7 +59,10 @@ class NonlinearPlant:
         return np.ravel(self._system.output(time, x, u))
 
     def _check_steady(self) -> None:
-        """Each rate must be one that a small relative change of the states and inputs could cause."""
+        """Raise unless the operating point is a steady state.
+
+        Each rate must be one that a small relative change of the states and inputs could cause.
+        """
         rates, scales = (
             self._rates(0.0, self._x, self._u),
             np.append(self._sizes, np.where(self._u, np.abs(self._u), 1.0)),
@@ -105,5 +108,8 @@ class NonlinearPlant:
 
 
 def is_nonlinear(model: object) -> bool:
-    """python-control's linear systems are `nlsys` too."""
+    """Return whether the model is a nonlinear system of python-control.
+
+    python-control's linear systems are `nlsys` too.
+    """
     return is_control(model, "NonlinearIOSystem") and not is_control(model, "LTI")

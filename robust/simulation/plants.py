@@ -68,7 +68,7 @@ def _sampled_delta(study: Study, structure: Structure, rng: np.random.Generator)
 def _perturbation(
     candidate: Candidate, sensors: Sensors, kind: str, seed: int
 ) -> tuple[dict[str, float], Realization | None]:
-    """The parameters' values, and a stable Δ of size at most 1 if the study has weights."""
+    """Return the parameters' values, and a stable Δ of size at most 1 if the study has weights."""
     study, sites = sensors.study, sites_of(sensors)
     if not (sites or study.parameters):
         if candidate.study.operating_points:

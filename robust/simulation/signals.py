@@ -13,7 +13,7 @@ JUST_AFTER = 1 + 1e-12  # times a time: a change at that very time has happened
 
 
 def lines_of(signals: Mapping[str, Signal], names: Sequence[str], step: float, steps: int) -> np.ndarray:
-    """Each signal's mean and half-rise over each step, shaped (steps, signals, 2)."""
+    """Return each signal's mean and half-rise over each step, shaped (steps, signals, 2)."""
     lines, starts = np.zeros((steps, len(names), 2)), np.arange(steps)
     for k, name in enumerate(names):
         signal = signals.get(name, ())

@@ -62,7 +62,7 @@ def _shortest_time(candidate: Candidate) -> float:
 
 
 def _shortest_kick(candidate: Candidate, sampling: Sampling) -> float:
-    """How long a derivative's answer to a step lasts. A sampled controller spreads it over the sample."""
+    """Return how long a derivative's answer to a step lasts. A sampled controller spreads it over the sample."""
     if not (pids := pids_in(candidate.family.feedback)):
         return np.inf
     pid = pids[0]
@@ -73,7 +73,7 @@ def _shortest_kick(candidate: Candidate, sampling: Sampling) -> float:
 def _cautions(
     candidate: Candidate, scenario: Scenario, sampling: Sampling, grid: _Grid, record: _Record
 ) -> list[str]:
-    """How the run ended, and what it may have missed."""
+    """Return notes on how the run ended, and what it may have missed."""
     notes, shortest = [], _shortest_time(candidate)
     if record.diverged:
         stopped = f"{record.last * grid.step:.5g} {candidate.study.time_unit}"
@@ -150,7 +150,10 @@ def _plant(candidate: Candidate, given: Any, scenario: Scenario, seed: int) -> S
 
 
 def _noise(scenario: Scenario, sensors: Sensors, grid: _Grid) -> np.ndarray:
-    """Each sensor has its own stream, so that candidates are compared under the same noise."""
+    """Return the noise for each step and sensor.
+
+    Each sensor has its own stream, so that candidates are compared under the same noise.
+    """
     count = math.ceil(grid.steps / grid.every)
     noise = np.zeros((count, sensors.plant.shape[0]))
     for k, name in enumerate(sensors.plant.outputs):
@@ -180,7 +183,7 @@ def _recorded(
 
 
 def _integrated_errors(lines: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """ISE and IAE of signals that are a straight line in each step."""
+    """Return the ISE and IAE of signals that are a straight line in each step."""
     mean, rise = np.moveaxis(lines, 2, 0)
     crossing = np.abs(rise) > np.abs(mean)
     in_two_triangles = (mean**2 + rise**2) / (2 * np.where(crossing, np.abs(rise), 1))

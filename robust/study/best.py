@@ -32,7 +32,10 @@ class Best:
 
     @property
     def share_to_win(self) -> float | None:
-        """Of the tuned μ. None if there is no tuning, or if the search fell short of it and so shows nothing."""
+        """The share of the tuned μ that the synthesized controller saves.
+
+        None if there is no tuning, or if the search fell short of it and so shows nothing.
+        """
         tuned = self.candidate.mu_rp
         if tuned is None or _falls_short(self.synthesis, self.candidate):
             return None
@@ -78,7 +81,10 @@ def check_has_mu(study: Study) -> None:
 
 
 def best_for(candidate: Candidate) -> Best:
-    """It reads each sensor itself, and not through the static F."""
+    """Return the controller that μ-synthesis finds for the candidate's sensors.
+
+    It reads each sensor itself, and not through the static F.
+    """
     study = candidate.study
     check_has_mu(study)
     sensors = candidate.sensors

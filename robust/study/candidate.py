@@ -217,7 +217,7 @@ class Candidate:
         return plain | self._wiring | {"rigor": self.rigor.name, "crashed": self.crashed, "known": self.known}
 
     def record(self) -> dict[str, Any]:
-        """Plain values for strict JSON."""
+        """Return the candidate as plain values for strict JSON."""
         return {key: plain_values(getattr(self, name)) for name, key in _KEYS.items()} | self._wiring
 
     @property
@@ -288,7 +288,10 @@ class Candidate:
         return Sensors(self.study, forward, self.own_pairing, self.own_loops, by_paths and bool(forward))
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without the loop and what came of it, which hold local functions and can be computed again."""
+        """Return the fields to pickle, without the loop and its results.
+
+        Those hold local functions and can be computed again.
+        """
         return {each.name: vars(self)[each.name] for each in fields(self)}
 
     @cached_property
@@ -383,7 +386,7 @@ class Candidate:
 
     @remembered
     def worst_ms(self) -> float | None:
-        """The same under all the uncertainty. It is infinite unless the loop is robustly stable."""
+        """The peak of σ̄(S) under all the uncertainty. It is infinite unless the loop is robustly stable."""
         return self._largest(lambda point: point.worst_ms)
 
     @remembered
@@ -393,7 +396,7 @@ class Candidate:
 
     @remembered
     def ise(self) -> float | None:
-        """The same for the squared error."""
+        """The integral of the squared error after the study's steps, summed and at its worst as for `iae`."""
         return self._largest(lambda point: point.step_error("ise"))
 
     @remembered
@@ -411,7 +414,7 @@ class Candidate:
 
     @remembered
     def points(self) -> list[PointRecord] | None:
-        """For each operating point, its `name` and its own figures. Empty if the study has only one."""
+        """Each operating point's `name` and its own figures. Empty if the study has only one."""
         if not self.study.operating_points or self.deviation is None:
             return [] if self.at_points else None
         return [figures_at(x, self._as_judged, settling_bands(self.deviation)) for x in self.at_points]
@@ -432,7 +435,7 @@ class Candidate:
 
     @remembered
     def integral_error(self) -> float | None:
-        """After a unit load step: σ̄ of S/s at s = 0, or of S G/s if G integrates."""
+        """The integral of the error after a unit load step: σ̄ of S/s at s = 0, or of S G/s if G integrates."""
         return self._largest(lambda point: point.integral_error)
 
     @remembered

@@ -69,7 +69,10 @@ def _idle(terms: Operability) -> list[str]:
 
 
 def _offset(terms: Operability) -> list[str]:
-    """A tuner lets the integral fade if the study's disturbances leave no steady-state error without it."""
+    """Return notes on the loops that have in effect no integral action.
+
+    A tuner lets the integral fade if the study's disturbances leave no steady-state error without it.
+    """
     study, times = terms.sensors.study, terms.parameters.get("ti", np.zeros(0))
     slowest = _slowest(terms)
     faded = (times > (FADED_INTEGRATING if study.integrates else FADED) * slowest) & np.isfinite(times)
@@ -105,7 +108,10 @@ def _mostly_derivative(terms: Operability) -> list[str]:
 
 
 def _hardly_needed(terms: Operability) -> list[str]:
-    """Where the secondary sensors answer all the study's steps, nothing asks the outer loops to work."""
+    """Return a note on the loops that the study's steps hardly need.
+
+    Where the secondary sensors answer all the study's steps, nothing asks the outer loops to work.
+    """
     sensors, study = terms.sensors, terms.sensors.study
     if study.objective not in STEP_OBJECTIVES or not (sensors.names or sensors.inner):
         return []
@@ -150,7 +156,7 @@ def _steep_leads(terms: Operability) -> list[str]:
 
 
 def _dead_time(terms: Operability, output: int) -> float:
-    """Of the paired element, or else the longest that reaches this output."""
+    """Return the dead time of the paired element, or else the longest that reaches this output."""
     pids, G = pids_in(terms.family.feedback), terms.sensors.study.G
     row = pids[0].paired.G[output, pids[0].paired.columns[output]] if pids else G[output, :]
     return max(entry[0].delay for entry in row.elements[0] if entry) if row.delays else 0.0
@@ -223,7 +229,7 @@ def longest_sample_time(terms: Operability, mu_rs: float) -> float:
 
 
 def _why_unused(sensors: Sensors, name: str) -> str | None:
-    """Of a bound on this parameter."""
+    """Return why a bound on this parameter has no effect, or None if it has one."""
     study, settings = sensors.study, sensors.study.controller
     if settings.method == "blt":
         return 'controller.method = "blt" is a fixed rule'
@@ -239,7 +245,7 @@ def _why_unused(sensors: Sensors, name: str) -> str | None:
 
 
 def ignored_keys(sensors: Sensors) -> list[str]:
-    """Those that a tuning of this study takes no notice of."""
+    """Return a note for each key that a tuning of this study takes no notice of."""
     study = sensors.study
     reasons = {name: _why_unused(sensors, name) for name in study.controller.bounded}
     notes = [f"controller.bounds.{name} was ignored: {why}." for name, why in reasons.items() if why]

@@ -47,7 +47,7 @@ class Controller(Tunable):
 
     @cached_property
     def figures(self) -> list[Figures]:
-        """At each operating point."""
+        """The figures at each operating point."""
         return [Figures(point, self.measured()) for point in self.sensors.at_points]
 
     @property
@@ -82,7 +82,10 @@ class Controller(Tunable):
 
     @cached_property
     def _compensates(self) -> bool:
-        """The causal IMC is for the plant that it sees, G_N (Zhang, eq 26), and so has the factor I − shaping·F·Gs."""
+        """Whether the controller takes the inputs' own effect out of the sensors.
+
+        The causal IMC is for the plant that it sees, G_N (Zhang, eq 26), and so has the factor I − shaping·F·Gs.
+        """
         return bool(self.sensors.names) and isinstance(self.feedback, Imc) and self.feedback.causal
 
     @property
@@ -97,7 +100,7 @@ class Controller(Tunable):
 
     @kept
     def _shaping(self, sampling: Sampling) -> Diagram:
-        """The filter on the feed-forward."""
+        """Return the filter on the feed-forward."""
         if self.filter is None:
             return sampling.whole(self.sensors.study.unshaped._diagram, FEEDFORWARD)
         return self.filter.diagram(False, sampling)
@@ -129,7 +132,10 @@ class Controller(Tunable):
             yield from self._proportional_inner_loops(ranges["inner_ti"], parameters["inner_ti"])
 
     def _proportional_inner_loops(self, span: Range, times: np.ndarray) -> Iterator[Plainer]:
-        """An integral that has all but faded only adds a long tail to the error."""
+        """Yield the ranges without integral action, for each inner loop in which that is idle.
+
+        An integral that has all but faded only adds a long tail to the error.
+        """
         scales = self.sensors.scales
         for loop in np.flatnonzero(
             (times > IDLE_INNER_TI * (scales.longest + scales.longest_delay)) & (times < np.inf)
@@ -148,7 +154,10 @@ class Controller(Tunable):
         return self.feedback.by_rule()
 
     def simpler(self) -> Simpler | None:
-        """A shaped one starts from feedback alone instead, which has had its own simpler start."""
+        """Return a simpler controller to tune first, or None.
+
+        A shaped one starts from feedback alone instead, which has had its own simpler start.
+        """
         simpler = None if self.shaped else self.feedback.simpler()
         return (
             None
@@ -158,7 +167,10 @@ class Controller(Tunable):
 
     @kept
     def diagram(self, unwinding: bool, sampling: Sampling) -> Diagram:
-        """Its inputs are the feedback's own, and then F ys, or by paths ys."""
+        """Return the diagram of the feedback and the feed-forward.
+
+        Its inputs are the feedback's own, and then F ys, or by paths ys.
+        """
         C, inputs = self.feedback.diagram(unwinding, sampling), self.sensors.study.inputs
         if not self.sensors.names:
             return C

@@ -40,7 +40,10 @@ def rigor_for(certify: bool) -> Rigor:
 
 
 def sensors_of(study: Study, measurements: Measurements, method: str) -> Sensors:
-    """A cascade's inner sensors are in use anyway, and feed nothing forward."""
+    """Return the study's wiring for these measurements, once they are checked.
+
+    A cascade's inner sensors are in use anyway, and feed nothing forward.
+    """
     check_study(study)
     check_choice("method", method, METHODS)
     check_plant(study)
@@ -79,7 +82,7 @@ def check_noise(study: Study) -> None:
 
 
 def _described(family: Controller, parameters: Parameters | None) -> Candidate:
-    """What can be said of a candidate whether or not it is stable."""
+    """Return what can be said of a candidate whether or not it is stable."""
     sensors = family.sensors
     listed = None if parameters is None else {name: values.tolist() for name, values in parameters.items()}
     own = family.feedback if isinstance(family.feedback, UserFunction) else None

@@ -36,7 +36,7 @@ UNSENSED = 1e-9  # the share of a disturbance in its own estimate, under which t
 
 
 def static_feedforward(G: np.ndarray, Gs: np.ndarray, Gd1: np.ndarray, Gd2: np.ndarray) -> np.ndarray:
-    """F from steady-state gains, for u = F ys (Zhang, eq 13)."""
+    """Return F from steady-state gains, for u = F ys (Zhang, eq 13)."""
     if not Gd2.any():
         raise Rejected("singular", "At steady state these measurements do not respond to the disturbance.")
     inverse = np.linalg.inv(G) if G.shape[0] == G.shape[1] else np.linalg.pinv(G)
@@ -78,12 +78,12 @@ def _check_point(study: Study) -> None:
 
 
 def _direct(part: Part) -> np.ndarray:
-    """The gain with neither lag nor delay."""
+    """Return the gain with neither lag nor delay."""
     return part._without_delays_over(0.0)._at_infinity.limit.real
 
 
 def scalar_filter(size: int, numerator: ArrayLike, denominator: ArrayLike) -> TransferMatrix:
-    """The same transfer function on each of `size` signals."""
+    """Return the same transfer function on each of `size` signals."""
     return diagonal_of([TransferMatrix.from_polynomials([[numerator]], [[denominator]])] * size)
 
 
@@ -115,7 +115,10 @@ class Sensors:
 
     @cached_property
     def sampling(self) -> Sampling:
-        """A loop or a feed-forward on several sensors waits for the slowest."""
+        """The sample times of the loops and the feed-forward.
+
+        A loop or a feed-forward on several sensors waits for the slowest.
+        """
         settings, inner = self.study.controller, self.inner
         read = {name: (name,) for name in self.study.outputs} | (
             {FEEDFORWARD: self.names} if self.names else {}
@@ -129,7 +132,7 @@ class Sensors:
 
     @property
     def sample_times(self) -> dict[str, float]:
-        """That of each loop, or 0, by a name for the reader."""
+        """The sample time of each loop, or 0, by a name for the reader."""
         return {
             "the feed-forward" if name == FEEDFORWARD else name: x for name, x in self.sampling.times.items()
         }
@@ -156,7 +159,7 @@ class Sensors:
 
     @cached_property
     def to_held(self) -> np.ndarray:
-        """From the plant's outputs."""
+        """The matrix from the plant's outputs to what the loops hold."""
         outer = np.eye(len(self.study.outputs))
         return block_diag(outer, self.inner.H) @ np.eye(len(self.fed_back), self.plant.shape[0])
 
@@ -170,7 +173,7 @@ class Sensors:
 
     @cached_property
     def scales(self) -> TimeScales:
-        """Those of all the operating points. Half a sample counts as a dead time."""
+        """The time scales of all the operating points. Half a sample counts as a dead time."""
         if not self._has_own_scales:
             return self.study.scales
         models = [point.model[self.fed_back, point.inputs] for point in self.study.at_points]
@@ -213,7 +216,7 @@ class Sensors:
 
     @property
     def moved_by_inputs(self) -> Names:
-        """Those of the sensors that are fed forward."""
+        """The sensors that are fed forward and that the inputs move."""
         return (
             tuple(name for name, row in zip(self.names, self.Gs.elements, strict=True) if any(row))
             if self.names
@@ -247,7 +250,7 @@ class Sensors:
         return static_feedforward(G, Gs, Gd1, Gd2)
 
     def _slopes(self, designed: Names) -> list[np.ndarray]:
-        """G and Gd1 with each integrating output replaced by its rate of change, which F then holds at 0."""
+        """Return G and Gd1 with each integrating output replaced by its rate of change, which F then holds at 0."""
         study = self.study
         gains = np.hsplit(steady_rows(study, study.outputs, study.inputs + designed), [len(study.inputs)])
         if rank_deficient(gains[0]):
@@ -256,7 +259,7 @@ class Sensors:
 
     @property
     def mix(self) -> np.ndarray:
-        """From the sensors to the feed-forward's filter."""
+        """The matrix from the sensors to the feed-forward's filter."""
         return np.eye(len(self.names)) if self.by_paths else self.F
 
     @cached_property
@@ -268,7 +271,10 @@ class Sensors:
         return np.eye(self.plant.shape[0])[len(self.fed_back) :]
 
     def measured(self, setpoints: int = 0, frozen: Names = ()) -> np.ndarray:
-        """What the controller sees, as for `open_loop`: −y, what inner loops hold alike, set points, and `mix` ys."""
+        """Return the matrix of what the controller sees, as for `open_loop`.
+
+        That is −y, what inner loops hold alike, set points, and `mix` ys.
+        """
         rows = self.plant.outputs
         readings = np.diag([float(name not in frozen) for name in rows])
         sensed = [-self.to_held @ readings, np.zeros((setpoints, len(rows)))]
@@ -328,7 +334,10 @@ class Sensors:
         )
 
     def check_inner(self, shaped_loop: Network | None = None) -> None:
-        """The loop through F and Gs must be stable alone: it is what runs when the feedback is switched off."""
+        """Raise `Rejected` unless the loop through F and Gs is stable alone.
+
+        It is what runs when the feedback is switched off.
+        """
         if self.names:
             stability = self._static_stability if shaped_loop is None else self._inner_stability(shaped_loop)
             require_stable(f"The loop through F and Gs{self.place}", stability)
@@ -366,7 +375,7 @@ class Sensors:
         return peak_gain(loop[len(self.study.outputs) :, len(self.study.inputs) :]).upper
 
     def steady_measures(self, F: np.ndarray) -> tuple[np.ndarray | None, np.ndarray | None]:
-        """G_dN(0) for the disturbances not designed for (eq 29), and the RGA of G_N(0) (eq 27)."""
+        """Return G_dN(0) for the disturbances not designed for (eq 29), and the RGA of G_N(0) (eq 27)."""
         study = self.study
         designed = study.designed_for(self.names)
         G, Gs, Gd1, Gd2 = self._gains(tuple(d for d in study.disturbances if d not in designed))
@@ -383,7 +392,7 @@ class Sensors:
         return other, rga(GN)
 
     def sensing_time(self) -> float | None:
-        """Mean delay of the slowest designed-for disturbance's estimate Gd2(0)⁺ ys: θ + τ for one lag."""
+        """Return the mean delay of the slowest designed-for disturbance's estimate Gd2(0)⁺ ys: θ + τ for one lag."""
         if not self.names:
             return None
         Gd2 = self.study.model[self.names, self.study.designed_for(self.names)]

@@ -47,7 +47,7 @@ def _stepped(sensors: Sensors, sizes: np.ndarray, kind: str = "loads") -> Operan
 
 
 def _at_held(sensors: Sensors, which: slice, size: float = 1.0) -> Performance:
-    """From a disturbance on each of these held signals to that signal, in the scales of the outputs."""
+    """Return the channels from a disturbance on each of these held signals to itself, in the outputs' scales."""
     study, rows = sensors.study, sensors.plant.outputs
     scales = with_aliases(dict(zip(study.outputs, study.scales_of_outputs, strict=True)), study.outputs)
     sizes = np.array([scales.get(name, 1.0) for name in sensors.held])
@@ -61,7 +61,7 @@ def _at_held(sensors: Sensors, which: slice, size: float = 1.0) -> Performance:
 
 
 def unread_sensitivity(sensors: Sensors) -> Performance:
-    """From a disturbance on each output to that output, both in the study's `output_scales`."""
+    """Return the channels from a disturbance on each output to that output, both in the study's `output_scales`."""
     scales = sensors.study.scales_of_outputs
     return Performance(
         TransferMatrix(np.diag(1 / scales)),
@@ -71,27 +71,27 @@ def unread_sensitivity(sensors: Sensors) -> Performance:
 
 
 def _in_scales(sensors: Sensors) -> Performance:
-    """The same at the sample instants."""
+    """Return the channels of `unread_sensitivity` at the sample instants."""
     unread = unread_sensitivity(sensors)
     assert unread.weight is not None
     return unread._replace(weight=at_instants(sensors, sensors.study.outputs, unread.weight))
 
 
 def sensitivity_loop(sensors: Sensors, measured: np.ndarray, with_inner: bool = False) -> Interconnection:
-    """S at the outputs, and then, if asked for, at what a cascade's inner loops hold."""
+    """Return the open loop for S at the outputs, and then, if asked for, at what a cascade's inner loops hold."""
     performance = _at_held(sensors, slice(None)) if with_inner and sensors.inner else _in_scales(sensors)
     return open_loop(sensors.plant, [], performance, measured)
 
 
 def worst_sensitivity_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
-    """S at the outputs, with all the uncertainty that lies inside the loop."""
+    """Return the open loop for S at the outputs, with all the uncertainty that lies inside the loop."""
     study, sites = sensors.study, [site for site in sites_of(sensors) if site.in_loop]
     plant = study.within_ranges(sensors.plant.outputs, study.inputs) if study.parameters else sensors.plant
     return open_loop(plant, sites, _in_scales(sensors), measured)
 
 
 def complementary_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
-    """−T, from noise on the outputs' readings to the outputs."""
+    """Return the open loop for −T, from noise on the outputs' readings to the outputs."""
     weight, added, scales, *_ = _in_scales(sensors)
     assert added is not None
     assert scales is not None
@@ -99,7 +99,7 @@ def complementary_loop(sensors: Sensors, measured: np.ndarray) -> Interconnectio
 
 
 def step_loop(sensors: Sensors, measured: np.ndarray, with_moves: bool = False) -> Interconnection:
-    """From the study's steps to the errors in their scales, and then, if asked for, to the inputs."""
+    """Return the open loop from the study's steps to the scaled errors, and then, if asked for, to the inputs."""
     study, steps = sensors.study, sensors.study.steps
     plant, performance = disturbed_plant(sensors)
     if not steps.disturbances:
@@ -118,7 +118,7 @@ def step_loop(sensors: Sensors, measured: np.ndarray, with_moves: bool = False) 
 
 
 def noise_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
-    """From all the sensors in use to all the inputs."""
+    """Return the open loop from all the sensors in use to all the inputs."""
     count, sampling = len(sensors.study.inputs), sensors.sampling
     moves: Operand = TransferMatrix(np.eye(count))
     if sampling.period:
@@ -129,7 +129,9 @@ def noise_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
 
 
 def load_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
-    """S/s. If G integrates, that is 0 at s = 0 for every tuning, so the load then acts at the inputs: S G/s.
+    """Return the open loop for S/s.
+
+    If G integrates, that is 0 at s = 0 for every tuning, so the load then acts at the inputs: S G/s.
 
     An inner loop would take such a load away, so in a cascade the outputs that integrate get a ramp.
     """
@@ -149,7 +151,7 @@ def load_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
 
 
 def _in_manual(sensors: Sensors, measured: np.ndarray) -> np.ndarray:
-    """With the outer feedback switched off."""
+    """Return `measured` with the outer feedback switched off."""
     return (np.arange(len(measured)) >= len(sensors.study.outputs))[:, None] * measured
 
 
@@ -165,7 +167,10 @@ def _without_outputs(sensors: Sensors, uncertain: bool) -> Operand:
 
 
 def _on_moved_inputs(sensors: Sensors, site: Site) -> Site:
-    """A valve that stands still has no error of its own. Its block would change nothing, but make μ slow to find."""
+    """Return the site, with a diagonal input error only on the inputs that move.
+
+    A valve that stands still has no error of its own. Its block would change nothing, but make μ slow to find.
+    """
     if not (site.place == "input" and site.diagonal and sensors.inner) or sensors.names:
         return site
     study = sensors.study
@@ -174,7 +179,7 @@ def _on_moved_inputs(sensors: Sensors, site: Site) -> Site:
 
 
 def manual_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
-    """What still runs with the outer feedback off, with its uncertainty: inner loops and the feed-forward."""
+    """Return what still runs with the outer feedback off, with its uncertainty: inner loops and the feed-forward."""
     sites = [_on_moved_inputs(sensors, site) for site in sites_of(sensors) if site.label in ("inputs", "Gs")]
     if sensors.inner:
         performance = _at_held(sensors, slice(len(sensors.study.outputs), None), 1 / WORST_INNER_MS)

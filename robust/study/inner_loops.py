@@ -15,7 +15,10 @@ from robust.study.settings import Names
 
 
 def under_tight_control(model: TransferMatrix, loops: Mapping[str, str]) -> TransferMatrix:
-    """Hold each output in `loops` at zero with its input (eq 32). That input's row replaces the output's."""
+    """Return the model with each output in `loops` held at zero by its input (eq 32).
+
+    That input's row replaces the output's.
+    """
     rows: dict[str, dict[str, Element]] = {
         name: dict(zip(model.inputs, row, strict=True))
         for name, row in zip(model.outputs, model.elements, strict=True)

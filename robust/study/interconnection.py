@@ -29,7 +29,7 @@ def diagonal(column: TransferMatrix, signals: Names | None = None) -> TransferMa
 
 
 def _spread(column: TransferMatrix | None, signals: Names, transposed: bool = False) -> TransferMatrix | None:
-    """From a channel for each of these signals that has a weight, to all of them. None if none has."""
+    """Return the weights from a channel for each of these signals that has one, to all of them. None if none has."""
     weights = {} if column is None else dict(zip(column.outputs, column.elements, strict=True))
     weighed = [name for name in signals if name in weights]
     if not weighed:
@@ -41,7 +41,7 @@ def _spread(column: TransferMatrix | None, signals: Names, transposed: bool = Fa
 
 
 def sites_of(sensors: Sensors) -> list[Site]:
-    """In the order Δi, Δ, Δs, Δ1, Δ2, without those that have no weight or no signals."""
+    """Return the uncertainty's sites in the order Δi, Δ, Δs, Δ1, Δ2, without those with no weight or no signals."""
     study, sites = sensors.study, []
     secondary = sensors.plant.outputs[len(study.outputs) :]
     for model, place in PLACES.items():
@@ -69,7 +69,7 @@ def sites_of(sensors: Sensors) -> list[Site]:
 
 
 def disturbance_integrators(sensors: Sensors) -> int:
-    """How many times the weighted disturbance is integrated, at most."""
+    """Return how many times the weighted disturbance is integrated, at most."""
     study, sizes = sensors.study, sensors.study.disturbance_weight
     if sizes is None:
         return 0
@@ -81,8 +81,10 @@ def disturbance_integrators(sensors: Sensors) -> int:
 
 
 def _with_integrators_moved(performance: Performance, count: int, study: Study) -> Performance:
-    """Δ would see an unbounded signal although μ is finite. A scalar commutes with Δp, so the integrators move
-    from the causes to the errors, where the loop cancels them. N itself is then finite, and μ stays as it is.
+    """Return the performance channels with `count` integrators moved.
+
+    Δ would see an unbounded signal although μ is finite. A scalar commutes with Δp, so the integrators move from the
+    causes to the errors, where the loop cancels them. N itself is then finite, and μ stays as it is.
     """
     pure, lagged = np.poly([0.0] * count), np.poly([-WASHOUT_RATE * study.G._scales.slowest] * count)
     changed: dict = {}
@@ -96,7 +98,7 @@ def _with_integrators_moved(performance: Performance, count: int, study: Study) 
 
 
 def disturbed_plant(sensors: Sensors, values: dict[str, float] | None = None) -> tuple[Operand, Performance]:
-    """The plant, and how the disturbances reach it. Its parameters are open unless `values` are given.
+    """Return the plant, and how the disturbances reach it. Its parameters are open unless `values` are given.
 
     A disturbance that drives an unstable state must be an input of the plant, where feedback can reach that state.
     """
@@ -112,13 +114,16 @@ def disturbed_plant(sensors: Sensors, values: dict[str, float] | None = None) ->
 
 
 def on_outputs(sensors: Sensors, names: Collection[str]) -> TransferMatrix:
-    """A disturbance that adds to each of these signals."""
+    """Return the matrix of a disturbance that adds to each of these signals."""
     rows = sensors.plant.outputs
     return TransferMatrix(np.eye(len(rows))[:, [rows.index(name) for name in names]], tuple(names), rows)
 
 
 def study_loop(sensors: Sensors, measured: np.ndarray, moves_integrators: bool = True) -> Interconnection:
-    """The blocks are the parameters, and then diag(Δi, Δ, Δs, Δ1, Δ2, Δp). Either way it has the same μ."""
+    """Return the study's open loop for robust performance.
+
+    The blocks are the parameters, and then diag(Δi, Δ, Δs, Δ1, Δ2, Δp). Either way it has the same μ.
+    """
     study, rows, sites = sensors.study, sensors.plant.outputs, sites_of(sensors)
     plant, performance = disturbed_plant(sensors)
     if not study.disturbances:  # one on each output then makes the performance Wp S

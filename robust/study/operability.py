@@ -109,7 +109,7 @@ class Operability:
 
     @cached_property
     def worst_ms(self) -> float:
-        """Under all the uncertainty."""
+        """Ms under all the uncertainty."""
         goal = self.figures.peak("worst_ms")
         return max(self._value(goal), self.ms) if has_uncertainty(goal.loops[0]) else self.ms
 
@@ -119,7 +119,7 @@ class Operability:
 
     @cached_property
     def deviation(self) -> dict[str, float]:
-        """At its worst over the ranges."""
+        """Each output's largest error, at its worst over the ranges."""
         return {name: self._value(goal) for name, goal in self.figures.deviations.items()}
 
     def settling(self, bands: dict[str, float]) -> dict[str, float]:
@@ -136,7 +136,7 @@ class Operability:
 
     @cached_property
     def steps(self) -> StepResponse:
-        """Of the errors in their scales, and then of the inputs."""
+        """The step responses of the errors in their scales, and then of the inputs."""
         loop = step_loop(self.sensors, self.family.measured(), with_moves=True)
         return StepResponse(self.loops.close(loop).interconnection.nominal)
 
@@ -158,7 +158,10 @@ class Operability:
 
     @cached_property
     def all_margins(self) -> list[LoopRecord]:
-        """Those too of each sensor that is fed forward but that the inputs move, which closes a loop as well."""
+        """The loops' margins, and those of each sensor that is fed forward but that the inputs move.
+
+        Such a sensor closes a loop as well.
+        """
         sensors = self.sensors
         if not (moved := sensors.moved_by_inputs):
             return self.margins

@@ -103,7 +103,7 @@ class ControllerSettings:
         return [*self.bounds, *self.loop_bounds]
 
     def bounds_on(self, name: str, loops: Sequence[str]) -> np.ndarray:
-        """A row of magnitudes (low, high) for each loop, which is NaN where there are none."""
+        """Return a row of magnitudes (low, high) for each loop, which is NaN where there are none."""
         shared = self.bounds.get(name, (np.nan, np.nan))
         return np.array([self.loop_bounds.get(name, {}).get(loop, shared) for loop in loops])
 

@@ -50,7 +50,7 @@ def _inner_pi(sensors: Sensors) -> Pid:
 
 
 def _behind_inner_loops(sensors: Sensors, inner: Pid, settings: Parameters) -> System:
-    """From the inputs, or from the set points that stand for them, to the outputs."""
+    """Return the plant from the inputs, or from the set points that stand for them, to the outputs."""
     study, placed = sensors.study, placement(inner, sensors.study.inputs)
     to_outputs, to_inner = np.vsplit(sensors.to_held[:, : len(sensors.fed_back)], [len(study.outputs)])
     parts: dict[str, tuple[System, Feed]] = {
@@ -66,7 +66,10 @@ def _behind_inner_loops(sensors: Sensors, inner: Pid, settings: Parameters) -> S
 def pid_for(
     sensors: Sensors, derivative: bool, decoupler: str | None, real_zeros: bool = False
 ) -> Pid | Cascade | Decoupled:
-    """Its search starts from the plant that it sees with a static F, behind a decoupler, or behind its inner loops."""
+    """Return the study's PI or PID structure.
+
+    Its search starts from the plant that it sees with a static F, behind a decoupler, or behind its inner loops.
+    """
     study, settings = sensors.study, sensors.study.controller
 
     def with_feedforward() -> System:
@@ -110,7 +113,7 @@ def pids_in(feedback: Tunable) -> list[Pid]:
 
 
 def family_named(sensors: Sensors, names: Collection[str]) -> Tunable:
-    """The built-in kind of controller that has parameters of these names."""
+    """Return the built-in kind of controller that has parameters of these names."""
     if "eps" in names:
         return imc_for(sensors)
     decoupler = (sensors.study.controller.decoupler or "static") if "decoupler" in names else None
@@ -118,7 +121,7 @@ def family_named(sensors: Sensors, names: Collection[str]) -> Tunable:
 
 
 def own_family(sensors: Sensors) -> Tunable:
-    """The one that the study asks for. In place of an IMC, a cascade has PI loops."""
+    """Return the kind of controller that the study asks for. In place of an IMC, a cascade has PI loops."""
     settings = sensors.study.controller
     if settings.type == "imc" and not sensors.inner:
         return imc_for(sensors)

@@ -150,7 +150,7 @@ class Study:
         )
 
     def __getstate__(self) -> dict[str, Any]:
-        """Without what is cached, which a worker computes once for itself."""
+        """Return the fields to pickle, without what is cached, which a worker computes once for itself."""
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @cached_property
@@ -192,7 +192,7 @@ class Study:
         scenario.check(*signals, is_sampled=bool(self.controller.sample_time))
 
     def cautioned(self, *sentences: str) -> str:
-        """A verdict, followed by the doubts about the model."""
+        """Return a verdict, followed by the doubts about the model."""
         return " ".join([*sentences, *(f"Caution: {caution}" for caution in self.cautions)])
 
     def with_unit(self, signal: str) -> str:
@@ -230,7 +230,7 @@ class Study:
         return self.uncertain_model
 
     def within_ranges(self, rows: Names, cols: Names) -> Operand:
-        """A part of the model, which is uncertain if it holds parameters."""
+        """Return a part of the model, which is uncertain if it holds parameters."""
         if self._checked_ranges is not None:
             part = self._checked_ranges[rows, cols]
             if part.formulas is None or any(entry.names for row in part.formulas for entry in row):
@@ -238,14 +238,14 @@ class Study:
         return self.model[rows, cols]
 
     def at(self, values: Mapping[str, float]) -> TransferMatrix:
-        """The model for these values of its parameters. The others stay nominal."""
+        """Return the model for these values of its parameters. The others stay nominal."""
         if self._checked_ranges is None:
             return self.model
         return TransferMatrix(self._checked_ranges.at(**values))
 
     @cached_property
     def extreme_models(self) -> list[TransferMatrix]:
-        """With one parameter at an end of its range, where the model exists there."""
+        """The models with one parameter at an end of its range, where the model exists there."""
         models = []
         for name, known in self.parameters.items():
             for end in (known.low, known.high):
@@ -255,7 +255,7 @@ class Study:
 
     @property
     def inner_sensors(self) -> Names:
-        """Those of a cascade's inner loops."""
+        """The sensors of a cascade's inner loops."""
         return tuple(self.controller.cascade.values())
 
     @property
@@ -264,7 +264,10 @@ class Study:
 
     @cached_property
     def intended_model(self) -> Part:
-        """With exact integrators where rounding has moved them. It guides the design; no verdict rests on it."""
+        """The model with exact integrators where rounding has moved them.
+
+        It guides the design; no verdict rests on it.
+        """
         return self.model._with_exact_integrators(visible_too=True)
 
     @cached_property
@@ -278,7 +281,7 @@ class Study:
         ]
 
     def unstable_modes(self, rows: Names, cols: Names) -> int:
-        """How many states of that part grow. A pole that entries can share counts once."""
+        """Return how many states of that part grow. A pole that entries can share counts once."""
         if not (cols and self._has_unstable_pole):
             return 0
         return self.intended_model[rows, cols]._unstable_count
@@ -305,7 +308,7 @@ class Study:
 
     @cached_property
     def pairings(self) -> list[Names]:
-        """Those that a tuning tries. An empty one is the study's own."""
+        """The pairings that a tuning tries. An empty one is the study's own."""
         return plausible_pairings(self.G) if self.controller.tries_pairings else [()]
 
     @property
@@ -332,7 +335,7 @@ class Study:
 
     @cached_property
     def fingerprint(self) -> str:
-        """Changes with everything that a candidate's result depends on, and with nothing else.
+        """A hash that changes with everything that a candidate's result depends on, and with nothing else.
 
         Saved results are found by it, so it must stay the same in later releases. That is why settings at
         their defaults are left out.
@@ -389,7 +392,7 @@ class Study:
         return self.design_for_sets.get(tuple(sorted(measurements)), self.design_for)
 
     def checked(self, measurements: Sequence[str] | str | None) -> Names:
-        """Validate a user's set of measurement names."""
+        """Return a user's set of measurement names, once it is checked."""
         names = [] if measurements is None else check_names("measurements", measurements)
         for i, name in enumerate(names):
             if name not in self.measurements:

@@ -44,7 +44,7 @@ def legend(study: Study) -> str:
 
 
 def _columns(study: Study) -> dict[str, str]:
-    """The attributes that a ranking shows, by their headings."""
+    """Return the attributes that a ranking shows, by their headings."""
     heading = "Int. error" if study.objective == "integral_error" else OBJECTIVES[study.objective]
     columns = {} if study.objective in WEIGHTED_OBJECTIVES else {heading: "score"}
     if study.demands_performance:
@@ -99,7 +99,10 @@ def _margin_cells(margins: Mapping[str, Any]) -> list[str]:
 
 
 def margin_tables(candidates: Sequence[Candidate]) -> list[Table]:
-    """Of several candidates, each row begins with the label."""
+    """Return the table of each loop's margins, if there are any.
+
+    Of several candidates, each row begins with the label.
+    """
     first = [""] if len(candidates) > 1 else []
     rows = [
         [*(c.label for _ in first), *_margin_cells(loop)]
@@ -121,7 +124,7 @@ def comparison_tables(candidates: Sequence[Candidate]) -> list[Table]:
 
 
 def plant_remarks(candidate: Candidate) -> list[str]:
-    """The worst parameter values, and what a failure does."""
+    """Return sentences on the worst parameter values, and what a failure does."""
     if candidate.integrity is None:
         return []
     lines = [*filter(None, [candidate.limiting])]
@@ -137,7 +140,7 @@ def plant_remarks(candidate: Candidate) -> list[str]:
 
 
 def feedforward_measures(candidates: Sequence[Candidate]) -> list[Table]:
-    """Zhang's table 3, with how fast each set senses the disturbance."""
+    """Return Zhang's table 3, with how fast each set senses the disturbance."""
     candidates = [candidate for candidate in candidates if candidate.own_loops is None]
     if not any(candidate.measurements for candidate in candidates):
         return []
@@ -157,7 +160,7 @@ def feedforward_measures(candidates: Sequence[Candidate]) -> list[Table]:
 
 
 def remarks(candidates: Iterable[Candidate]) -> list[str]:
-    """Why candidates were rejected, and anything to know of the others. A shared remark is made once."""
+    """Return why candidates were rejected, and anything to know of the others. A shared remark is made once."""
     labels: dict[str, list[str]] = {}
     for c in candidates:
         texts = [c.reason, *c.notes, None if c.finished or c.reason else UNFINISHED]

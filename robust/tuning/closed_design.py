@@ -406,7 +406,7 @@ class ClosedDesign:
 
     @property
     def merit(self) -> tuple[float, float]:
-        """The hard goals first, and then the soft ones."""
+        """The key that ranks designs: the hard goals first, and then the soft ones."""
         return max((outcome.load for outcome in self.unmet), default=0.0), self.score
 
     def worst_case(self, outcome: Outcome) -> dict[str, Any] | None:

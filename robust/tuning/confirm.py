@@ -37,8 +37,8 @@ MIXED_AGREEMENT = 1e-3  # with real blocks, whose peaks are narrow and move with
 # The same, as a ratio, for a limit that is clearly exceeded, or that holds the tuning back.
 LIMIT_AGREEMENT = 1.01
 GAP = 1.003  # of the bound over the ranges to its worst case, from which the bound itself is tuned
-WIDENED_AIM = 0.996  # of a limit, where the grid has only a stand-in for its goal
-LARGEST_RELIEF = 1.5  # of that stand-in's allowance, in one round
+WIDENED_AIM = 0.996  # of a limit, where the grid only approximates its goal
+LARGEST_RELIEF = 1.5  # of that approximation's allowance, in one round
 AROUND_PEAK = np.array([0.96, 0.98, 0.995, 1, 1.005, 1.02, 1.04])
 BEYOND_GRID = 1e2  # how far a peak at 0 or ∞ is followed
 
@@ -118,7 +118,7 @@ def _settle_level(grid: GridProblem, x: np.ndarray, F: np.ndarray, new: Sequence
 
 
 def _settle_at_top(grid: GridProblem, point: Point) -> bool:
-    """The same without a search for new cases, if one of the set's is highest."""
+    """Move μ's cases to their level without seeking new ones, if one is highest. Return whether they moved."""
     soft = [(top, x) for top, x in zip(point.tops, grid.members, strict=True) if x.goal.limit is None]
     top = max(soft, key=lambda pair: pair[0])[1]
     if not (top.goal.measure == "mu" and top.values) or grid.has(top.goal, top.loop, None):
@@ -171,7 +171,10 @@ def add_worst_cases(grid: GridProblem, x: np.ndarray, thorough: bool = False) ->
 
 
 def _at_end_of_slope(grid: GridProblem, point: Point) -> Point:
-    """A term that fades out, as the integral does for a large ti, leaves a slope too gentle for SQP to follow."""
+    """Return the point, or a better one found from a parameter's bound.
+
+    A term that fades out, as the integral does for a large ti, leaves a slope too gentle for SQP to follow.
+    """
     alone = np.eye(len(point.x), dtype=bool)
     ends = np.vstack([np.where(alone, end, point.x) for end in (grid.space.low, grid.space.high)])
     # Most are too high at the present peaks already.
@@ -271,7 +274,7 @@ def _enlarge_set(grid: GridProblem, design: ClosedDesign, x: np.ndarray, outcome
 
 
 def _correct_allowance(grid: GridProblem, x: np.ndarray, outcome: Outcome) -> bool:
-    """Allow for a stand-in's error or a peak at infinity, which no frequency shows. Return whether it did."""
+    """Allow for an approximate goal's error or a peak at infinity, which no frequency shows. Return whether it did."""
     goal = outcome.goal
     seen = _shown_value(grid, x, outcome) / grid.allowances[goal]
     if _has_stand_in(grid, goal) and seen > 0:

@@ -11,7 +11,7 @@ from robust.ssv.scalings import UpperBounds, adjoint
 from robust.ssv.upper import from_scalings, upper_bounds
 from robust.tuning.problem import WiredGoal
 
-TINY = 1e-100  # stands in for a μ of 0
+TINY = 1e-100  # replaces a μ of 0
 PILOT = slice(2, None, 7)  # frequencies that show roughly how high a curve is
 PILOT_RTOL = 1e-2
 RTOL = 1e-6
@@ -35,7 +35,7 @@ class Linearized(NamedTuple):
 
 
 def by_entries(N: np.ndarray, bounds: UpperBounds) -> np.ndarray:
-    """The slopes of log μ. At the best scalings, their own change has no first-order effect."""
+    """Return the slopes of log μ. At the best scalings, their own change has no first-order effect."""
     value = np.maximum(bounds.value, TINY)
     if bounds.structure.all_full:
         from robust.tuning.kernels.slopes import by_scaled_entries
@@ -148,7 +148,10 @@ class WorstGain(PeakMu):
         )
 
     def linearized(self, N: np.ndarray, rtol: float, enough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gain is where μ is 1 once the performance is divided by it, so its slopes are those of that μ."""
+        """Return the logarithm of the worst-case gain, and its slopes by N.
+
+        The gain is where μ is 1 once the performance is divided by it, so its slopes are those of that μ.
+        """
         floor, by_N = enough.max(), np.zeros(N.shape, complex)
         gains, bounds = skewed_upper(
             N, self.structure, LAST_STEP * rtol, floor, "fast", GUESS * floor, self.start, True, SETTLED
@@ -170,7 +173,10 @@ class StepError(PeakMu):
     is_costly = has_warm_starts = False
 
     def __init__(self, structure: Structure, goal: WiredGoal, omega: np.ndarray, weights: np.ndarray) -> None:
-        """`weights` give ISE from |N|². Or from Im N, they give the error's areas or means between times."""
+        """Set up a measure of the errors after the goal's steps.
+
+        `weights` give ISE from |N|². Or from Im N, they give the error's areas or means between times.
+        """
         super().__init__(structure)
         last = structure.places[-1]
         self.entries, self.weights, self.slowest = np.s_[..., last.rows, last.cols], weights, omega[0]

@@ -2,7 +2,7 @@
 
 Real parameters alone destabilize only at crossovers, which move with the controller and miss every grid. So on the
 grid their μ RS has a small complex error after each tunable block beside them, which widens each spike to a hill.
-The allowance for that stand-in is corrected until the true μ RS meets its limit.
+The allowance for that approximation is corrected until the true μ RS meets its limit.
 """
 
 from dataclasses import dataclass
@@ -36,7 +36,9 @@ class Plant:
         rs_limit: float | None = None,
         blocks: System | None = None,
     ) -> None:
-        """With `rs_limit` it is for robust stability alone, and is widened if it has only real blocks.
+        """Evaluate the open loop at the points s.
+
+        With `rs_limit` it is for robust stability alone, and is widened if it has only real blocks.
 
         Its aliases are those with these `blocks` closed, if any are given.
         """

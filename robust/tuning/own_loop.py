@@ -15,7 +15,7 @@ WEIGHT_HINT = " If a weight's integrator is among the plant's states, give the w
 
 
 def own_system(loop: SystemLike) -> tuple[Operand, System]:
-    """A user's loop, and the same at its nominal values."""
+    """Return a user's loop, and the same at its nominal values."""
     P = operand(loop)
     P = P.as_system if isinstance(P, Uncertain) else P
     nominal = P if isinstance(P, System) else P.nominal  # type: ignore[attr-defined]

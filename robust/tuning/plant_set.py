@@ -117,7 +117,10 @@ class PlantSet:
         return self.shift + 1j * self.omega
 
     def _off_poles(self, omega: np.ndarray) -> np.ndarray:
-        """The closed loop is finite at an undamped pole of the plant, but the open one is not."""
+        """Return the frequencies, moved off any undamped poles.
+
+        The closed loop is finite at an undamped pole of the plant, but the open one is not.
+        """
         return np.unique(off_poles(omega, self._undamped, OFF_POLE))
 
     def _fold(self, loop: Interconnection) -> Interconnection:
@@ -133,7 +136,7 @@ class PlantSet:
             self._lowest = self.omega[0]
 
     def _leave_out_lowest(self, goals: list[WiredGoal]) -> None:
-        """The same for goals that have points of their own, before those are chosen."""
+        """Leave out the unusable frequencies for goals that have points of their own, before those are chosen."""
         loops = dict.fromkeys(loop for goal in goals for loop in goal.loops)
         with np.errstate(all="ignore"):
             self._keep_usable([closable(self._folded[x].nominal._in_floats(self.s).value) for x in loops])
@@ -297,7 +300,10 @@ class PlantSet:
 
     @cached_property
     def turns(self) -> list[Turn]:
-        """The hard goals come first, since far beyond a limit the costly soft ones do not matter."""
+        """The order in which the members are evaluated.
+
+        The hard goals come first, since far beyond a limit the costly soft ones do not matter.
+        """
         turns = [Turn(k, x, self._bounding(x)) for k, x in enumerate(self.members)]
         return sorted(
             turns,

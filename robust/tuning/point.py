@@ -16,7 +16,10 @@ class Point:
     def __init__(
         self, x: np.ndarray, curves: np.ndarray, is_hard: np.ndarray, slopes: np.ndarray | None = None
     ) -> None:
-        """`curves` are −∞ where a value does not count or cannot matter. Their `slopes` by x are on the last axis."""
+        """Keep the goals' curves for the setting x, and find their peaks.
+
+        `curves` are −∞ where a value does not count or cannot matter. Their `slopes` by x are on the last axis.
+        """
         self.x, self.curves, self.is_hard, self.slopes = x, curves, is_hard, slopes
         self.tops = curves.max(axis=1)
         tops = list(zip(self.tops.tolist(), is_hard.tolist(), strict=True))

@@ -31,7 +31,7 @@ STEEPEST_FALL = 1e4
 
 
 def tuning_grid(scales: TimeScales, roots: np.ndarray) -> np.ndarray:
-    """A coarse start. The tuner adds the true peaks to it."""
+    """Return a coarse grid to start from. The tuner adds the true peaks to it."""
     resonances = roots.imag[(roots.real != 0) & (np.abs(roots.real) < RESONANT * roots.imag)]
     dense = frequency_grid(
         Scales(1 / scales.longest, 1 / scales.shortest, scales.longest_delay), PER_DECADE, MARGIN, RIPPLE
@@ -78,7 +78,7 @@ def _turn_of(P: np.ndarray, span: slice, is_full: bool) -> _Turn:
 
 
 def _turned(P: np.ndarray, turns: list[_Turn]) -> np.ndarray:
-    """Transposed too, so that the columns come next."""
+    """Return P with its rows turned, and transposed so that the columns come next."""
     rows = [*(turn(P) for turn in turns), P[:, turns[-1].span.stop :]]
     return np.concatenate(rows, axis=1).swapaxes(1, 2)
 
@@ -147,7 +147,7 @@ class Stacks(NamedTuple):
         return found
 
     def N(self, K: np.ndarray) -> np.ndarray:
-        """For K shaped (controllers, frequencies, inputs, outputs)."""
+        """Return the closed loops, for K shaped (controllers, frequencies, inputs, outputs)."""
         return self._closed(K, 0).N
 
     def closed(self, K: np.ndarray) -> Closed:
@@ -155,7 +155,7 @@ class Stacks(NamedTuple):
         return Closed(N[0], left, right)
 
     def with_input_errors(self, structure: Structure, size: float) -> "Stacks":
-        """The first blocks alone, and after them ports for a relative error of this size in each input."""
+        """Return the first blocks alone, and after them ports for a relative error of this size in each input."""
         (p, q), (count, _, inputs) = structure.shape, self.P12.shape
         seen = np.broadcast_to(size * np.eye(inputs), (count, inputs, inputs))
         P12 = np.concatenate([self.P12[:, :p], seen], axis=1)

@@ -25,7 +25,7 @@ class AtBound(NamedTuple):
 
 
 def _cloud(count: int, dimensions: int) -> np.ndarray:
-    """Points of low discrepancy between −1 and 1 (Roberts' sequence)."""
+    """Return points of low discrepancy between −1 and 1 (Roberts' sequence)."""
     ratio = 2.0
     for _ in range(RATIO_STEPS):
         ratio = (1 + ratio) ** (1 / (dimensions + 1))
@@ -69,7 +69,7 @@ class Space:
         return np.where(self._logarithmic, logarithms, np.arcsinh(values / self._units))
 
     def encode(self, parameters: Parameters) -> np.ndarray:
-        """Parameters that are not given stay at their start."""
+        """Return the search's coordinates for these parameters. Parameters that are not given stay at their start."""
         values = np.concatenate([parameters.get(name, start) for name, start in self._start_values.items()])
         return np.clip(self._coordinates(values[self._free]), self.low, self.high)
 
@@ -85,7 +85,7 @@ class Space:
         return {name: values[..., positions] for name, positions in self._positions.items()}
 
     def snapped(self, x: np.ndarray) -> np.ndarray:
-        """On a bound, if it is all but there."""
+        """Return x with each entry on its bound, if it is all but there."""
         return np.where(x < self.low + SNAP, self.low, np.where(x > self.high - SNAP, self.high, x))
 
     def at_bounds(self, x: np.ndarray) -> list[AtBound]:

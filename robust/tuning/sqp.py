@@ -72,7 +72,10 @@ def _solved(rows: _Rows, B: np.ndarray, low: np.ndarray, high: np.ndarray) -> _S
 
 @cache
 def _kernels() -> ModuleType:
-    """Importing Numba is slow, and an import statement takes as long as a small step."""
+    """Return the module of compiled kernels.
+
+    Importing Numba is slow, and an import statement takes as long as a small step.
+    """
     return import_module("robust.tuning.kernels.quadratic")
 
 

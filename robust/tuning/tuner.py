@@ -148,7 +148,7 @@ class _Search:
         return sorted(results, key=lambda point: point.merit)
 
     def _confirm(self, point: Point) -> None:
-        """Judge it over all frequencies and ranges, and tune on while that shows what the grid did not."""
+        """Judge the point over all frequencies and ranges, and tune on while that shows what the grid did not."""
         if add_worst_cases(
             self.grid, point.x, thorough=True
         ):  # far cheaper than a bound that would find them

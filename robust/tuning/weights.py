@@ -21,7 +21,7 @@ _S = Polynomial.of(S)
 
 
 def _measured_rows(diagram: Diagram, measurements: int) -> list[np.ndarray]:
-    """For each part, which of its outputs the controller can see, directly or through other parts."""
+    """Return for each part, which of its outputs the controller can see, directly or through other parts."""
     parts = np.arange(len(diagram.parts))
     of_output, of_input = (np.repeat(parts, [part.shape[k] for part in diagram.parts]) for k in (0, 1))
     seen = np.array(diagram.C[-measurements:].any(axis=0))
@@ -37,7 +37,7 @@ def _formulas(part: Any) -> Formulas | None:
 
 
 def _weights(formulas: Formulas, measured: np.ndarray, rate: float) -> list[Expression]:
-    """((s + rate)/s)ᵏ for each row that is not measured and has k more integrators than those that are."""
+    """Return ((s + rate)/s)ᵏ for each row that is not measured and has k more integrators than those that are."""
     counts = np.array([max(entry.below.count(_S) for entry in row) for row in formulas])
     surplus = np.where(measured, 0, counts - counts[measured].max())
     zero = (Expression.of(_S) + Expression.number(rate)).numerator
@@ -62,7 +62,10 @@ def _split(part: Any, measured: np.ndarray, rate: float) -> Diagram:
 
 
 def with_weights_apart(P: Operand, measurements: int, rate: float) -> Operand:
-    """The same system. `rate` is any frequency among those of its dynamics."""
+    """Return the same system, with the surplus integrators of unmeasured outputs in parts of their own.
+
+    `rate` is any frequency among those of its dynamics.
+    """
     diagram = P._diagram
     pairs = zip(diagram.parts, _measured_rows(diagram, measurements), strict=True)
     whole = diagram._replace(parts=tuple(_split(part, rows, rate) for part, rows in pairs)).flattened()

@@ -144,7 +144,7 @@ def _may_last(factor: Polynomial) -> bool:
 
 
 def element_of(fractions: Iterable[tuple[Power, fmpq_poly, fmpq_poly]]) -> Element:
-    """The sum of these delays, numerators and denominators, in lowest terms."""
+    """Return the sum of these delays, numerators and denominators, in lowest terms."""
     by_delay: dict[Power, list[tuple[fmpq_poly, fmpq_poly]]] = {}
     for delay, num, den in fractions:
         by_delay.setdefault(delay, []).append((num, den))
@@ -163,7 +163,7 @@ def checked_causal(element: Element) -> Element:
 
 
 def delay_of(exponent: Expression) -> Expression:
-    """exp(exponent), where that is −s times a sum of numbers and of multiples of symbols."""
+    """Return exp(exponent), where that is −s times a sum of numbers and of multiples of symbols."""
     lengths: dict[Symbol, fmpq] = {}
     for powers, value in exponent.numerator.terms.items():
         rest = [pair for pair in powers if pair != (S, 1)]

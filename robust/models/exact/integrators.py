@@ -29,7 +29,7 @@ def noise_of_sum(p: fmpq_poly) -> list[fmpq]:
 
 
 def count_within(p: fmpq_poly, noise: Sequence[fmpq]) -> int:
-    """How many of the lowest coefficients are no larger than their noise."""
+    """Return how many of the lowest coefficients are no larger than their noise."""
     count = 0
     while count < min(p.length(), len(noise)) and abs(p[count]) <= noise[count]:
         count += 1
@@ -37,7 +37,7 @@ def count_within(p: fmpq_poly, noise: Sequence[fmpq]) -> int:
 
 
 def count_beside(p: fmpq_poly, fastest: float) -> int:
-    """How many roots are what an error of NOISE · `fastest` in a matrix makes of zeros."""
+    """Return how many roots are what an error of NOISE · `fastest` in a matrix makes of zeros."""
     sizes = [log_size(value) for value in p.coeffs()]
     rate = math.log(fastest) if fastest else -math.inf
     for count in range(p.degree(), 0, -1):

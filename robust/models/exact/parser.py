@@ -42,7 +42,7 @@ def _plain_tokens(text: str) -> list[str]:
 
 
 def _word_tokens(word: str, names: Collection[str]) -> list[str]:
-    """A name may be followed at once by s or exp, as in `Ls`."""
+    """Return the tokens in one word. A name may be followed at once by s or exp, as in `Ls`."""
     for name in sorted(names, key=len, reverse=True):
         if word.startswith(name) and _BUILT_IN.fullmatch(word[len(name) :]):
             return [_Name(name), *_plain_tokens(word[len(name) :])]
@@ -78,7 +78,7 @@ class _Parser(ABC, Generic[Value]):
 
     @abstractmethod
     def variable(self, name: str) -> Value:
-        """s, or one of the user's names."""
+        """Return the value of s, or one of the user's names."""
 
     @abstractmethod
     def as_number(self, value: Value) -> float | None: ...
@@ -296,12 +296,12 @@ def reading(text: str) -> Iterator[None]:
 
 
 def parse(text: str) -> Element:
-    """Read text such as `1.09 exp(-5s) / (5.51s + 1)`."""
+    """Return the element that text such as `1.09 exp(-5s) / (5.51s + 1)` states."""
     with reading(text):
         return checked_causal(_ElementParser(_tokens(text, None)).whole())
 
 
 def parse_expression(text: str, names: Collection[str] = ()) -> Expression:
-    """Read text that may hold these names, and may divide by a sum of delays."""
+    """Return the expression in text that may hold these names, and may divide by a sum of delays."""
     with reading(text):
         return _ExpressionParser(_tokens(text, names)).whole()

@@ -2,7 +2,7 @@
 
 That is the rank of a block Hankel matrix of the Laurent coefficients at the pole. It is found with no
 tolerance, modulo a prime for which the pole is a whole number. A delay's factor exp(−θp) is transcendental, so
-(Lindemann and Weierstrass) it enters only through sums of delays, and a power of an arbitrary number can stand in.
+(Lindemann and Weierstrass) it enters only through sums of delays, and a power of any number can replace it.
 A rank modulo a prime can fall short only by a coincidence of about 1 in 10¹⁸, and the larger of two is taken.
 """
 
@@ -40,7 +40,7 @@ def _modulo(value: fmpq, prime: int) -> nmod:
 
 
 def _principal_part(term: Exact, order: int, root: nmod, delay_unit: int) -> list[nmod]:
-    """The coefficients of 1/(s − root), 1/(s − root)², and so on."""
+    """Return the coefficients of 1/(s − root), 1/(s − root)², and so on."""
     prime = root.modulus()
 
     def about_root(p: fmpq_poly) -> nmod_poly:
@@ -68,7 +68,10 @@ def _hankel_rank(holders: Sequence[Holder], shape: tuple[int, int], root: nmod) 
 
 
 def most_states(orders: np.ndarray) -> int:
-    """An upper limit, from each entry's multiplicity: a minor takes one entry of a row, and one of a column."""
+    """Return an upper limit on a pole's states, from each entry's multiplicity.
+
+    A minor takes one entry of a row, and one of a column.
+    """
     return int(min(orders.max(axis=0).sum(), orders.max(axis=1).sum()))
 
 
@@ -81,7 +84,7 @@ def states_needed(factor: fmpz_poly, holders: Sequence[Holder], shape: tuple[int
 
 
 def apparent_states(on_circle: np.ndarray, depth: int) -> int:
-    """The rank that floats see, from values on CIRCLE around poles that are equal to within rounding."""
+    """Return the rank that floats see, from values on CIRCLE around poles that are equal to within rounding."""
     scaled = on_circle
     for axis in (2, 1, 2, 1):
         scaled = scaled / (np.abs(scaled).max(axis=(0, axis), keepdims=True) + np.finfo(float).tiny)

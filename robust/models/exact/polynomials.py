@@ -130,7 +130,7 @@ class Polynomial:
         return Polynomial.total(summands)
 
     def split(self, symbol: Symbol) -> tuple["Polynomial", "Polynomial"]:
-        """a and b with self = a + symbol · b, where a is free of the symbol."""
+        """Return a and b with self = a + symbol · b, where a is free of the symbol."""
         free = {powers: value for powers, value in self.terms.items() if symbol not in dict(powers)}
         rest = {powers: value for powers, value in self.terms.items() if powers not in free}
         return Polynomial(free), Polynomial(rest) * Polynomial.of(symbol, -1)
@@ -155,7 +155,7 @@ def product(factors: Iterable[Polynomial]) -> Polynomial:
 
 
 def common_monomial(polynomials: Iterable[Polynomial]) -> Polynomial:
-    """The lowest power of each symbol, over all terms."""
+    """Return the lowest power of each symbol, over all terms."""
     terms = [dict(powers) for p in polynomials for powers in p.terms]
     symbols = {symbol for powers in terms for symbol in powers}
     lowest = {symbol: min(powers.get(symbol, 0) for powers in terms) for symbol in symbols}
@@ -191,7 +191,7 @@ class _InFlint:
 
 
 def quotient(dividend: Polynomial, divisor: Polynomial) -> Polynomial | None:
-    """None unless the division is exact."""
+    """Return the quotient, or None unless the division is exact."""
     if not divisor.symbols <= dividend.symbols:
         return None
     delay = common_monomial([dividend]).replaced(lambda symbol, _: None if symbol.kind == "delay" else ONE)
@@ -202,7 +202,7 @@ def quotient(dividend: Polynomial, divisor: Polynomial) -> Polynomial | None:
 
 
 def common_factor(polynomials: list[Polynomial]) -> tuple[Polynomial, list[Polynomial]]:
-    """The greatest common divisor, and each polynomial divided by it."""
+    """Return the greatest common divisor, and each polynomial divided by it."""
     if len(polynomials) == 1:
         return polynomials[0], [ONE]
     common = common_monomial(polynomials)
@@ -218,7 +218,7 @@ def common_factor(polynomials: list[Polynomial]) -> tuple[Polynomial, list[Polyn
 
 
 def irreducible_factors(p: Polynomial) -> tuple[Polynomial, list[Polynomial]]:
-    """A single term in delays alone, and the factors in one normal form, each as often as it divides."""
+    """Return a single term in delays alone, and the factors in one normal form, each as often as it divides."""
     common = common_monomial([p])
     unit = common.replaced(lambda symbol, _: None if symbol.kind == "delay" else ONE)
     (powers,) = common.terms

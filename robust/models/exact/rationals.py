@@ -32,7 +32,7 @@ def is_typed(value: float) -> bool:
 
 @lru_cache(maxsize=65536)
 def rational(value: float) -> fmpq:
-    """The number that a float stands for: 0.1 is a tenth, and a computed number is its binary value."""
+    """Return the number that a float stands for: 0.1 is a tenth, and a computed number is its binary value."""
     fraction = Fraction(f"{value:.{TYPED_DIGITS}g}") if is_typed(value) else Fraction(value)
     return fmpq(fraction.numerator, fraction.denominator)
 
@@ -47,7 +47,7 @@ def rational_matrix(matrix: np.ndarray) -> fmpq_mat:
 
 
 def rounded(value: fmpq) -> float:
-    """The nearest float; NaN if none has full precision."""
+    """Return the nearest float; NaN if none has full precision."""
     try:
         number = float(value)
     except OverflowError:
@@ -58,19 +58,19 @@ def rounded(value: fmpq) -> float:
 
 
 def log_size(value: fmpq) -> float:
-    """log |value|, also far outside the range of floats."""
+    """Return log |value|, also far outside the range of floats."""
     if value == 0:
         return -math.inf
     return math.log(abs(int(value.p))) - math.log(int(value.q))
 
 
 def shifted(p: fmpq_poly, by: int) -> fmpq_poly:
-    """p(x + by)."""
+    """Return p(x + by)."""
     return p(fmpq_poly([by, 1]))
 
 
 def on_w_plane(p: fmpq_poly, degree: int) -> fmpq_poly:
-    """(1 − w)^degree · p(z) at z = (1 + w)/(1 − w), which turns the unit circle into the imaginary axis."""
+    """Return (1 − w)^degree · p(z) at z = (1 + w)/(1 − w), which turns the unit circle into the imaginary axis."""
     # z = 2/u − 1 with u = 1 − w.
     in_reciprocal = p(fmpq_poly([-1, 2])).coeffs()
     in_u = fmpq_poly([0] * (degree + 1 - len(in_reciprocal)) + in_reciprocal[::-1])
@@ -85,7 +85,7 @@ def lcm(polynomials: Iterable[fmpq_poly]) -> fmpq_poly:
 
 
 def balls(matrix: np.ndarray) -> acb_mat:
-    """A real matrix at the current precision."""
+    """Return a real matrix in ball arithmetic, at the current precision."""
     return acb_mat(rational_matrix(matrix))
 
 
@@ -100,7 +100,10 @@ def _accurate(entries: list[acb]) -> bool:
 
 
 def to_full_accuracy(compute: Callable[[], acb_mat]) -> np.ndarray | None:
-    """Raise the precision until every entry is as exact as a float. None if it divides by zero at each."""
+    """Return the matrix, with the precision raised until every entry is as exact as a float.
+
+    None if it divides by zero at each.
+    """
     values = None
     for bits in PRECISIONS:
         with precision(bits):

@@ -65,12 +65,15 @@ def _factors(coefficients: tuple[fmpz, ...]) -> list[tuple[fmpz_poly, int]]:
 
 
 def factors_of(p: fmpq_poly) -> list[tuple[fmpz_poly, int]]:
-    """The irreducible factors, in one normal form, with their multiplicities."""
+    """Return the irreducible factors, in one normal form, with their multiplicities."""
     return _factors(tuple(p.numer().coeffs()))
 
 
 def is_hurwitz(p: fmpq_poly) -> bool:
-    """Routh's test in ball arithmetic, which finds no root and so can check those who do."""
+    """Return whether all of p's roots lie in the open left half-plane.
+
+    This is Routh's test in ball arithmetic, which finds no root and so can check those who do.
+    """
     for bits in (256, 4096, 32768):
         with precision(bits):
             coefficients = [arb(value / p.leading_coefficient()) for value in p.coeffs()[::-1]]

@@ -115,7 +115,7 @@ def _agree(floats: tuple[float, ...], exact: tuple[float, ...]) -> bool:
 
 
 def _both(in_floats: Element, num: fmpq_poly, den: fmpq_poly, delay: fmpq) -> Element:
-    """One result, computed in floats and exactly. Saved results are found by the floats, so those are kept."""
+    """Return one result, computed in floats and exactly. Saved results are found by the floats, so those are kept."""
     while not num.is_zero() and num[0] == 0 == den[0]:
         num, den = num.right_shift(1), den.right_shift(1)
     exact = from_exact(num, den, delay)
@@ -187,7 +187,7 @@ def _polynomial_text(coefficients: tuple[float, ...]) -> str:
 
 
 def to_text(element: Element) -> str:
-    """Text that parses back to the same floats."""
+    """Return text that parses back to the same floats."""
     pieces = []
     for term in element:
         text = _polynomial_text(term.num)

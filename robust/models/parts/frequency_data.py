@@ -138,7 +138,7 @@ class FrequencyData(Part):
         return FrequencyData(self.omega, self.values[:, rows][:, :, cols], *names, self.dt)
 
     def _stretched(self, omega: np.ndarray) -> np.ndarray:
-        """Logarithmic, but finite at 0."""
+        """Return the frequencies on a scale that is logarithmic, but finite at 0."""
         return np.arcsinh(omega / self.omega[self.omega > 0][0])
 
     @cached_property
@@ -192,7 +192,7 @@ class FrequencyData(Part):
 
     @cached_property
     def _fast_end(self) -> _FastEnd:
-        """It follows the last octave, or as far back as π/dt lies ahead."""
+        """The asymptote beyond the last point. It follows the last octave, or as far back as π/dt lies ahead."""
         omega, values = (x[self._points[0] > 0] for x in self._points)
         share = max(0.5, omega[-1] / self._timebase.nyquist)
         count = max(int((omega >= share * omega[-1]).sum()), LAST_POINTS)

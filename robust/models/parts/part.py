@@ -122,7 +122,7 @@ class Part(System):
         return self
 
     def _coefficient_of_delay(self, delay: float) -> "Part":
-        """What multiplies exp(−delay·s), for one of `delays`."""
+        """Return what multiplies exp(−delay·s), for one of `delays`."""
         raise NotImplementedError
 
     @property
@@ -132,7 +132,7 @@ class Part(System):
 
     @property
     def _cancels_unstable_pole(self) -> bool:
-        """Whether a non-decaying pole stands in an entry's numerator and denominator, and nowhere else."""
+        """Whether a non-decaying pole cancels between an entry's numerator and denominator, and is nowhere else."""
         return False
 
     @cached_property

@@ -42,7 +42,7 @@ def _with_roots(coefficients: tuple[int, ...], discrete: bool) -> tuple[fmpz_pol
 
 
 def _most_on_a_path(by_entry: np.ndarray) -> float:
-    """Around a loop, as in a determinant, a path takes at most one entry from each row and each column."""
+    """Return around a loop, as in a determinant, a path takes at most one entry from each row and each column."""
     return float(min(by_entry.max(axis=0).sum(), by_entry.max(axis=1).sum()))
 
 
@@ -139,7 +139,7 @@ class RationalMatrix(Part):
         return roots_of(p, self.dt is not None)
 
     def _origin_count(self, p: fmpq_poly, fastest: float) -> int:
-        """How many roots of p lie at the origin, exactly or but for rounding."""
+        """Return how many roots of p lie at the origin, exactly or but for rounding."""
         about = integrators.about_origin(p, self.dt is not None)
         if self.dt is None:
             most = integrators.count_beside(p, fastest)
@@ -282,7 +282,10 @@ class RationalMatrix(Part):
 
     @cached_property
     def _cancels_unstable_pole(self) -> bool:
-        """Integrators are exempt: python-control leaves s/s in a PID without integral action."""
+        """Whether a non-decaying pole cancels within an entry, and is nowhere else.
+
+        Integrators are exempt: python-control leaves s/s in a PID without integral action.
+        """
         for term in self._distinct_terms:
             if term.reduced.den.degree() == term.exact.den.degree():
                 continue

@@ -65,7 +65,7 @@ class _Band(NamedTuple):
 
 
 def _off_identity(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The row sums of |I − left·right|."""
+    """Return the row sums of |I − left·right|."""
     rounding = len(left) * ROUNDING * np.abs(left) @ np.abs(right)
     return (np.abs(np.eye(len(left)) - left @ right) + rounding).sum(axis=1)
 
@@ -75,7 +75,10 @@ def _times(A: Any, X: np.ndarray) -> np.ndarray:
 
 
 def eigenvalue_discs(A: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Centres and radii of Gershgorin's discs for V⁻¹AV. Each group that overlaps holds as many eigenvalues."""
+    """Return the centres and radii of Gershgorin's discs for V⁻¹AV.
+
+    Each group that overlaps holds as many eigenvalues.
+    """
     modes = Modes.of(A)
     return modes.values, modes.radii
 
@@ -105,14 +108,16 @@ class Resolvent:
 
     @cached_property
     def _has_path(self) -> np.ndarray:
-        """Through the states, for each entry. The others have no error to doubt."""
+        """Whether each entry has a path through the states. The others have no error to doubt."""
         m = self.m
         return (m.C != 0) @ paths(m.A != 0) @ (m.B != 0)
 
     def _bounded(
         self, x: np.ndarray, X: np.ndarray, Y: np.ndarray, doubt: np.ndarray | None = None
     ) -> Enclosure:
-        """X is shaped (states, points, inputs), and Y (points, outputs, states).
+        """Return the response C X + D with a bound on its error.
+
+        X is shaped (states, points, inputs), and Y (points, outputs, states).
 
         `doubt` bounds the row sums of Y's own error, unless Y comes from a backward stable solution.
         """
@@ -127,7 +132,10 @@ class Resolvent:
         return Enclosure(np.tensordot(m.C, X, 1).swapaxes(0, 1) + m.D, error)
 
     def _by_modes(self, x: np.ndarray) -> Enclosure:
-        """Equal lags in series have too few eigenvectors. X and Y are then both wrong, and may both be 0."""
+        """Return the response and its error bound, from the eigenvectors.
+
+        Equal lags in series have too few eigenvectors. X and Y are then both wrong, and may both be 0.
+        """
         m, (values, V, W, residual) = self.m, self.modes
         gains = 1 / (x[:, None] - values)
         X = np.tensordot(V, gains.T[:, :, None] * (W @ m.B)[:, None], 1)
@@ -146,7 +154,10 @@ class Resolvent:
         return self._bounded(x, (inverse @ m.B).swapaxes(0, 1), m.C @ inverse)
 
     def _by_band(self, x: np.ndarray) -> Enclosure:
-        """All the points make one longer band, which is factored at once."""
+        """Return the response and its error bound, from a banded factorization.
+
+        All the points make one longer band, which is factored at once.
+        """
         assert self._band is not None
         m, (order, width, stored), lapack = self.m, self._band, scipy.linalg.lapack
         shifted = np.tile(-stored.T + 0j, (len(x), 1)).T
@@ -163,7 +174,10 @@ class Resolvent:
         return self._bounded(x, solved(m.B, 0), solved(m.C.T, 1).transpose(1, 2, 0))
 
     def _in_chunks(self, solve: Callable[[np.ndarray], Enclosure], x: np.ndarray, width: int) -> Enclosure:
-        """`solve` holds `width` numbers for each state and point."""
+        """Return what `solve` gives for all the points, taken a chunk at a time.
+
+        `solve` holds `width` numbers for each state and point.
+        """
         count = min(1 + len(x) * len(self.m.A) * width // CHUNK_ENTRIES, len(x))
         found = [solve(chunk) for chunk in np.array_split(x, count)]
         return Enclosure(*map(np.concatenate, zip(*found, strict=True)))

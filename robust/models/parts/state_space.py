@@ -53,7 +53,7 @@ def _block(A: np.ndarray, discrete: bool) -> _Block:
 
 
 def _numerators(m: Realization, modes: fmpq_poly) -> list[list[fmpq_poly]]:
-    """modes · (C (xI − A)⁻¹ B + D), from the Markov parameters C Aᵏ B."""
+    """Return modes · (C (xI − A)⁻¹ B + D), from the Markov parameters C Aᵏ B."""
     A, reached, C, D = map(rational_matrix, (m.A, m.B, m.C, m.D))
     markov = [D]
     for _ in range(len(m.A)):
@@ -154,7 +154,7 @@ class StateSpace(Part):
         return modes
 
     def _noise(self, p: fmpq_poly, nudged: Sequence[fmpq_poly]) -> list[fmpq]:
-        """How far the matrices' last digits can move p's coefficients about the origin."""
+        """Return how far the matrices' last digits can move p's coefficients about the origin."""
         changes = [integrators.about_origin(other - p, self.dt is not None) for other in nudged]
         return [NOISE_FACTOR * max(abs(change[k]) for change in changes) for k in range(p.length())]
 

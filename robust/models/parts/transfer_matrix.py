@@ -27,7 +27,7 @@ from robust.models.system import PlainLike
 
 
 def is_control(value: object, *kinds: str) -> bool:
-    """Recognize python-control's classes without importing it, which would load pyplot."""
+    """Return whether the value is of these python-control classes, without importing that, which would load pyplot."""
     return any(c.__module__.split(".")[0] == "control" and c.__name__ in kinds for c in type(value).__mro__)
 
 
@@ -401,7 +401,7 @@ class TransferMatrix(RationalMatrix):
 
 
 def states_of(part: Part) -> StateSpace | None:
-    """Its matrices, if it was given as those."""
+    """Return the part's state-space matrices, if it was given as those."""
     if isinstance(part, TransferMatrix):
         return part.states
     return part if isinstance(part, StateSpace) else None

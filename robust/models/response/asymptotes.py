@@ -73,7 +73,10 @@ class Series:
             return Asymptote(self.orders, leading / self.radius ** orders.astype(float))
 
     def enclose(self, s: np.ndarray) -> Enclosure:
-        """Within half the radius, where the errors of all terms add up to twice that of the first."""
+        """Return the series' values and their errors.
+
+        They hold within half the radius, where the errors of all terms add up to twice that of the first.
+        """
         x = (s - self.centre) / self.radius
         at_centre = x == 0
         x = np.where(at_centre, 1, x)

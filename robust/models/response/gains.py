@@ -6,13 +6,16 @@ SINGULAR = 1e-10  # the smallest singular value over the largest
 
 
 def rga(G: np.ndarray) -> np.ndarray:
-    """Bristol's relative gain array, of a matrix or a stack."""
+    """Return Bristol's relative gain array, of a matrix or a stack."""
     inverse = np.linalg.inv(G) if G.shape[-1] == G.shape[-2] else np.linalg.pinv(G)
     return G * inverse.swapaxes(-1, -2)
 
 
 def input_sizes(G: np.ndarray) -> np.ndarray:
-    """Moves of the inputs that have about the same effect, whatever the units. By least squares on log |G|."""
+    """Return moves of the inputs that have about the same effect, whatever the units.
+
+    They come from least squares on log |G|.
+    """
     rows, cols = np.nonzero(G)
     unknowns = np.eye(sum(G.shape))
     equations = unknowns[rows] + unknowns[len(G) + cols]
@@ -20,7 +23,10 @@ def input_sizes(G: np.ndarray) -> np.ndarray:
 
 
 def rank_deficient(G: np.ndarray) -> bool:
-    """Judged after rows and columns are scaled alike, so that the choice of units cannot decide it."""
+    """Return whether G lacks full rank.
+
+    That is judged after rows and columns are scaled alike, so that the choice of units cannot decide it.
+    """
     scaled = np.array(G)
     for axis in (1, 0, 1, 0):
         scaled = scaled / (np.abs(scaled).max(axis=axis, keepdims=True) + np.finfo(float).tiny)

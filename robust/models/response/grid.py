@@ -36,13 +36,13 @@ def ripple_grid(delay: float, count: int, radians: float = RIPPLE_STEP) -> np.nd
 
 
 def log_grid(low: float, high: float, per_decade: int = PER_DECADE) -> np.ndarray:
-    """Points on a fixed lattice, so that the grids of related systems share them."""
+    """Return points on a fixed lattice, so that the grids of related systems share them."""
     first, last = np.floor(np.log10(low) * per_decade), np.ceil(np.log10(high) * per_decade)
     return 10.0 ** (np.arange(first, last + 1) / per_decade)
 
 
 def distinct(*grids: np.ndarray) -> np.ndarray:
-    """The sorted union, less any point that only rounding tells from the one before."""
+    """Return the sorted union, less any point that only rounding tells from the one before."""
     omega = np.unique(np.concatenate(grids))
     return omega[np.concatenate([[True], omega[1:] > omega[:-1] * (1 + SAME_FREQUENCY)])]
 
@@ -62,7 +62,7 @@ def frequency_grid(
 
 
 def sample_ripple(samples: int) -> np.ndarray:
-    """Points of the w-plane's axis that follow the ripple of a delay of so many samples."""
+    """Return points of the w-plane's axis that follow the ripple of a delay of so many samples."""
     count = samples * POINTS_PER_RIPPLE // 2
     return np.tan(np.pi / 2 * (np.arange(count) + 0.5) / max(count, 1))
 
@@ -79,7 +79,7 @@ def _damped(poles: np.ndarray) -> np.ndarray:
 
 
 def turning_of(poles: np.ndarray) -> float:
-    """How many real poles could turn the phase as far between neighbours of a grid."""
+    """Return how many real poles could turn the phase as far between neighbours of a grid."""
     poles = _damped(poles)
     return float(np.minimum(np.abs(poles / poles.real), MOST_TURNING).sum())
 
@@ -99,7 +99,7 @@ def following_turns(grid: np.ndarray, poles: np.ndarray, turning: float) -> np.n
 
 
 def grid_for(roots: np.ndarray, delay: float = 0.0) -> np.ndarray:
-    """Positive frequencies that span these poles and zeros and resolve each one's resonance."""
+    """Return positive frequencies that span these poles and zeros and resolve each one's resonance."""
     scales = Scales.of_roots(roots, delay)
     grids = [
         frequency_grid(scales, margin=(INNER, INNER)),

@@ -6,7 +6,7 @@ SMALL_MATRIX = 24  # rows, up to which the compiled inverse is quicker than LAPA
 
 
 def inverses(stack: np.ndarray) -> np.ndarray:
-    """NaN for the matrices that are singular, where NumPy would refuse the whole stack."""
+    """Return each matrix's inverse, or NaN for one that is singular, where NumPy would refuse the whole stack."""
     if stack.shape[1] <= SMALL_MATRIX:
         from robust.models.response.kernels.inverses import invert_all
 

@@ -14,7 +14,7 @@ GAUSS = np.array([-1.0, 1.0]) / np.sqrt(3)  # two-point quadrature, exact for th
 
 
 def _shifted(start: float, stop: float, offset: float) -> np.ndarray:
-    """What a line contributes to the mean and half-rise of a step that it overlaps from `start` to `stop`."""
+    """Return what a line contributes to the mean and half-rise of a step that it overlaps from `start` to `stop`."""
     at = (start + stop) / 2 + (stop - start) / 2 * GAUSS
     tests = np.array([np.ones(2), 3 * (2 * at - 1)])
     lines = np.array([np.ones(2), 2 * (at + offset) - 1])
@@ -22,7 +22,7 @@ def _shifted(start: float, stop: float, offset: float) -> np.ndarray:
 
 
 def _one_step(system: Realization, step: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The next state, the outputs' lines and the outputs' end values, from the state and the inputs' lines."""
+    """Return the next state, the outputs' lines and the outputs' end values, from the state and the inputs' lines."""
     n, q = system.B.shape
     # In time scaled to the step: the state, its integral, that one's integral, the input, and its slope.
     x, integral, second_integral = (slice(k * n, (k + 1) * n) for k in range(3))
@@ -48,7 +48,7 @@ def _one_step(system: Realization, step: float) -> tuple[np.ndarray, np.ndarray,
 
 
 def _delay_maps(whole: np.ndarray, part: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The delayed lines, from the lines of this step and of two past ones. Delays are `whole` + `part` steps."""
+    """Return the delayed lines, from the lines of this step and of two past ones. Delays are `whole` + `part` steps."""
     now, past = [], []
     for lag, fraction in zip(whole, part, strict=True):
         older = _shifted(0, fraction, 1 - fraction)
@@ -109,7 +109,7 @@ class Stepper:
         return self._from_past[self._lines, : len(from_states)] @ from_states
 
     def advance(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Take the step. Returns the outputs' lines over it, and their values at its end."""
+        """Take the step, and return the outputs' lines over it and their values at its end."""
         values = self._pending + self._from_inputs @ inputs
         length = len(self._history)
         self._history[self._count % length] = values[self._taps].reshape(-1, 2)

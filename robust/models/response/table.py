@@ -15,7 +15,10 @@ Placed = tuple[int, int, Term]  # row, column, term
 
 
 def _in_w(term: Term) -> Term:
-    """The rational part of a term in z. Its slow poles, which crowd at z = 1, are well apart in w."""
+    """Return the rational part of a term in z, in the w-plane.
+
+    Its slow poles, which crowd at z = 1, are well apart in w.
+    """
     num, den, _ = term.exact
     degree = max(num.degree(), den.degree())
     return from_exact(on_w_plane(num, degree), on_w_plane(den, degree))[0]
@@ -53,7 +56,10 @@ class TermTable:
         )
 
     def in_floats(self, s: np.ndarray) -> Enclosure:
-        """The rounding in a delay's phase is not counted: it is that of the delay's own last digit."""
+        """Return the values at these points, with bounds on their rounding.
+
+        The rounding in a delay's phase is not counted: it is that of the delay's own last digit.
+        """
         from robust.models.response.kernels.terms import sum_terms
 
         s = exponents = np.array(s, complex)

@@ -178,14 +178,17 @@ class Aliases(Digital):
 
     @cached_property
     def _sizes(self) -> np.ndarray:
-        """To which each entry's accuracy is relative. A plant less its model is mere rounding."""
+        """The size to which each entry's accuracy is relative. A plant less its model is mere rounding."""
         assert self._flow is not None
         value, error = self._flow(1j * PROBES * np.pi / self.period)
         return (np.abs(value) + ABOVE_ROUNDING * error).max(axis=0)
 
     @cached_property
     def terms_needed(self) -> int | None:
-        """On each side of the baseband, for the longer paths. None if their sum does not settle."""
+        """How many aliases to sum on each side of the baseband, for the longer paths.
+
+        None if their sum does not settle.
+        """
         if self._flow is None:
             return 0
         s, count = 1j * PROBES * np.pi / self.period, FEWEST_TERMS
@@ -230,7 +233,10 @@ class Aliases(Digital):
 
 
 def _for_steps(part: object) -> object:
-    """A held step has the transform of any other, so there the hold's response belongs to the sampler."""
+    """Return a sampler for a hold and a hold for a sampler, and any other part as it is.
+
+    A held step has the transform of any other, so there the hold's response belongs to the sampler.
+    """
     if isinstance(part, Hold | Sampler):
         return (Sampler if isinstance(part, Hold) else Hold)(part.shape[0], part.period)
     return part

@@ -40,7 +40,7 @@ class Digital(Part):
 
     @abstractmethod
     def _at_finite(self, s: np.ndarray) -> Enclosure:
-        """Values at finite points."""
+        """Return the values at finite points."""
 
     def _in_floats(self, s: np.ndarray) -> Enclosure:
         found = Enclosure(np.zeros((len(s), *self.shape), complex), np.zeros((len(s), *self.shape)))

@@ -149,7 +149,7 @@ class _Count:
         self.sharp_ripple = False
 
     def _walk(self, start: float, direction: int, loop: Loop) -> float | None:
-        """The first decade beyond `start` over which χ is flat. A closed-loop pole can lie far out there."""
+        """Return the first decade beyond `start` over which χ is flat. A closed-loop pole can lie far out there."""
         for walk in range(MAX_WALKS):
             omega = start * 10.0 ** (direction * (walk * DECADES + np.arange(DECADES + 1)))
             flat = np.abs(_changes(self.chi.log(1j * omega, loop))) < FLAT
@@ -168,7 +168,10 @@ class _Count:
         return finer, turns
 
     def _reach_below_pairs(self, omega: np.ndarray, turns: np.ndarray) -> None:
-        """A grid starts OUTER times below the dynamics. A walk ends too near a lightly damped pair of poles."""
+        """Extend the resolving grid below a pair of poles that the walk has met.
+
+        A grid starts OUTER times below the dynamics. A walk ends too near a lightly damped pair of poles.
+        """
         turned = omega[1:][np.cumsum(np.abs(turns)) > PAIR_TURN]
         if len(turned) and turned[0] / OUTER < self.chi.grid[0]:
             self.resolving_grid.append(turned[:1] / OUTER)
@@ -184,7 +187,10 @@ class _Count:
         return distinct(grid[grid < top], ripple[ripple > grid[0]], np.array([top]))
 
     def _search_where_loud(self, gain: DelayedGain, omega: np.ndarray) -> None:
-        """Too many turns to count nearly always means unstable poles, and one is enough to show."""
+        """Raise the verdict "unstable" if a search in the ripple finds a root in the right half-plane.
+
+        Too many turns to count nearly always means unstable poles, and one is enough to show.
+        """
         starts = starts_in_ripple(omega, gain.radius(omega), self.loop.delays)
         if has_unstable_root(self.chi.log, starts, 1 / self.loop.delay):
             raise _Verdict(_UNSTABLE)
@@ -200,7 +206,7 @@ class _Count:
         return radius
 
     def _with_tops(self, gain: DelayedGain, omega: np.ndarray) -> np.ndarray:
-        """More points around the gain's local maxima, which could pass 1 between two points."""
+        """Return the grid with more points around the gain's local maxima, which could pass 1 between two points."""
         for _ in range(ZOOMS):
             radius = gain.radius(omega)
             middle, lowest = radius[1:-1], np.minimum(radius[:-2], radius[2:])
@@ -214,7 +220,7 @@ class _Count:
     def _turn_in_band(
         self, gain: DelayedGain, level: float, grid: np.ndarray, top: float
     ) -> tuple[float, float]:
-        """Follow only `gain`'s shorter delays from `top` down, as far as the others are quiet.
+        """Follow only `gain`'s shorter delays from `top` down, as far as the others' gain stays below `level`.
 
         Returns how far that is, and the turn of χ's phase from there to `top`.
         """
@@ -244,7 +250,7 @@ class _Count:
         return float(omega[first]), float(turns[first:].sum() + added - at_start)
 
     def _turn_above_ripple(self, grid: np.ndarray) -> tuple[float, float]:
-        """A frequency below which all ripple must be followed, and the turn of χ's phase above it."""
+        """Return a frequency below which all ripple must be followed, and the turn of χ's phase above it."""
         gain = DelayedGain(self.loop, 0.0)
         at_infinity = self._gain_at_infinity(gain, grid)
         level = MILD

@@ -99,7 +99,7 @@ def with_doubts(loop: Loop, count: PoleCount) -> PoleCount:
 
 
 def located_poles(loop: Loop) -> np.ndarray | None:
-    """All poles of a stable loop without delays, each to a hundredth of its distance from the axis.
+    """Return all poles of a stable loop without delays, each to a hundredth of its distance from the axis.
 
     For a large loop they come from a realization, and only if they reproduce the loop's own determinant.
     """

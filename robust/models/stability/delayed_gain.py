@@ -25,7 +25,10 @@ def _spectral_radius(stack: np.ndarray) -> np.ndarray:
 
 class DelayedGain:
     def __init__(self, loop: Loop, followed: float) -> None:
-        """Delays up to `followed` count as the rest of the loop."""
+        """Collect the loop's terms with delays longer than `followed`.
+
+        Delays up to `followed` count as the rest of the loop.
+        """
         self.loop, self.kept = loop, loop.without_delays_over(followed)
         self.delays = [delay for delay in loop.delays if delay > followed]
         self._answers: dict[tuple[float, bytes], np.ndarray] = {}
@@ -61,7 +64,10 @@ class DelayedGain:
         return found
 
     def _bound(self, omega: np.ndarray) -> np.ndarray:
-        """A matrix for each frequency whose spectral radius is the gain. One delay's phase does not change it."""
+        """Return a matrix for each frequency whose spectral radius is the gain.
+
+        One delay's phase does not change it.
+        """
         return self._sum(omega, by_size=True).real if self.delays[1:] else self._sum(omega, by_size=False)
 
     def radius(self, omega: np.ndarray) -> np.ndarray:

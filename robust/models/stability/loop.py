@@ -54,7 +54,7 @@ class Signals(NamedTuple):
 
 
 def side_by_side(stacks: Sequence[np.ndarray], wiring: np.ndarray) -> np.ndarray:
-    """wiring · diag(stacks), for each frequency."""
+    """Return wiring · diag(stacks), for each frequency."""
     count, rows, cols = len(stacks[0]), wiring.shape[-1], sum(stack.shape[2] for stack in stacks)
     diagonal = np.zeros((rows, count, cols), np.result_type(*stacks))
     row = col = 0
@@ -114,12 +114,12 @@ class Loop:
 
     @property
     def period(self) -> float:
-        """Of its digital controller, or 0 if it has none."""
+        """The sample time of its digital controller, or 0 if it has none."""
         return max(getattr(part, "_period", 0.0) for part in self.parts)
 
     @property
     def diagram(self) -> Diagram:
-        """Without any outside signals."""
+        """The loop as a diagram without any outside signals."""
         inputs, outputs = self.wiring.shape
         return Diagram(
             self.parts, self.wiring, np.zeros((inputs, 0)), np.zeros((0, outputs)), np.zeros((0, 0)), (), ()
@@ -216,7 +216,7 @@ class Loop:
         return np.nan if found is None else complex(found[0, 0].real, np.angle(found[0, 1]))
 
     def log_determinant(self, s: np.ndarray) -> np.ndarray:
-        """log det(I − A P(s)), up to multiples of 2πj. NaN on a pole or a zero."""
+        """Return log det(I − A P(s)), up to multiples of 2πj. NaN on a pole or a zero."""
         from robust.models.response.kernels.loops import log_determinants
 
         if len(s) > CHUNK:
@@ -228,7 +228,7 @@ class Loop:
         return logs
 
     def _rows_over_denominators(self) -> tuple[list[list[fmpq_poly]], fmpq_poly]:
-        """I − P A with each row's denominator multiplied in, and the product of those."""
+        """Return I − P A with each row's denominator multiplied in, and the product of those."""
         size, rows, product = self.wiring.shape[1], list[list[fmpq_poly]](), fmpq_poly([1])
         first_input = 0
         for part in self.parts:

@@ -18,7 +18,10 @@ MAX_DELAYS = 4
 
 
 def starts_in_ripple(omega: np.ndarray, gain: np.ndarray, delays: Sequence[float]) -> np.ndarray:
-    """A gain g > 1 through a delay θ makes a chain of roots with the real part log(g)/θ."""
+    """Return starting points for a search for unstable roots.
+
+    A gain g > 1 through a delay θ makes a chain of roots with the real part log(g)/θ.
+    """
     tried = [delays[k] for k in np.unique(np.linspace(0, len(delays) - 1, MAX_DELAYS).astype(int))]
     starts = [np.zeros(0, complex)]
     for delay in tried:
@@ -37,7 +40,10 @@ def _encircles_root(log_chi: Callable[[np.ndarray], np.ndarray], centre: complex
 
 
 def has_unstable_root(log_chi: Callable[[np.ndarray], np.ndarray], starts: np.ndarray, scale: float) -> bool:
-    """`scale` is a distance over which χ's ripple is smooth. False means only that none was found."""
+    """Return whether a search from these starts finds a root of χ in the right half-plane.
+
+    `scale` is a distance over which χ's ripple is smooth. False means only that none was found.
+    """
     s = starts
     last = np.minimum(np.abs(s), scale)
     for _ in range(MAX_STEPS):

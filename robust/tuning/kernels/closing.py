@@ -7,14 +7,14 @@ from robust.compiled.jit import entry
 from robust.compiled.linalg import Array, matrix, multiply
 from robust.compiled.products import multiply_dense
 
-HUGE = 1e50  # stands in for entries that are not finite
+HUGE = 1e50  # replaces entries that are not finite
 
 
 @entry
 def close_loops(
     P11: Array, P12: Array, P21: Array, P22: Array, K: Array, N: Array, left: Array, right: Array
 ) -> None:
-    """For K and N shaped (controllers, frequencies, ...).
+    """Fill in N, the loop closed by K. Both are shaped (controllers, frequencies, ...).
 
     Unless they are empty, `left` and `right` are filled in for the first controller: dN = left · dK · right.
     """

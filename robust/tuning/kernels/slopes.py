@@ -9,7 +9,7 @@ from robust.compiled.products import multiply_dense
 
 @entry
 def by_scaled_entries(N: Array, factors: Array, dual: Array, value: Array, by_N: Array) -> None:
-    """For full blocks, whose scalings multiply N by `factors`: d log μ = Re Σ by_N · dN."""
+    """Fill in `by_N`, with d log μ = Re Σ by_N · dN, for full blocks, whose scalings multiply N by `factors`."""
     count, p, q = N.shape
     scaled, turned = matrix(p, q), matrix(p, q)
     for k in range(count):
@@ -24,7 +24,10 @@ def by_scaled_entries(N: Array, factors: Array, dual: Array, value: Array, by_N:
 
 @entry
 def by_parameters(by_N: Array, left: Array, right: Array, K: Array, step: float, slopes: Array) -> None:
-    """With dN = left · dK · right. K[0] is the controller, and K[1 + n] its change for `step` in parameter n."""
+    """Fill in the slopes by each parameter, with dN = left · dK · right.
+
+    K[0] is the controller, and K[1 + n] its change for `step` in parameter n.
+    """
     count, p, q = by_N.shape
     inputs, outputs = K.shape[2:]
     by_controls, by_K = matrix(inputs, q), matrix(inputs, outputs)

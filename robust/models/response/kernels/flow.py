@@ -25,7 +25,7 @@ def load(gains: Array, entries: Array, start: int, row: Array) -> None:
 def return_difference(
     row: Array, row_errors: Array, entries: Array, wiring: Array, T: Array, T_error: Array
 ) -> None:
-    """I − wiring · P, and a bound on its error."""
+    """Fill in T = I − wiring · P, and a bound on its error."""
     fill(T, 0.0)
     fill(T_error, 0.0)
     for i in range(len(wiring)):

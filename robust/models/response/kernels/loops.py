@@ -48,7 +48,7 @@ def log_determinants(
 
 @inner
 def _balance(sizes: Array, scales: Array) -> None:
-    """Osborne's factors d, with which dᵢ·sizesᵢⱼ/dⱼ is the same whatever the units of the signals."""
+    """Fill `scales` with Osborne's factors d, with which dᵢ·sizesᵢⱼ/dⱼ is the same whatever the signals' units."""
     n, unsettled = len(sizes), real(1.0)
     fill(scales, 1.0)
     for i in range(n):
@@ -76,7 +76,7 @@ def _balance(sizes: Array, scales: Array) -> None:
 
 @inner
 def _delayed_sizes(T: Array, row: Array, entries: Array, wiring: Array, sizes: Array) -> None:
-    """|T|, and the sizes of what these further entries add to it."""
+    """Fill `sizes` with |T|, and the sizes of what these further entries add to it."""
     for i in range(len(T)):
         for j in range(len(T)):
             sizes[i, j] = size_of(T[i, j])
@@ -89,7 +89,7 @@ def _delayed_sizes(T: Array, row: Array, entries: Array, wiring: Array, sizes: A
 
 @inner
 def _fed(row: Array, entries: Array, wiring: Array, column: Array) -> None:
-    """What these entries, which share an input, feed to each signal."""
+    """Fill `column` with what these entries, which share an input, feed to each signal."""
     fill(column, 0.0)
     for e in range(len(entries)):
         for i in range(len(wiring)):

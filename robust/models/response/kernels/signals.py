@@ -57,7 +57,7 @@ def _magnitudes(A: Array, sizes: Array) -> None:
 
 @inner
 def _find_residual(loop: _Loop, v: Array, sizes: Array) -> None:
-    """drive − T v, and the sizes of v."""
+    """Fill in the residual drive − T v, and the sizes of v."""
     _magnitudes(v, sizes)
     for i in range(len(v)):
         for j in range(v.shape[1]):
@@ -80,7 +80,7 @@ def _needs_refining(loop: _Loop, sizes: Array) -> Lanes:
 
 @inner
 def _solve(loop: _Loop, v: Array, error: Array, sizes: Array) -> None:
-    """v and its error come as those of the drive, and leave as those of T⁻¹ times that."""
+    """Solve T v = drive in place. v and its error come as those of the drive, and leave as those of T⁻¹ times that."""
     (n, width), singular = v.shape, 0.0 * invert(loop.T, loop.scratch, loop.inverse)
     for j in range(width):
         spoilt = singular  # and by a drive that is not finite, which the inverse's zeros would hide
@@ -108,7 +108,7 @@ def _solve(loop: _Loop, v: Array, error: Array, sizes: Array) -> None:
 
 @inner
 def _sums(wires: tuple, first: int, signals: Array, slack: Array, value: Array, error: Array) -> None:
-    """The rows of `wires` from `first` on."""
+    """Fill in the sums, and their errors, for the rows of `wires` from `first` on."""
     starts, sources, weights, outside = wires
     for i in range(len(value)):
         for j in range(value.shape[1]):

@@ -16,7 +16,7 @@ UNDERFLOW = np.finfo(float).tiny / ROUNDING  # a size whose rounding covers a po
 
 @inner
 def _powers(s: complex, rounding: float, lane: int, powers: Array, sizes: Array) -> None:
-    """Those of s, or of 1/s where those of s could overflow."""
+    """Fill one lane with the powers of s, or of 1/s where those of s could overflow."""
     size, x = magnitude(s), s
     if size > 1.0:
         x = 0j if size == math.inf else divided(1.0 + 0j, s)
@@ -29,7 +29,7 @@ def _powers(s: complex, rounding: float, lane: int, powers: Array, sizes: Array)
 
 @inner
 def _delay_factors(exponent: complex, delays: Array, lane: int, factors: Array, sizes: Array) -> None:
-    """exp(−exponent · delay). At infinity that has no limit, but the phase 0 keeps recurring."""
+    """Fill one lane with exp(−exponent · delay). At infinity that has no limit, but the phase 0 keeps recurring."""
     for d in range(len(delays)):
         factor, size = 1.0 + 0j, 1.0
         if delays[d] != 0.0 and magnitude(exponent) != math.inf:

@@ -32,7 +32,7 @@ FIGURING = "Finding the figures"
 ROWS = 30  # of the printed ranking, unless --top says otherwise
 
 
-def _numbers(meaning: str) -> typer.models.OptionInfo:
+def _numbers_option(meaning: str) -> typer.models.OptionInfo:
     return typer.Option(metavar="NUMBERS", help=f"{meaning}, one for each output.")
 
 
@@ -46,7 +46,9 @@ def _show_scheduling(candidate: "Candidate") -> None:
         say(scheduling.advice, "")
 
 
-def _present(candidate: "Candidate", as_json: bool, out: Path | None, best: "Best | None" = None) -> None:
+def _show_and_save(
+    candidate: "Candidate", as_json: bool, out: Path | None, best: "Best | None" = None
+) -> None:
     from robust.report import output
     from robust.study import tables
 
@@ -72,10 +74,10 @@ def analyze(
     path: StudyPath,
     measurements: Measurements = None,
     use: Use = None,
-    eps: Annotated[str | None, _numbers("IMC filter time constants")] = None,
-    kc: Annotated[str | None, _numbers("PI gains")] = None,
-    ti: Annotated[str | None, _numbers("Integral times")] = None,
-    td: Annotated[str | None, _numbers("Derivative times")] = None,
+    eps: Annotated[str | None, _numbers_option("IMC filter time constants")] = None,
+    kc: Annotated[str | None, _numbers_option("PI gains")] = None,
+    ti: Annotated[str | None, _numbers_option("Integral times")] = None,
+    td: Annotated[str | None, _numbers_option("Derivative times")] = None,
     inner_kc: Annotated[str | None, typer.Option(metavar="NUMBERS", help="A cascade's inner gains.")] = None,
     inner_ti: Annotated[str | None, typer.Option(metavar="NUMBERS", help="Their integral times.")] = None,
     fraction: Annotated[
@@ -105,7 +107,7 @@ def analyze(
             lag=lag,
             **vectors,
         )
-    _present(candidate, as_json, out)
+    _show_and_save(candidate, as_json, out)
 
 
 def _end_tuning(candidate: "Candidate", as_json: bool, out: Path | None) -> NoReturn:
@@ -153,9 +155,9 @@ def tune(
     try:
         richer = best_for(candidate) if best and candidate.finished else None
     except RobustError:
-        _present(candidate, as_json, out)  # which must not be lost
+        _show_and_save(candidate, as_json, out)  # which must not be lost
         raise
-    _present(candidate, as_json, out, richer)
+    _show_and_save(candidate, as_json, out, richer)
 
 
 def _show_ranking(screening: "Screening", count: int) -> None:

@@ -28,20 +28,20 @@ PlantKind = Annotated[
 Samples = Annotated[int, typer.Option(help="Plants to draw with --plant sampled.")]
 
 
-def _chosen(study: "Study", scenario: str | None) -> list["Scenario"]:
+def _chosen_scenarios(study: "Study", scenario: str | None) -> list["Scenario"]:
     if scenario is not None:
         check_choice("scenario", scenario, [given.name for given in study.scenarios])
     return [given for given in study.scenarios if scenario in (None, given.name)]
 
 
-def _draws(study: "Study", plant: str, samples: int) -> int:
+def _draw_count(study: "Study", plant: str, samples: int) -> int:
     from robust.simulation.plants import KINDS
 
     check_choice("plant", plant, (*KINDS, *study.point_names))
     return check_count("samples", samples) if plant == "sampled" else 1
 
 
-def _runs(
+def _simulate_all(
     candidates: Sequence["Candidate"], scenarios: Sequence["Scenario"], plant: str, draws: int
 ) -> list["Simulation"]:
     stable = [candidate for candidate in candidates if candidate.status == "ok"]
@@ -72,7 +72,7 @@ def simulate(
         raise RobustError(
             f"{path}: there is no scenario. Add a [[scenarios]] table with a duration and some steps."
         )
-    draws, chosen = _draws(study, plant, samples), _chosen(study, scenario)
+    draws, chosen = _draw_count(study, plant, samples), _chosen_scenarios(study, scenario)
     if measurements is not None:
         only = study.checked(names(measurements, study.measurements))
         study = replace(study, candidates=(only,), shortlisted=False)
@@ -83,7 +83,7 @@ def simulate(
         raise typer.Exit(INTERRUPTED)
     for notice in screening.notices:
         say(notice, stderr=True)
-    runs = _runs(screening, chosen, plant, draws)
+    runs = _simulate_all(screening, chosen, plant, draws)
     if as_json:
         print(output.to_json(output.simulation_record(screening, runs, plant)))
     else:
@@ -113,7 +113,7 @@ def compare(
     from robust.study.tables import comparison_tables, legend, plant_remarks
 
     study = robust.load_study(path)
-    draws, chosen = _draws(study, plant, samples), _chosen(study, scenario)
+    draws, chosen = _draw_count(study, plant, samples), _chosen_scenarios(study, scenario)
     prepared(out)
     with status_line("Analysing"):
         candidates = robust.compare(study)
@@ -122,7 +122,7 @@ def compare(
         if not ours.finished:
             raise typer.Exit(INTERRUPTED)
         candidates.append(replace(ours, name="tuned by robust"))
-    runs = _runs(candidates, chosen or step_scenarios(candidates), plant, draws)
+    runs = _simulate_all(candidates, chosen or step_scenarios(candidates), plant, draws)
     if as_json:
         print(output.to_json(output.simulation_record(candidates, runs, plant)))
     else:

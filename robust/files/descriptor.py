@@ -30,7 +30,7 @@ def _floats(matrix: fmpq_mat) -> np.ndarray:
     return np.array([rounded(x) for x in matrix.entries()]).reshape(matrix.nrows(), matrix.ncols())
 
 
-def _piece(matrix: fmpq_mat, rows: range, cols: range) -> fmpq_mat:
+def _submatrix(matrix: fmpq_mat, rows: range, cols: range) -> fmpq_mat:
     return fmpq_mat(len(rows), len(cols), [matrix[i, j] for i in rows for j in cols])
 
 
@@ -65,7 +65,7 @@ def _without_rounding(E: np.ndarray, model: Realization) -> tuple[np.ndarray, Re
     return np.diag(sizes * ~null), Realization(A, left @ model.B, model.C @ right, model.D)
 
 
-def _check(E: np.ndarray, given: Realization, found: Realization) -> None:
+def _check_same_response(E: np.ndarray, given: Realization, found: Realization) -> None:
     def response(E: np.ndarray, m: Realization, s: complex) -> np.ndarray:
         return m.C @ np.linalg.solve(s * E - m.A, m.B) + m.D
 
@@ -84,12 +84,12 @@ def explicit(E: np.ndarray, model: Realization) -> Realization:
         return Realization(np.linalg.solve(E, A), np.linalg.solve(E, B), C, D)
     if size > MAX_EXACT_STATES:
         raise RobustError(f"its E is singular, which is read only up to {MAX_EXACT_STATES} states")
-    found = _exactly(*_without_rounding(E, model))
-    _check(E, model, found)
+    found = _explicit_exactly(*_without_rounding(E, model))
+    _check_same_response(E, model, found)
     return found
 
 
-def _exactly(E: np.ndarray, model: Realization) -> Realization:
+def _explicit_exactly(E: np.ndarray, model: Realization) -> Realization:
     A, B, C, D, size = model.A, model.B, model.C, model.D, len(E)
     exact_E, exact_A = _exact(E), _exact(A)
     shift = next((k for k in range(size + 1) if (exact_A - exact_E * k).det() != 0), None)
@@ -99,16 +99,20 @@ def _exactly(E: np.ndarray, model: Realization) -> Realization:
     T, rank = _split_basis(inverse * exact_E)
     M, driven, seen = T.solve(inverse * exact_E * T), T.solve(inverse * _exact(B)), _exact(C) * T
     slow, instant, inputs, outputs = range(rank), range(rank, size), range(B.shape[1]), range(len(C))
-    N, B2, C2 = _piece(M, instant, instant), _piece(driven, instant, inputs), _piece(seen, outputs, instant)
+    N, B2, C2 = (
+        _submatrix(M, instant, instant),
+        _submatrix(driven, instant, inputs),
+        _submatrix(seen, outputs, instant),
+    )
     derivative = B2
     for _ in instant:
         derivative = N * derivative
         if any(x != 0 for x in (C2 * derivative).entries()):
             raise RobustError("it is improper, with more zeros than poles")
-    rate = _piece(M, slow, slow).inv() if rank else fmpq_mat(0, 0)
+    rate = _submatrix(M, slow, slow).inv() if rank else fmpq_mat(0, 0)
     return Realization(
         _floats(rate + _exact(shift * np.eye(rank))),
-        _floats(rate * _piece(driven, slow, inputs)),
-        _floats(_piece(seen, outputs, slow)),
+        _floats(rate * _submatrix(driven, slow, inputs)),
+        _floats(_submatrix(seen, outputs, slow)),
         _floats(_exact(D) - C2 * B2),
     )

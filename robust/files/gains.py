@@ -12,7 +12,7 @@ from robust.screening.shortlist import Choice
 from robust.selection.local_model import LocalModel
 
 
-def _found(path: object, names: Sequence[str], known: Sequence[str], kind: str) -> list[str]:
+def _matched_names(path: object, names: Sequence[str], known: Sequence[str], kind: str) -> list[str]:
     matches = [match_name(name, known) for name in names]
     for name, match in zip(names, matches, strict=True):
         if match is None:
@@ -38,8 +38,8 @@ def read_choice(
         raise RobustError("With a gain table, give either --inputs and --outputs, or --cost.")
     gains = read_model(path)
     hessians = None if cost is None else read_model(cost)
-    inputs = _found(path, hessians.outputs if hessians else inputs, gains.inputs, "column")
-    outputs = _found(path, outputs, gains.outputs, "row")
+    inputs = _matched_names(path, hessians.outputs if hessians else inputs, gains.inputs, "column")
+    outputs = _matched_names(path, outputs, gains.outputs, "row")
     noise_column = match_name("noise", gains.inputs)
     disturbances = [name for name in gains.inputs if name not in (*inputs, noise_column)]
     sensors = [name for name in gains.outputs if name not in outputs]
@@ -47,7 +47,7 @@ def read_choice(
         raise RobustError(f"{path}: it needs a column for a disturbance, and a row for a measurement.")
     if noise is None and noise_column is None:
         raise RobustError(f"{path}: give the sensors' noise, in a column named noise or with --noise.")
-    sized = _found(path, list(sizes), disturbances, "disturbance")
+    sized = _matched_names(path, list(sizes), disturbances, "disturbance")
     size_of = dict(zip(sized, sizes.values(), strict=True))
     missing = [name for name in disturbances if name not in size_of]
     if missing:
@@ -61,6 +61,6 @@ def read_choice(
         G1 = gains[outputs, inputs](0).real
         Gd1 = gains[outputs, disturbances](0).real
         return Choice(LocalModel.for_outputs(G1, Gd1, Gy, Gyd, Wd, Wn), tuple(sensors))
-    columns = _found(cost, inputs + disturbances, hessians.inputs, "column")
+    columns = _matched_names(cost, inputs + disturbances, hessians.inputs, "column")
     Juu, Jud = np.hsplit(hessians[:, columns](0).real, [len(inputs)])
     return Choice(LocalModel(Gy, Gyd, Juu, Jud, Wd, Wn), tuple(sensors))

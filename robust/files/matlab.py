@@ -99,7 +99,7 @@ def _entries(name: str, value: Any, depth: int = 0) -> Iterator[_Entry]:
             yield _Entry(f"{name}({k + 1})" if count > 1 else name, value, k)
     elif depth < MAX_DEPTH:
         is_object = hasattr(value, "classname")
-        for inner_name, inner in _within(name, value):
+        for inner_name, inner in _nested_values(name, value):
             found = (
                 [_Entry(name, inner)] if isinstance(inner, dict) else _entries(inner_name, inner, depth + 1)
             )
@@ -107,7 +107,7 @@ def _entries(name: str, value: Any, depth: int = 0) -> Iterator[_Entry]:
                 yield entry._replace(only_by_name=True) if is_object else entry
 
 
-def _within(name: str, value: Any) -> list[tuple[str, Any]]:
+def _nested_values(name: str, value: Any) -> list[tuple[str, Any]]:
     is_array = isinstance(value, np.ndarray)
     if is_array and value.dtype.names and value.size > 1:
         return [(f"{name}({k})", np.array(item)) for k, item in enumerate(value.ravel("F"), 1)]
@@ -187,7 +187,7 @@ def _named_entry(entries: list[_Entry], variables: dict[str, Any], name: str) ->
     raise RobustError(f"there is no variable {name!r}. {suggest(name, [entry.name for entry in entries])}")
 
 
-def _chosen(variables: dict[str, Any], name: str | None, frequency: str | None) -> _Entry:
+def _chosen_entry(variables: dict[str, Any], name: str | None, frequency: str | None) -> _Entry:
     names = [key for key in variables if key not in (frequency, *SAMPLE_TIME_NAMES)]
     every = (
         entry for key in (names if name is None else variables) for entry in _entries(key, variables[key])
@@ -235,7 +235,7 @@ def read_variable(
     variables = _variables(path)
     frequency = _frequency_name(variables)
     try:
-        entry = _chosen(variables, variable, frequency)
+        entry = _chosen_entry(variables, variable, frequency)
     except RobustError as error:
         raise RobustError(f"{path}: {error}") from None
     except KeyError as unknown:

@@ -108,7 +108,7 @@ class _Object(NamedTuple):
         return SignalNames(_names(self.outer, "inputname", inputs), _names(self.outer, "outputname", outputs))
 
 
-def _samples(delay: float) -> int:
+def _delay_in_samples(delay: float) -> int:
     if not (0 <= delay <= MAX_SAMPLES and delay == round(delay)):
         raise RobustError(f"its delay of {delay:g} samples is not a whole number from 0 to {MAX_SAMPLES}")
     return round(delay)
@@ -127,7 +127,7 @@ def _from_fractions(model: _Object, rows: list[list[Fraction]]) -> Any:
     if model.dt:
         import control
 
-        shifts = np.vectorize(_samples)(delays + model.element_delays)
+        shifts = np.vectorize(_delay_in_samples)(delays + model.element_delays)
         num = [[top for top, _, _ in row] for row in rows]
         den = [
             [np.pad(bottom, (0, shifts[i, j])) for j, (_, bottom, _) in enumerate(row)]
@@ -204,7 +204,7 @@ def _process(fields: Fields) -> Fraction:
     return _number(fields["kp"]) * np.array([zero, 1.0]), reduce(np.convolve, factors), delay
 
 
-def _estimated(model: _Object, fraction: Callable[[Fields], Fraction]) -> Any:
+def _estimated_model(model: _Object, fraction: Callable[[Fields], Fraction]) -> Any:
     shape = model.delays("output").size, model.delays("input").size
     elements = np.asarray(model.data["structure"], object)
     if elements.size != math.prod(shape) or elements.shape not in ((), shape):
@@ -223,7 +223,7 @@ def _idtf(model: _Object) -> Any:
             num, den = (np.pad(side, (0, max(len(num), len(den)) - len(side))) for side in (num, den))
         return num, den, _number(fields["iodelay"])
 
-    return _estimated(model, fraction)
+    return _estimated_model(model, fraction)
 
 
 def _frd(model: _Object) -> Any:
@@ -249,7 +249,7 @@ def _delay_lines(delays: np.ndarray, dt: float) -> System:
         return TransferMatrix.from_arrays(np.eye(len(delays)), 0, np.diag(delays))
     registers = [
         Realization(np.eye(n, k=-1), np.eye(n, 1), np.eye(1, n, n - 1), np.full((1, 1), float(n == 0)))
-        for n in map(_samples, delays)
+        for n in map(_delay_in_samples, delays)
     ]
     return StateSpace(appended(registers), dt=dt)
 
@@ -309,7 +309,7 @@ READERS: dict[str, Callable[[_Object], Any]] = {
     "zpk": _zpk,
     "frd": _frd,
     "pid": _pid,
-    "idproc": lambda model: _estimated(model, _process),
+    "idproc": lambda model: _estimated_model(model, _process),
     "idtf": _idtf,
 }
 

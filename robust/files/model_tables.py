@@ -139,7 +139,7 @@ def _first_order(table: Table, cells: list[str], row: int, roles: dict[str, int]
         raise table.error(row, roles["gain"], f"{error}.") from None
 
 
-def _typed(table: Table, cell: str, row: int, column: int) -> Element:
+def _element_in_cell(table: Table, cell: str, row: int, column: int) -> Element:
     if cell in BLANKS:
         return ()
     inside = cell[1:-1].strip()
@@ -217,7 +217,7 @@ def _matrix_entries(table: Table, inputs: Sequence[str], output: _Names, input_:
         for k in columns:
             if not cells[k] and k not in named:
                 continue
-            element = _typed(table, cells[k], row, k)
+            element = _element_in_cell(table, cells[k], row, k)
             if k not in named:
                 raise table.error(table.header_row, k, "a signal's name is missing.")
             if not cells[k]:

@@ -39,7 +39,8 @@ def quality_columns(table: Table, clock: list[int]) -> dict[int, int]:
     stand_left = bool(bare) and bare[0] - 1 in (-1, *clock)
     for k in bare:
         beside = [other for other in values if (other > k) == stand_left]
-        found |= {k: beside[0 if stand_left else -1]} if beside else {}
+        if beside:
+            found[k] = beside[0] if stand_left else beside[-1]
     return found
 
 

@@ -54,7 +54,7 @@ def _is_a_signal(table: Table, column: int) -> bool:
     return is_value and opc_code(cell) not in OPC_GOOD and table.header.count(table.header[column]) == 1
 
 
-def _wanted(table: Table, signals: Sequence[str] | None, clock: list[int]) -> dict[str, int]:
+def _signal_columns(table: Table, signals: Sequence[str] | None, clock: list[int]) -> dict[str, int]:
     available = {name: k for k, name in enumerate(table.header) if name and k not in clock}
     if signals is None:
         flags = [k for k in quality_columns(table, clock) if not _is_a_signal(table, k)]
@@ -149,7 +149,7 @@ class _Rows(NamedTuple):
     flags: list[Flags]
 
 
-def _read(table: Table, clock: Clock, columns: list[int], dates: str | None = None) -> _Rows:
+def _read_rows(table: Table, clock: Clock, columns: list[int], dates: str | None = None) -> _Rows:
     rows, times, values = array("q"), array("d"), array("d")
     table.check_distinct([*clock.columns, *columns])
     pairs = quality_columns(table, clock.columns).items()
@@ -324,12 +324,12 @@ def load_record(
         columns = columns.split(",") if isinstance(columns, str) else check_names("columns", columns)
     table = read_table(path, columns, NO_HEADER, uses_all=False)
     clock = find_clock(table, signals or (), time) if sample_time is None else _unused_clock(table, signals)
-    wanted = _wanted(table, signals, clock.columns)
+    wanted = _signal_columns(table, signals, clock.columns)
     if sample_time is None:
-        rows = _read(table, clock, list(wanted.values()), dates)
+        rows = _read_rows(table, clock, list(wanted.values()), dates)
         times, how = _times(table, clock, rows, time_unit, dates)
     else:
-        rows = _read(table, Clock([], "", named=False), list(wanted.values()))
+        rows = _read_rows(table, Clock([], "", named=False), list(wanted.values()))
         times, how = _counted_times(
             rows.numbers, check_number("--sample-time", sample_time, POSITIVE), time_unit
         )

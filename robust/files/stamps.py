@@ -59,8 +59,10 @@ def _day_starts(date: str, dots_settle: bool) -> tuple[float, float]:
         days = 2, 2
     elif fields[0].isalpha():
         days = 1, 1
+    elif fields[1].isalpha() or (date.startswith(f"{fields[0]}.") and dots_settle):
+        days = 0, 0
     else:
-        days = 0, 0 if fields[1].isalpha() or (date.startswith(f"{fields[0]}.") and dots_settle) else 1
+        days = 0, 1
     return _day_start(fields, days[0]), _day_start(fields, days[1])
 
 

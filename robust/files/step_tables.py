@@ -69,7 +69,7 @@ def _path(
     return paths[0]
 
 
-def _numbers(table: Table, at: int, columns: Sequence[int]) -> np.ndarray:
+def _read_columns(table: Table, at: int, columns: Sequence[int]) -> np.ndarray:
     """Return the times and then these columns, with NaN for a blank."""
     rows: list[list[float]] = []
     for row, cells in table.rows:
@@ -102,7 +102,7 @@ def read_steps(
             paths[path] = k
     if not 0 < len(paths) <= MAX_PATHS:
         raise RobustError(f"{table.name}: expected 1 to {MAX_PATHS} columns OUTPUT/INPUT beside the time.")
-    times, *columns = _numbers(table, at, [*paths.values(), *unnamed]).T
+    times, *columns = _read_columns(table, at, [*paths.values(), *unnamed]).T
     for k, values in zip(unnamed, columns[len(paths) :], strict=True):
         if not np.isnan(values).all():
             raise table.error(table.header_row, k, "this column has numbers, but no name.")

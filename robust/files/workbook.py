@@ -55,7 +55,7 @@ def _chosen_sheet(workbook: Any, file: Path, sheet: str) -> str:
     return sheet or used[0]
 
 
-def _named(root: ElementTree.Element, tag: str) -> list[dict[str, str]]:
+def _attributes_of(root: ElementTree.Element, tag: str) -> list[dict[str, str]]:
     """Return the attributes of each element with this tag, without their namespaces."""
     return [
         {key.rpartition("}")[2]: x for key, x in found.items()} for found in root.iterfind(f".//{{*}}{tag}")
@@ -73,19 +73,19 @@ def _layout(content: bytes, title: str) -> tuple[list[Merge], bool]:
 
         def targets(folder: str, name: str) -> list[tuple[dict[str, str], str]]:
             links = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
-            found = _named(links, "Relationship")
+            found = _attributes_of(links, "Relationship")
             return [(x, posixpath.normpath(posixpath.join(folder, x["Target"])).lstrip("/")) for x in found]
 
         main = next(path for link, path in targets("", "") if link["Type"].endswith("officeDocument"))
         book = ElementTree.fromstring(archive.read(main))
-        key = next(sheet["id"] for sheet in _named(book, "sheet") if sheet["name"] == title)
+        key = next(sheet["id"] for sheet in _attributes_of(book, "sheet") if sheet["name"] == title)
         part = next(path for link, path in targets(*posixpath.split(main)) if link["Id"] == key)
         ranges, text = set[bytes](), b""
         with archive.open(part) as sheet:
             for chunk in iter(lambda: sheet.read(CHUNK), b""):
                 text = text[-OVERLAP:] + chunk
                 ranges.update(_MERGE.findall(text))
-    uncalculated = any(x.get("fullCalcOnLoad") in ("1", "true") for x in _named(book, "calcPr"))
+    uncalculated = any(x.get("fullCalcOnLoad") in ("1", "true") for x in _attributes_of(book, "calcPr"))
     return [Merge(*range_boundaries(found.decode())) for found in ranges], uncalculated
 
 

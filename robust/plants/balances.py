@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 
 import numpy as np
 
-TINY = 1e-30  # the complex step
+COMPLEX_STEP = 1e-30  # the imaginary step by which derivatives are taken
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,15 +96,15 @@ class Stages:
 
 def by_states(function: Callable[[np.ndarray], np.ndarray], point: np.ndarray) -> np.ndarray:
     """Return the Jacobian of a function that takes a batch of points."""
-    batch = point + 1j * TINY * np.eye(point.size).reshape(-1, *point.shape)
-    return function(batch).imag.reshape(point.size, -1).T / TINY
+    batch = point + 1j * COMPLEX_STEP * np.eye(point.size).reshape(-1, *point.shape)
+    return function(batch).imag.reshape(point.size, -1).T / COMPLEX_STEP
 
 
 def by_values(
     function: Callable[[Mapping[str, Any]], np.ndarray], values: Mapping[str, float], names: Iterable[str]
 ) -> np.ndarray:
     """Return the Jacobian by these inputs or disturbances."""
-    columns = [function({**values, name: values[name] + 1j * TINY}).imag.ravel() for name in names]
+    columns = [function({**values, name: values[name] + 1j * COMPLEX_STEP}).imag.ravel() for name in names]
     if not columns:
         return np.zeros((function(values).size, 0))
-    return np.array(columns).T / TINY
+    return np.array(columns).T / COMPLEX_STEP

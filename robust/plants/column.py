@@ -108,15 +108,15 @@ class Column:
     def _dynamics(self) -> Dynamics:
         return Dynamics(self.state, self.state.stages.outflow_gains)
 
-    def _movable(self, names: Collection[str]) -> list[str]:
+    def _checked_names(self, names: Collection[str]) -> list[str]:
         names = check_names("the inputs and disturbances", names)
         for name in names:
             check_choice("input or disturbance", name, self.inputs + self.disturbances)
         return list(names)
 
-    def _numbers(self, values: Mapping[str, Any]) -> dict[str, float]:
+    def _checked_values(self, values: Mapping[str, Any]) -> dict[str, float]:
         check_kind("The inputs and disturbances", values, Mapping, "a dict of numbers by name")
-        return {name: check_number(name, values[name], -LARGEST) for name in self._movable(values)}
+        return {name: check_number(name, values[name], -LARGEST) for name in self._checked_names(values)}
 
     def at(
         self, hold: Mapping[Any, float] | None = None, free: Sequence[str] | None = None, **values: float
@@ -151,12 +151,12 @@ class Column:
         hold = {key: check_number(f"hold[{key!r}]", value, -LARGEST) for key, value in (hold or {}).items()}
         if free is None:
             free = [name for name in self.inputs if name not in values] if hold else []
-        free = self._movable(free)
+        free = self._checked_names(free)
         if len(free) != len(hold) or set(free) & set(values):
             raise RobustError(
                 f"To hold {len(hold)} signals, name as many inputs in `free`, and give those no value."
             )
-        return replace(self, state=continued(self.state, self._numbers(values), hold, free))
+        return replace(self, state=continued(self.state, self._checked_values(values), hold, free))
 
     def gains(self, signals: Sequence[Any], by: Sequence[str] | None = None) -> np.ndarray:
         """Return the steady-state gains.
@@ -174,7 +174,7 @@ class Column:
             With a row for each signal.
         """
         return sensitivities(
-            self.state, check_list("signals", signals), self._movable(self.inputs if by is None else by)
+            self.state, check_list("signals", signals), self._checked_names(self.inputs if by is None else by)
         )
 
     def time_constants(self) -> np.ndarray:
@@ -217,7 +217,7 @@ class Column:
         RobustError
             If the column is not stable at this steady state.
         """
-        by = self._movable(self.inputs + self.disturbances if by is None else by)
+        by = self._checked_names(self.inputs + self.disturbances if by is None else by)
         signals = check_names("signals", signals)
         check_kind("delays", delays, Mapping | None, "a dict of dead times by signal")
         if not (signals and by):
@@ -251,7 +251,7 @@ class Column:
             If a stage runs dry.
         """
         times = np.array(check_numbers("time", np.atleast_1d(time)))
-        given = {**self.state.given, **self._numbers(values)}
+        given = {**self.state.given, **self._checked_values(values)}
         rising = len(times) > 0 and (np.diff(times) > 0).all()
         if not (rising and times[0] >= 0 and times[-1] > 0):
             raise RobustError("time must be finite and rising, from 0 or later.")
@@ -357,5 +357,5 @@ class Column:
         """
         error, fixed_error = check_number("error", error, 0), check_number("fixed_error", fixed_error, 0)
         return temperature_criteria(
-            self._two_product(), fixed, self._numbers(disturbances), error, fixed_error
+            self._two_product(), fixed, self._checked_values(disturbances), error, fixed_error
         )

@@ -14,7 +14,7 @@ from robust._support.errors import RobustError, suggest
 from robust.plants.balances import Stages
 
 
-def _numbers(value: ArrayLike) -> np.ndarray:
+def _numeric_array(value: ArrayLike) -> np.ndarray:
     """Return it as an array, which may be complex, since slopes are taken by a complex step."""
     if (array := np.asarray(value)).dtype.kind not in "iufc":
         raise RobustError(f"The logarithm needs numbers, not {value!r}.")
@@ -50,7 +50,7 @@ def log_composition(light: ArrayLike, heavy: ArrayLike) -> np.ndarray:
     >>> round(float(log_composition(0.99, 0.01)), 2)
     4.6
     """
-    return _log_ratio(_numbers(light), _numbers(heavy), "both key components to be present")
+    return _log_ratio(_numeric_array(light), _numeric_array(heavy), "both key components to be present")
 
 
 def log_temperature(T: ArrayLike, light: float, heavy: float) -> np.ndarray:
@@ -78,8 +78,10 @@ def log_temperature(T: ArrayLike, light: float, heavy: float) -> np.ndarray:
     >>> round(float(log_temperature(70, 65, 100)), 2)
     1.79
     """
-    T = _numbers(T)
-    return _log_ratio(_numbers(heavy) - T, T - _numbers(light), "a temperature between the two references")
+    T = _numeric_array(T)
+    return _log_ratio(
+        _numeric_array(heavy) - T, T - _numeric_array(light), "a temperature between the two references"
+    )
 
 
 class UnknownSignal(RobustError, KeyError):

@@ -67,7 +67,7 @@ def _check_flows(stages: Stages, x: np.ndarray, values: Mapping[str, float]) -> 
         raise RobustError(f"There is no steady state at these inputs: {why}.")
 
 
-def _stepped(x: np.ndarray, change: np.ndarray) -> np.ndarray:
+def _next_compositions(x: np.ndarray, change: np.ndarray) -> np.ndarray:
     moved = np.maximum(x + change.reshape(x.shape), LEAST_LEFT * x)
     return moved / moved.sum(axis=1, keepdims=True)
 
@@ -93,7 +93,7 @@ def from_scratch(stages: Stages, values: Mapping[str, float]) -> Signals:
         pace *= SPEED_UP if size < TOLERATED_RISE * before else SLOW_DOWN
         before = size
         implicit = flow / pace * np.eye(x.size) - _jacobian(stages, x, values, [], [])
-        x = _stepped(x, np.linalg.solve(implicit, residual))
+        x = _next_compositions(x, np.linalg.solve(implicit, residual))
     raise RobustError("The steady state did not converge.")
 
 
@@ -117,7 +117,7 @@ def _newton(
         x_change, input_changes = np.split(change, [x.size])
         if not np.abs(x_change).max() < MAX_CHANGE:
             return None
-        x = _stepped(x, x_change)
+        x = _next_compositions(x, x_change)
         values.update(
             {name: values[name] + move for name, move in zip(free, input_changes.tolist(), strict=True)}
         )

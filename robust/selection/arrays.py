@@ -10,7 +10,7 @@ from robust._support.errors import RobustError
 TINY = 1e-300  # keeps a divisor from being zero, and is lost in any other
 
 
-def _real(name: str, value: ArrayLike) -> np.ndarray:
+def _real_array(name: str, value: ArrayLike) -> np.ndarray:
     try:
         array = np.array(value, float) if np.isrealobj(value) else None
     except (TypeError, ValueError):
@@ -25,7 +25,7 @@ def matrix(name: str, value: ArrayLike, rows: int | None = None, cols: int | Non
 
     A plain list is taken as a column, or as a row where there can be only one.
     """
-    array = _real(name, value)
+    array = _real_array(name, value)
     if array.ndim < 2:
         array = array.reshape((1, -1) if rows == 1 else (-1, 1))
     height, width = array.shape
@@ -37,7 +37,7 @@ def matrix(name: str, value: ArrayLike, rows: int | None = None, cols: int | Non
 
 def magnitudes(name: str, value: ArrayLike, size: int) -> np.ndarray:
     """Return `size` magnitudes, from one number for all, a vector, or a diagonal matrix."""
-    array = _real(name, value)
+    array = _real_array(name, value)
     if array.shape == (size, size) and not (array - np.diag(np.diag(array))).any():
         array = np.diag(array)
     if array.shape not in ((), (size,)) or (array < 0).any():

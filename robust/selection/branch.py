@@ -130,7 +130,7 @@ class _Search:
     def information(self, masks: np.ndarray) -> np.ndarray:
         return self.base + (masks @ self.outer).reshape(-1, *self.base.shape)
 
-    def _rough(self, masks: np.ndarray) -> np.ndarray:
+    def _rough_losses(self, masks: np.ndarray) -> np.ndarray:
         covariance = self.C @ np.linalg.solve(self.information(masks), self.C.T[None])
         if self.problem.average:
             return np.einsum("kii->k", covariance)
@@ -152,14 +152,14 @@ class _Search:
             swaps = (mask ^ leaving[:, None] ^ entering).reshape(-1, len(mask))
             if len(swaps) == 0 or time.monotonic() > deadline:
                 return
-            values = self._rough(swaps)
+            values = self._rough_losses(swaps)
             for k in np.argsort(values)[: self.top]:
                 self.offer(swaps[k])
-            if values.min() >= self._rough(mask[None])[0] * (1 - TIE):
+            if values.min() >= self._rough_losses(mask[None])[0] * (1 - TIE):
                 return
             mask = swaps[values.argmin()]
 
-    def _forms(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _quadratic_forms(self, matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return each matrix's eigenvalues, zᵀM⁻¹z for every row, and whether M is regular enough for that."""
         values = np.linalg.eigvalsh(matrices)
         safe = np.abs(values).min(axis=1) > SINGULAR * np.abs(values).max(axis=1)
@@ -207,14 +207,14 @@ class _Search:
         penalty = (self.C.T @ self.C) / limit[:, None, None]
 
         # Downward.
-        values, weight, safe = self._forms(most - penalty)
+        values, weight, safe = self._quadratic_forms(most - penalty)
         alive &= (values[:, 0] > 0) | ~safe
         take |= safe[:, None] & (weight > 1 + FORM_ERROR)
 
         # Upward.
         tight = np.flatnonzero(alive & (missing <= len(self.base)))
         if len(tight):
-            values, forms, safe = self._forms(least[tight] - penalty[tight])
+            values, forms, safe = self._quadratic_forms(least[tight] - penalty[tight])
             negative = (values < -SINGULAR * np.abs(values).max(axis=1, keepdims=True)).sum(axis=1)
             alive[tight] = negative <= missing[tight]
             all_needed = safe & (negative == missing[tight])

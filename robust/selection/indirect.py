@@ -43,7 +43,7 @@ class IndirectControl:
     noise_amplification: float
 
 
-def _checked(
+def _checked_gains(
     G1: ArrayLike, Gd1: ArrayLike, Gy: ArrayLike, Gyd: ArrayLike, Wn: ArrayLike
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return [G1 Gd1], [Gy Gyd] and the noise."""
@@ -116,7 +116,7 @@ def indirect_control(
     >>> found.H.round(3), found.perfect
     (array([[0.5, 0.5]]), True)
     """
-    primary, measured, noise = _checked(G1, Gd1, Gy, Gyd, Wn)
+    primary, measured, noise = _checked_gains(G1, Gd1, Gy, Gyd, Wn)
     nu, nd = len(primary), primary.shape[1] - len(primary)
     Pc0 = np.eye(nu) if Pc0 is None else matrix("Pc0", Pc0, nu, nu)
     if rank_deficient(Pc0):
@@ -192,7 +192,7 @@ def indirect_subsets(
     (1, 2)
     """
     check_choice("rule", rule, ("exact", "min_singular_value"))
-    primary, measured, noise = _checked(G1, Gd1, Gy, Gyd, Wn)
+    primary, measured, noise = _checked_gains(G1, Gd1, Gy, Gyd, Wn)
     nu, k = primary.shape
     if len(measured) < k or rank_deficient(measured):
         raise RobustError(

@@ -209,13 +209,13 @@ class LocalModel:
     def _errors(self, rows: Sequence[int]) -> np.ndarray:
         return np.hstack([self.F[list(rows)] * self.Wd, np.diag(self.Wn[list(rows)])])
 
-    def _rows(self, indices: Iterable[int] | None, needed: int) -> list[int]:
+    def _checked_rows(self, indices: Iterable[int] | None, needed: int) -> list[int]:
         rows = positions("indices", indices, len(self.Gy))
         if len(rows) < needed:
             raise RobustError(f"This needs at least {needed} measurements, but has {len(rows)}.")
         return rows
 
-    def _judged(self, rows: Sequence[int], H: np.ndarray) -> Combination:
+    def _combination_with(self, rows: Sequence[int], H: np.ndarray) -> Combination:
         M = np.linalg.solve(H @ self._gain[list(rows)], H @ self._errors(rows))
         worst = float(np.linalg.norm(M, 2) ** 2 / 2)
         return Combination(tuple(rows), worst, H, worst, float(np.sum(M**2) / (6 * M.shape[1])))
@@ -239,7 +239,7 @@ class LocalModel:
         RobustError
             If the inputs cannot hold these combinations.
         """
-        rows = self._rows(indices, len(self.Juu))
+        rows = self._checked_rows(indices, len(self.Juu))
         H = matrix("H", H, len(self.Juu), len(rows))
         gain = H @ self.Gy[rows]
         rounding = CANCELLED * np.abs(H) @ np.abs(self.Gy[rows])
@@ -247,9 +247,11 @@ class LocalModel:
             raise RobustError(
                 "H·Gy is singular: the inputs cannot hold these combinations, and the loss is infinite."
             )
-        return self._judged(rows, H)
+        return self._combination_with(rows, H)
 
-    def _least(self, rows: Sequence[int], exact: np.ndarray, errors: np.ndarray) -> np.ndarray | None:
+    def _least_error_matrix(
+        self, rows: Sequence[int], exact: np.ndarray, errors: np.ndarray
+    ) -> np.ndarray | None:
         """Return the H with H·exact = [I 0] that minimizes ‖H·errors‖. Zero noise is no special case."""
         unit = np.linalg.norm(np.hstack([exact, errors]), axis=1, keepdims=True) + TINY
         exact, errors = exact / unit, errors / unit
@@ -280,11 +282,11 @@ class LocalModel:
         RobustError
             If Gy is singular on these measurements.
         """
-        rows = self._rows(indices, len(self.Juu))
-        H = self._least(rows, self._gain[rows], self._errors(rows))
+        rows = self._checked_rows(indices, len(self.Juu))
+        H = self._least_error_matrix(rows, self._gain[rows], self._errors(rows))
         if H is None:
             raise RobustError("Gy is singular on these measurements, so H·Gy is singular for every H.")
-        return self._judged(rows, H)
+        return self._combination_with(rows, H)
 
     def null_space(self, indices: Iterable[int] | None = None) -> Combination:
         """Return an H with H F = 0 and orthonormal rows (Alstad, eq 20). Extra measurements lower the noise.
@@ -303,19 +305,19 @@ class LocalModel:
         RobustError
             Without an independent measurement for each input and disturbance.
         """
-        rows = self._rows(indices, len(self.Juu))
+        rows = self._checked_rows(indices, len(self.Juu))
         unit = np.abs(self.Gyd[rows]) + np.abs(self.Gyd - self.F)[rows]
         F = np.where(np.abs(self.F[rows]) > CANCELLED * unit, self.F[rows], 0)
         F = F / (np.linalg.norm(F, axis=0) + TINY)
         _, gains, V = np.linalg.svd(F, full_matrices=False)
         directions = F @ V[gains > INDEPENDENT].T
-        self._rows(rows, len(self.Juu) + directions.shape[1])  # raises if there are too few
-        H = self._least(rows, np.hstack([self._gain[rows], directions]), np.diag(self.Wn[rows]))
+        self._checked_rows(rows, len(self.Juu) + directions.shape[1])  # raises if there are too few
+        H = self._least_error_matrix(rows, np.hstack([self._gain[rows], directions]), np.diag(self.Wn[rows]))
         if H is None:
             raise RobustError(
                 "These measurements cannot tell the inputs from the disturbances: H·Gy would be singular."
             )
-        return self._judged(rows, np.linalg.qr(H.T).Q.T)
+        return self._combination_with(rows, np.linalg.qr(H.T).Q.T)
 
     def _scaled_gain(self) -> np.ndarray:
         span = np.abs(self.F * self.Wd).sum(axis=1) + self.Wn
@@ -334,7 +336,7 @@ class LocalModel:
         float
             The higher, the better.
         """
-        rows = self._rows(indices, len(self.Juu))
+        rows = self._checked_rows(indices, len(self.Juu))
         return float(np.linalg.svd(self._scaled_gain()[rows], compute_uv=False)[-1])
 
     def greedy(self, Wu: ArrayLike, size: int | None = None) -> Combination:
@@ -431,10 +433,10 @@ class LocalModel:
         self.optimal()  # raises if even all the measurements together are singular
 
         def judged(rows: Sequence[int]) -> Combination | None:
-            H = self._least(rows, self._gain[list(rows)], self._errors(rows))
+            H = self._least_error_matrix(rows, self._gain[list(rows)], self._errors(rows))
             if H is None:
                 return None
-            found = self._judged(rows, H)
+            found = self._combination_with(rows, H)
             if by_rule:
                 return replace(found, loss=0.5 / self.scaled_gain(rows) ** 2)
             return replace(found, loss=found.average_loss if average else found.worst_loss)

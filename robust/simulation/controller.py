@@ -68,7 +68,7 @@ class SteppedController:
         self.held = np.zeros(2 * self._outs[-1])  # the blocks' outputs, as lines
 
     @kept
-    def _moving(
+    def _due_blocks(
         self, due: tuple[bool, ...]
     ) -> tuple[list[tuple[_Block, slice, slice]], np.ndarray, np.ndarray]:
         """Return these blocks with their signals, their gains, and what solves for them as they feed each other."""
@@ -86,7 +86,7 @@ class SteppedController:
 
     def read(self, step: int, causes: np.ndarray) -> None:
         """Let the blocks that are due move, for these readings and set points."""
-        self._due, gain, solution = self._moving(tuple(step % every == 0 for every in self._every))
+        self._due, gain, solution = self._due_blocks(tuple(step % every == 0 for every in self._every))
         for block, outs, _ in self._due:
             self._outputs[outs] = block.free
         outside = self._from_causes @ causes + self._from_parts

@@ -169,7 +169,7 @@ def _runaway_size(sensors: Sensors, scenario: Scenario, d: np.ndarray, r: np.nda
     return RUNAWAY * cause * max(1.0, float(gains.max()) / float(weakest_output)) + RUNAWAY_FLOOR
 
 
-def _recorded(
+def _record_run(
     run: Iterator[Sequence[np.ndarray]], shape: tuple[int, ...], steps: int, runaway: float
 ) -> _Record:
     rows, inputs = shape
@@ -258,7 +258,7 @@ def simulate(
     first_setpoints = values_of(scenario.setpoints, rows, step * np.arange(steps))
     causes = engine.Causes(d, r.reshape(steps, -1), first_setpoints, _noise(scenario, sensors, grid))
     run = engine.closed_loop(stepped, controller, causes, limits)
-    record = _recorded(run, sensors.plant.shape, steps, _runaway_size(sensors, scenario, d, r))
+    record = _record_run(run, sensors.plant.shape, steps, _runaway_size(sensors, scenario, d, r))
     time = step * np.arange(record.last + 1, dtype=float)
     ise, iae = _integrated_errors((record.outputs - r)[:, :ny], step)
 

@@ -12,7 +12,7 @@ from robust._support.errors import RobustError
 from robust.analysis.interconnection import Interconnection
 from robust.models.verdict import Rigor
 from robust.tuning.closed_design import ClosedDesign, Outcome
-from robust.tuning.measures import TINY
+from robust.tuning.measures import LEAST_MU
 from robust.tuning.on_grid import FLOOR, GridProblem
 from robust.tuning.point import MET, VIOLATED, Point
 from robust.tuning.problem import ROBUST_STABILITY, WiredGoal, ranges_of
@@ -77,7 +77,8 @@ def _case_curve(
     N, allowance = member.plant.stacks.N(grid.responses_for(member, x[None], F, {})), grid.allowances[goal]
     least = CASE_FLOOR * harmless * allowance if member.measure.is_costly else 0.0
     curve = (
-        np.maximum(member.measure.values(N, slice(None), CASE_RTOL, least)[0], max(least, TINY)) / allowance
+        np.maximum(member.measure.values(N, slice(None), CASE_RTOL, least)[0], max(least, LEAST_MU))
+        / allowance
     )
     # An unstable case may look harmless. That is left to the bound on μ RS, which finds it.
     is_stable = curve.max() < harmless or grid.test(x, F[0], grid.tests_of(member.plant.loop)).stable

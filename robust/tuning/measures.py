@@ -11,7 +11,7 @@ from robust.ssv.scalings import UpperBounds, adjoint
 from robust.ssv.upper import from_scalings, upper_bounds
 from robust.tuning.problem import WiredGoal
 
-TINY = 1e-100  # replaces a μ of 0
+LEAST_MU = 1e-100  # replaces a μ of 0
 PILOT = slice(2, None, 7)  # frequencies that show roughly how high a curve is
 PILOT_RTOL = 1e-2
 RTOL = 1e-6
@@ -36,7 +36,7 @@ class Linearized(NamedTuple):
 
 def by_entries(N: np.ndarray, bounds: UpperBounds) -> np.ndarray:
     """Return the slopes of log μ. At the best scalings, their own change has no first-order effect."""
-    value = np.maximum(bounds.value, TINY)
+    value = np.maximum(bounds.value, LEAST_MU)
     if bounds.structure.all_full:
         from robust.tuning.kernels.slopes import by_scaled_entries
 
@@ -64,7 +64,7 @@ def linearized(
         bounds = from_scalings(N, structure, rtol, enough, start.d, True, SETTLED)
     else:
         bounds = upper_bounds(N, structure, rtol=rtol, enough=enough, dual=True, start=start)
-    return Linearized(np.log(np.maximum(bounds.value, TINY)), by_entries(N, bounds), bounds)
+    return Linearized(np.log(np.maximum(bounds.value, LEAST_MU)), by_entries(N, bounds), bounds)
 
 
 class PeakMu:
@@ -164,7 +164,7 @@ class WorstGain(PeakMu):
             )
             by_gain = (by_entry * N[high])[:, :, self.structure.places[-1].cols].real.sum(axis=(1, 2))
             by_N[high] = by_entry / np.maximum(by_gain, LEAST_SHARE)[:, None, None]
-        return np.log(np.maximum(gains, TINY)), by_N
+        return np.log(np.maximum(gains, LEAST_MU)), by_N
 
 
 class StepError(PeakMu):
@@ -208,6 +208,6 @@ class StepError(PeakMu):
     def linearized(self, N: np.ndarray, rtol: float, enough: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         errors, by_N = N[self.entries], np.zeros(N.shape, complex)
         value, slopes = self._with_slopes(errors.reshape(len(N), -1))
-        value = max(value, TINY)
+        value = max(value, LEAST_MU)
         by_N[self.entries] = slopes.reshape(errors.shape) / value
         return np.log([value]), by_N

@@ -8,7 +8,7 @@ from robust.controllers.blocks import Parameters
 from robust.controllers.tunable import Tunable
 from robust.models.verdict import Rigor
 from robust.tuning.closed_design import ClosedDesign, ClosedLoops
-from robust.tuning.measures import RTOL, TINY, Which
+from robust.tuning.measures import LEAST_MU, RTOL, Which
 from robust.tuning.members import Member, Plant
 from robust.tuning.phase_test import Fixed, PhaseTest, Verdict
 from robust.tuning.plant_set import PlantSet
@@ -99,7 +99,7 @@ class GridProblem(PlantSet):
                 heights = measure.heights(N) if expected is None else allowance * expected[wanted, None]
                 enough = floor * np.where(np.isfinite(heights), heights, 0)
             found = np.maximum(measure.values(N, thinned, rtol, enough), enough)
-            curves[wanted, k, : found.shape[1]] = np.log(np.maximum(found, TINY) / allowance)
+            curves[wanted, k, : found.shape[1]] = np.log(np.maximum(found, LEAST_MU) / allowance)
         curves[np.isnan(curves)] = np.inf
         return [Point(x, own, is_hard) for x, own in zip(xs, curves, strict=True)]
 

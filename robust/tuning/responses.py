@@ -13,7 +13,7 @@ from robust.controllers.blocks import IMAGINARY_STEP
 from robust.controllers.scales import TimeScales
 from robust.models.response.grid import Scales, distinct, frequency_grid
 from robust.ssv.blocks import Block, Full, Structure, structure_of
-from robust.tuning.measures import TINY
+from robust.tuning.measures import LEAST_MU
 
 PER_DECADE = 7
 MARGIN = 20.0, 15.0  # how far the grid's dense part reaches below and above the plant's dynamics
@@ -68,7 +68,7 @@ def _turn_of(P: np.ndarray, span: slice, is_full: bool) -> _Turn:
     middle = P[len(P) // 2, span][:, used]
     used = used[
         scipy.linalg.qr(
-            middle / (np.abs(middle).max(axis=0) + TINY), mode="r", pivoting=True, check_finite=False
+            middle / (np.abs(middle).max(axis=0) + LEAST_MU), mode="r", pivoting=True, check_finite=False
         )[1]
     ]
     sizes = np.abs(_triangular(P[:: 1 + len(P) // RANK_PROBES, span][:, :, used]))

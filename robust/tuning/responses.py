@@ -13,7 +13,6 @@ from robust.controllers.blocks import IMAGINARY_STEP
 from robust.controllers.scales import TimeScales
 from robust.models.response.grid import Scales, distinct, frequency_grid
 from robust.ssv.blocks import Block, Full, Structure, structure_of
-from robust.tuning.measures import LEAST_MU
 
 PER_DECADE = 7
 MARGIN = 20.0, 15.0  # how far the grid's dense part reaches below and above the plant's dynamics
@@ -28,6 +27,7 @@ LARGEST_CANCELLATION = 1e9  # of an entry of the open loop, which closing the lo
 SLOWEST_RATE = 11  # about where the plant's lies among the grid's points
 # From there to an entry's usual size. A plant of high order has all but vanished by mid-grid.
 STEEPEST_FALL = 1e4
+LEAST_DIVISOR = 1e-100  # keeps the size of a column of zeros from being 0
 
 
 def tuning_grid(scales: TimeScales, roots: np.ndarray) -> np.ndarray:
@@ -68,7 +68,7 @@ def _turn_of(P: np.ndarray, span: slice, is_full: bool) -> _Turn:
     middle = P[len(P) // 2, span][:, used]
     used = used[
         scipy.linalg.qr(
-            middle / (np.abs(middle).max(axis=0) + LEAST_MU), mode="r", pivoting=True, check_finite=False
+            middle / (np.abs(middle).max(axis=0) + LEAST_DIVISOR), mode="r", pivoting=True, check_finite=False
         )[1]
     ]
     sizes = np.abs(_triangular(P[:: 1 + len(P) // RANK_PROBES, span][:, :, used]))

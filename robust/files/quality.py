@@ -39,7 +39,8 @@ def quality_columns(table: Table, clock: list[int]) -> dict[int, int]:
     stand_left = bool(bare) and bare[0] - 1 in (-1, *clock)
     for k in bare:
         beside = [other for other in values if (other > k) == stand_left]
-        found |= {k: beside[0 if stand_left else -1]} if beside else {}
+        if beside:
+            found[k] = beside[0] if stand_left else beside[-1]
     return found
 
 
@@ -64,7 +65,7 @@ class Flags:
         self._numbers, self._rows = dict[str, int](), array("i")
 
     def take(self, cells: list[str]) -> bool:
-        """Keep this row's, and return whether it says in words that the value is bad."""
+        """Keep this row's quality flag, and return whether it says in words that the value is bad."""
         flag = cells[self.column][:MAX_QUOTED]
         self._rows.append(self._numbers.setdefault(flag, len(self._numbers)))
         return _is_bad_word(flag)

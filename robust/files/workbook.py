@@ -40,7 +40,7 @@ def _cell_text(value: object) -> str:
 
 
 def _chosen_sheet(workbook: Any, file: Path, sheet: str) -> str:
-    """The sheet that was named, or else the only one in use."""
+    """Return the sheet that was named, or else the only one in use."""
     used = [
         page.title
         for page in workbook.worksheets
@@ -55,34 +55,37 @@ def _chosen_sheet(workbook: Any, file: Path, sheet: str) -> str:
     return sheet or used[0]
 
 
-def _named(root: ElementTree.Element, tag: str) -> list[dict[str, str]]:
-    """The attributes of each such element, without their namespaces."""
+def _attributes_of(root: ElementTree.Element, tag: str) -> list[dict[str, str]]:
+    """Return the attributes of each element with this tag, without their namespaces."""
     return [
         {key.rpartition("}")[2]: x for key, x in found.items()} for found in root.iterfind(f".//{{*}}{tag}")
     ]
 
 
 def _layout(content: bytes, title: str) -> tuple[list[Merge], bool]:
-    """The merged cells, and whether the writer left the formulas uncalculated. Read-only openpyxl tells neither."""
+    """Return the merged cells, and whether the writer left the formulas uncalculated.
+
+    Read-only openpyxl tells neither.
+    """
     from openpyxl.utils import range_boundaries
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
 
         def targets(folder: str, name: str) -> list[tuple[dict[str, str], str]]:
             links = ElementTree.fromstring(archive.read(posixpath.join(folder, "_rels", f"{name}.rels")))
-            found = _named(links, "Relationship")
+            found = _attributes_of(links, "Relationship")
             return [(x, posixpath.normpath(posixpath.join(folder, x["Target"])).lstrip("/")) for x in found]
 
         main = next(path for link, path in targets("", "") if link["Type"].endswith("officeDocument"))
         book = ElementTree.fromstring(archive.read(main))
-        key = next(sheet["id"] for sheet in _named(book, "sheet") if sheet["name"] == title)
+        key = next(sheet["id"] for sheet in _attributes_of(book, "sheet") if sheet["name"] == title)
         part = next(path for link, path in targets(*posixpath.split(main)) if link["Id"] == key)
         ranges, text = set[bytes](), b""
         with archive.open(part) as sheet:
             for chunk in iter(lambda: sheet.read(CHUNK), b""):
                 text = text[-OVERLAP:] + chunk
                 ranges.update(_MERGE.findall(text))
-    uncalculated = any(x.get("fullCalcOnLoad") in ("1", "true") for x in _named(book, "calcPr"))
+    uncalculated = any(x.get("fullCalcOnLoad") in ("1", "true") for x in _attributes_of(book, "calcPr"))
     return [Merge(*range_boundaries(found.decode())) for found in ranges], uncalculated
 
 
@@ -110,7 +113,10 @@ class Sheet:
             raise self._damaged(error) from None
 
     def _damaged(self, error: Exception) -> RobustError:
-        """A damaged archive fails in zipfile, XML or openpyxl, in many ways."""
+        """Return the error for a workbook that cannot be read.
+
+        A damaged archive fails in zipfile, XML or openpyxl, in many ways.
+        """
         return RobustError(f"{self.file}: this is not a readable xlsx workbook ({type(error).__name__}).")
 
     def _lacks_value(self, cell: Any, typed: Any) -> bool:
@@ -139,7 +145,7 @@ class Sheet:
 
 
 def unmerged(rows: Iterator[Row], merges: list[Merge], width: int) -> Iterator[Row]:
-    """With a merged cell's value in each place that it spans, up to this many columns."""
+    """Yield the rows with a merged cell's value in each place that it spans, up to this many columns."""
     waiting = sorted(merges, key=lambda merge: -merge.top)
     active: list[tuple[Merge, str]] = []
     for number, cells in rows:

@@ -13,7 +13,6 @@ from robust.controllers.blocks import IMAGINARY_STEP
 from robust.controllers.scales import TimeScales
 from robust.models.response.grid import Scales, distinct, frequency_grid
 from robust.ssv.blocks import Block, Full, Structure, structure_of
-from robust.tuning.measures import TINY
 
 PER_DECADE = 7
 MARGIN = 20.0, 15.0  # how far the grid's dense part reaches below and above the plant's dynamics
@@ -28,10 +27,11 @@ LARGEST_CANCELLATION = 1e9  # of an entry of the open loop, which closing the lo
 SLOWEST_RATE = 11  # about where the plant's lies among the grid's points
 # From there to an entry's usual size. A plant of high order has all but vanished by mid-grid.
 STEEPEST_FALL = 1e4
+LEAST_DIVISOR = 1e-100  # keeps the size of a column of zeros from being 0
 
 
 def tuning_grid(scales: TimeScales, roots: np.ndarray) -> np.ndarray:
-    """A coarse start. The tuner adds the true peaks to it."""
+    """Return a coarse grid to start from. The tuner adds the true peaks to it."""
     resonances = roots.imag[(roots.real != 0) & (np.abs(roots.real) < RESONANT * roots.imag)]
     dense = frequency_grid(
         Scales(1 / scales.longest, 1 / scales.shortest, scales.longest_delay), PER_DECADE, MARGIN, RIPPLE
@@ -68,7 +68,7 @@ def _turn_of(P: np.ndarray, span: slice, is_full: bool) -> _Turn:
     middle = P[len(P) // 2, span][:, used]
     used = used[
         scipy.linalg.qr(
-            middle / (np.abs(middle).max(axis=0) + TINY), mode="r", pivoting=True, check_finite=False
+            middle / (np.abs(middle).max(axis=0) + LEAST_DIVISOR), mode="r", pivoting=True, check_finite=False
         )[1]
     ]
     sizes = np.abs(_triangular(P[:: 1 + len(P) // RANK_PROBES, span][:, :, used]))
@@ -78,7 +78,7 @@ def _turn_of(P: np.ndarray, span: slice, is_full: bool) -> _Turn:
 
 
 def _turned(P: np.ndarray, turns: list[_Turn]) -> np.ndarray:
-    """Transposed too, so that the columns come next."""
+    """Return P with its rows turned, and transposed so that the columns come next."""
     rows = [*(turn(P) for turn in turns), P[:, turns[-1].span.stop :]]
     return np.concatenate(rows, axis=1).swapaxes(1, 2)
 
@@ -147,7 +147,7 @@ class Stacks(NamedTuple):
         return found
 
     def N(self, K: np.ndarray) -> np.ndarray:
-        """For K shaped (controllers, frequencies, inputs, outputs)."""
+        """Return the closed loops, for K shaped (controllers, frequencies, inputs, outputs)."""
         return self._closed(K, 0).N
 
     def closed(self, K: np.ndarray) -> Closed:
@@ -155,7 +155,7 @@ class Stacks(NamedTuple):
         return Closed(N[0], left, right)
 
     def with_input_errors(self, structure: Structure, size: float) -> "Stacks":
-        """The first blocks alone, and after them ports for a relative error of this size in each input."""
+        """Return the first blocks alone, and after them ports for a relative error of this size in each input."""
         (p, q), (count, _, inputs) = structure.shape, self.P12.shape
         seen = np.broadcast_to(size * np.eye(inputs), (count, inputs, inputs))
         P12 = np.concatenate([self.P12[:, :p], seen], axis=1)

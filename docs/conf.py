@@ -6,6 +6,7 @@ from pathlib import Path
 from pkgutil import resolve_name
 
 from numpydoc.docscrape import NumpyDocString
+from numpydoc.xref import DEFAULT_LINKS
 
 import robust
 
@@ -36,19 +37,25 @@ myst_heading_anchors = 3
 suppress_warnings = ["config.cache"]  # the gallery's settings hold a function
 
 autodoc_typehints = "none"  # the docstrings give them in words
-numpydoc_show_class_members = False
+numpydoc_show_class_members = numpydoc_class_members_toctree = False
 numpydoc_xref_param_type, numpydoc_xref_ignore = True, "all"
-numpydoc_xref_aliases = {name: f"~{path}" for name, path in CLASSES.items()}
-numpydoc_xref_aliases |= {name: name for name in ("bool", "array_like")}  # by default, links to other sites
+numpydoc_xref_aliases = {name: name for name in DEFAULT_LINKS} | CLASSES  # those would link to other sites
 
 
-def _public_methods(path):
-    return [
-        entry.name or entry.type for entry in NumpyDocString(inspect.getdoc(resolve_name(path)))["Methods"]
-    ]
+def _listed(cls, section):
+    entries = NumpyDocString(inspect.getdoc(cls))[section]
+    return [name.strip() for entry in entries for name in (entry.name or entry.type).split(",")]
 
 
-autosummary_context = {"public_methods": {path: _public_methods(path) for path in CLASSES.values()}}
+autosummary_context = {
+    "public_methods": {path: _listed(resolve_name(path), "Methods") for path in CLASSES.values()}
+}
+
+# numpydoc would show a property's own short docstring in place of what its class says of it.
+for cls in map(resolve_name, CLASSES.values()):
+    for name in _listed(cls, "Attributes"):
+        if hasattr(type(member := inspect.getattr_static(cls, name, None)), "__get__"):
+            member.__doc__ = ""
 
 
 def _define_file(_, name):
@@ -65,6 +72,7 @@ sphinx_gallery_conf = {
     "capture_repr": (),
     "download_all_examples": False,
     "write_computation_times": False,
+    "min_reported_time": 3600,
     "show_signature": False,
     "notebook_extensions": set(),
     "abort_on_example_error": True,

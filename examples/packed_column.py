@@ -74,7 +74,6 @@ for t1 in np.arange(-1, -10, -1) / 10:
 
 loads = np.arange(60) >= 10
 controllers = {
-    "ITAE": FixedPid(rule.velocity_form(1)),
     "ITAE, Kc searched": FixedPid(searched.velocity_form(1)),
     "self-tuning, t1 = -0.7": SelfTuningPid((-0.7, 0, -0.157), (A1, A2, B0)),
 }

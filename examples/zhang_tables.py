@@ -9,6 +9,8 @@ Their figures come from a nonlinear simulator whose parameters are not published
 
 from pathlib import Path
 
+import matplotlib.pyplot as plt
+
 import robust
 
 study = robust.load_study(Path(__file__).with_name("methanol_water_scenarios.toml"))
@@ -36,3 +38,7 @@ for k, scenario in enumerate(study.scenarios):
     for name, loop in loops.items():
         pairs = zip(robust.simulate(loop, scenario).ise.values(), PRINTED[name][3][k], strict=True)
         print(f"  {name:5}" + "".join(f"{ours:9.2f} ({printed:6.2f})" for ours, printed in pairs))
+
+first, *others = (robust.simulate(loop, study.scenarios[0]) for loop in loops.values())
+first.plot(others=others)
+plt.show()

@@ -115,7 +115,7 @@ class Candidate:
     feedforward : array
         The static F, inputs by measurements, for u = F ys − C y.
     controller : System
-        C. In a cascade, y ends with the inner sensors.
+        The feedback C. In a cascade, y ends with the inner sensors.
     plant : System
         The plant that the feedback sees, with the feed-forward closed.
     N : System

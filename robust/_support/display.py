@@ -49,20 +49,20 @@ def numbers(values: Iterable[float] | None) -> str:
 
 
 def notebook_html(tables: Iterable[Table], *paragraphs: str) -> str:
-    """The classes keep MathJax from reading a user's dollar signs."""
+    """Return tables and paragraphs as HTML for Jupyter. The classes keep MathJax from reading a user's dollar signs."""
     parts = [table.to_html() for table in tables] + [f"<p>{html.escape(text)}</p>" for text in paragraphs]
     return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
 
 
 def summary_html(result: object, **values: float | None) -> str:
-    """A result's main figures as a table, above its verdict."""
+    """Return a result's main figures as a table, above its verdict."""
     header = [name.replace("_", " ") for name in values]
     row = [number(value) for value in values.values()]
     return notebook_html([Table("", header, [row], text_columns=())], repr(result))
 
 
 def plain_values(value: Any) -> Any:
-    """For strict JSON: lists for arrays, and null for what is not finite."""
+    """Return the value for strict JSON, with lists for arrays, and null for what is not finite."""
     if isinstance(value, dict):
         return {key: plain_values(item) for key, item in value.items()}
     if isinstance(value, np.ndarray | list | tuple):

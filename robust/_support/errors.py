@@ -33,7 +33,7 @@ class Clause(RobustError):
 
 
 def suggest(name: str, known: Iterable[str]) -> str:
-    """Word the fix for an unknown name: the nearest known one, or else the list."""
+    """Return the fix, in words, for an unknown name: the nearest known one, or else the list."""
     names = list(known)
     by_folded = {candidate.casefold(): candidate for candidate in names}
     nearest = difflib.get_close_matches(name.casefold(), by_folded, n=1, cutoff=SIMILAR)

@@ -43,7 +43,7 @@ QUICK_TEXT: Any = {"text.hinting": "no_hinting"}
 
 
 def plain(text: str) -> str:
-    """Keep a user's text from being read as mathtext, or hidden from a legend by a leading underscore."""
+    """Return a user's text, escaped so that it is not read as mathtext or, for a leading _, hidden from a legend."""
     return ("\u200b" if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
@@ -58,7 +58,10 @@ def stacked(name: str) -> str:
 
 @contextmanager
 def _one_note_on_letters() -> Iterator[None]:
-    """Matplotlib warns of each letter that its font lacks, each time that it draws it."""
+    """Replace Matplotlib's warnings of missing letters by one note.
+
+    Matplotlib warns of each letter that its font lacks, each time that it draws it.
+    """
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         yield
@@ -84,12 +87,15 @@ def axes_or_new(ax: Axes | None) -> Axes:
 
 
 def offscreen(width: float = 7, height: float = 4) -> Figure:
-    """A figure that needs no display and leaves pyplot's state alone."""
+    """Return a figure that needs no display and leaves pyplot's state alone."""
     return Figure(figsize=(width, height), dpi=DPI, layout="constrained")
 
 
 def _png(canvas: FigureCanvasAgg) -> bytes:
-    """With a palette: a plot has few colours, and it is then half the work and a third of the size."""
+    """Return the canvas as a PNG with a palette.
+
+    A plot has few colours, and it is then half the work and a third of the size.
+    """
     image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
     buffer = io.BytesIO()
     image.quantize(method=Image.Quantize.FASTOCTREE).save(
@@ -161,7 +167,10 @@ def finish(
 
 
 def _with_hidden_peak(style: dict[str, Any], omega: np.ndarray, values: np.ndarray) -> dict[str, Any]:
-    """A real μ may jump at either end of the axis, which a logarithmic one does not reach."""
+    """Return the style, with a label that says so if the curve is highest at ω = 0 or at ∞.
+
+    A real μ may jump at either end of the axis, which a logarithmic one does not reach.
+    """
     inside = (omega > 0) & np.isfinite(omega)
     if "label" not in style or values.max() <= HIDDEN_PEAK * values[inside].max(initial=0):
         return style
@@ -246,7 +255,7 @@ class Bar(NamedTuple):
 
 
 def ranking_axes(ax: Axes | None, bars: Sequence[Bar], title: str, measure: str, against_one: bool) -> Axes:
-    """The first bar is on top. A score that is `against_one` shares its axis with μ RS."""
+    """Draw a bar for each score, with the first on top. A score that is `against_one` shares its axis with μ RS."""
     ax = axes_or_new(ax)
     lengths = [bar.score if bar.score is not None and np.isfinite(bar.score) else 0.0 for bar in bars]
     for k, (bar, length) in enumerate(zip(bars, lengths, strict=True)):

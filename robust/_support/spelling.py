@@ -36,7 +36,7 @@ def _spell(error: Any) -> tuple[str, int]:
 
 
 def as_printed(text: str) -> str:
-    """With what standard output lacks spelled out, so that its width is known."""
+    """Return the text with what standard output lacks spelled out, so that its width is known."""
     encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
     return text.encode(encoding, HANDLER).decode(encoding)
 

@@ -15,7 +15,10 @@ def _swap_rows(A: Array, i: int, k: int) -> None:
 
 @inner
 def _eliminate(LU: Array, inverse: Array) -> bool:
-    """Gauss's elimination with row pivoting. U is left in LU, with reciprocals on its diagonal."""
+    """Do Gauss's elimination with row pivoting, and return whether every pivot was usable.
+
+    U is left in LU, with reciprocals on its diagonal.
+    """
     n = len(LU)
     for k in range(n):
         best, largest = k, 0.0
@@ -41,7 +44,7 @@ def _eliminate(LU: Array, inverse: Array) -> bool:
 
 @inner
 def invert(A: Array, LU: Array, inverse: Array) -> None:
-    """NaN if A is singular or not finite. LU is scratch."""
+    """Fill `inverse` with A⁻¹, or with NaN if A is singular or not finite. LU is scratch."""
     n, finite = len(A), True
     for i in range(n):
         for j in range(n):

@@ -41,17 +41,23 @@ def allocating(function: Kernel) -> Kernel:
 
 
 def inner(function: Kernel) -> Kernel:
-    """The same for one that makes none. It counts no references, which for tiny arrays costs more than arithmetic."""
+    """Compile a function that only other kernels call, and that makes no arrays.
+
+    It counts no references, which for tiny arrays costs more than arithmetic.
+    """
     return cast(Kernel, numba.njit(_nrt=False, **_NOT_FROM_PYTHON, **_OPTIONS)(function))
 
 
 def merged(function: Kernel) -> Kernel:
-    """For a large one with a single caller. Compiled by itself, it would be optimized again in each above it."""
+    """Compile a large function into its single caller.
+
+    Compiled by itself, it would be optimized again in each above it.
+    """
     return cast(Kernel, numba.njit(inline="always", **_OPTIONS)(function))
 
 
 def _load_with_care(cache: Any) -> None:
-    """Numba fails on a cache file that a full disk or a crash has cut short. It should compile again.
+    """Make Numba compile again, and not fail, on a cache file that a full disk or a crash has cut short.
 
     It would also import all that it can compile, SciPy included, although finished code needs only its runtime.
     """
@@ -71,7 +77,10 @@ def _load_with_care(cache: Any) -> None:
 
 @functools.cache
 def _fingerprint(folder: Path) -> str:
-    """Numba notices edits to a kernel's own file only, not to the files of the kernels that it calls."""
+    """Return a hash of all the sources on which a folder's kernels depend.
+
+    Numba notices edits to a kernel's own file only, not to the files of the kernels that it calls.
+    """
     constants = [_PACKAGE / name for name in _CONSTANTS.get(folder, [])]
     files = [*sorted((_PACKAGE / "compiled").glob("*.py")), *sorted(folder.glob("*.py")), *constants]
     return hashlib.sha256(b"".join(path.read_bytes() for path in files)).hexdigest()[:10]
@@ -94,7 +103,7 @@ def entry(function: Kernel) -> Kernel:
 
 
 class _Notice(event.Listener):
-    """Numba sends this event only when the cache has missed."""
+    """A notice to the user that kernels are being compiled. Numba sends this event only when the cache has missed."""
 
     given = False
 
@@ -104,7 +113,7 @@ class _Notice(event.Listener):
             print("robust: compiling its kernels (under a minute; later runs reuse them)", file=sys.stderr)
 
     def on_end(self, compilation: Any) -> None:
-        """Nothing to say when it ends."""
+        """Do nothing, since the end of a compilation needs no notice."""
 
 
 event.register("numba:compile", _Notice())

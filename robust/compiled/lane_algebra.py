@@ -29,7 +29,7 @@ def any_positive(x: Lanes) -> bool:
 
 @inner
 def _is_zero(z: Lanes) -> bool:
-    """In all lanes. NaN is not."""
+    """Return whether z is 0 in all lanes. NaN is not."""
     found = True
     for lane in range(WIDTH):
         found &= in_lane(z, lane) == 0.0
@@ -38,14 +38,14 @@ def _is_zero(z: Lanes) -> bool:
 
 @inner
 def size_of(z: Lanes) -> Lanes:
-    """|z|, or up to √2 times that where its square would leave the floats."""
+    """Return |z|, or up to √2 times that where its square would leave the floats."""
     rough = extent(z)
     return choose(rough, LARGEST, rough, choose(rough, SMALLEST, root(dot(z, z)), rough))
 
 
 @inner
 def add_product(A: Array, B: Array, sign: float, out: Array) -> None:
-    """out ← out + sign · A B. Zeros in A are skipped."""
+    """Add sign · A B to `out`. Zeros in A are skipped."""
     for i in range(A.shape[0]):
         for k in range(A.shape[1]):
             a = sign * A[i, k]
@@ -69,9 +69,10 @@ def _swap_rows(A: Array, i: int, k: int, where: Lanes) -> None:
 
 @inner
 def invert(A: Array, LU: Array, inverse: Array) -> Lanes:
-    """By Gauss's elimination with row pivoting, which leaves the pivots' reciprocals on LU's diagonal.
+    """Fill `inverse` with A⁻¹, and return the sign that the row swaps give the determinant.
 
-    Returns the sign that the swaps give the determinant, or NaN where A is singular or not finite.
+    The method is Gauss's elimination with row pivoting, which leaves the pivots' reciprocals on LU's diagonal. The sign
+    is NaN where A is singular or not finite.
     """
     n, spoilt, sign = len(A), real(0.0), real(1.0)
     for i in range(n):

@@ -168,7 +168,7 @@ def conjugate(_: Any, z: Any) -> Any:
 
 @intrinsic
 def dot(_: Any, a: Any, b: Any) -> Any:
-    """Re(ā b), and so |z|² of one number with itself."""
+    """Return Re(ā b), and so |z|² of one number with itself."""
 
     def compute(builder: Any, a: _Parts, b: _Parts) -> _Parts:
         return builder.fadd(builder.fmul(a[0], b[0]), builder.fmul(_imaginary(a), _imaginary(b))), None
@@ -178,7 +178,7 @@ def dot(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def extent(_: Any, z: Any) -> Any:
-    """|Re z| + |Im z|, which squares nothing."""
+    """Return |Re z| + |Im z|, which squares nothing."""
 
     def compute(builder: Any, z: _Parts) -> _Parts:
         return builder.fadd(_call(builder, "fabs", z[0]), _call(builder, "fabs", _imaginary(z))), None
@@ -193,7 +193,7 @@ def root(_: Any, x: Any) -> Any:
 
 @intrinsic
 def choose(_: Any, x: Any, limit: Any, if_above: Any, otherwise: Any) -> Any:
-    """In each lane, by whether x > limit. NaN is not."""
+    """Return, in each lane, `if_above` where x > limit and `otherwise` elsewhere, as where x is NaN."""
 
     def compute(builder: Any, x: _Parts, limit: _Parts, a: _Parts, b: _Parts) -> _Parts:
         above = builder.fcmp_ordered(">", x[0], limit[0])
@@ -204,7 +204,7 @@ def choose(_: Any, x: Any, limit: Any, if_above: Any, otherwise: Any) -> Any:
 
 @intrinsic
 def in_lane(_: Any, value: Any, lane: Any) -> Any:
-    """The plain number."""
+    """Return the plain number in one lane."""
 
     def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
         first, second = _split(context, builder, value, values[0])
@@ -219,7 +219,7 @@ def in_lane(_: Any, value: Any, lane: Any) -> Any:
 
 @intrinsic
 def set_lane(_: Any, array: Any, index: Any, lane: Any, number: Any) -> Any:
-    """array[index] gets this plain number in one lane. The index is a tuple, with no negative entry."""
+    """Set one lane of array[index] to this plain number. The index is a tuple, with no negative entry."""
     place = containers.UniTuple(types.intp, array.ndim)
 
     def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
@@ -243,7 +243,7 @@ def set_lane(_: Any, array: Any, index: Any, lane: Any, number: Any) -> Any:
 
 @intrinsic
 def along_row(_: Any, array: Any, row: Any, first: Any) -> Any:
-    """The real and imaginary parts, in turn, of WIDTH / 2 entries of a contiguous complex matrix from this one on."""
+    """Return WIDTH / 2 entries of a contiguous complex matrix from this one on, as real and imaginary parts in turn."""
     assert array.layout == "C"
 
     def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
@@ -256,7 +256,7 @@ def along_row(_: Any, array: Any, row: Any, first: Any) -> Any:
 
 @intrinsic
 def multiply_add(_: Any, a: Any, b: Any, total: Any) -> Any:
-    """a · b + total, all real, and in one step where the processor can."""
+    """Return a · b + total, all real, and in one step where the processor can."""
 
     def compute(builder: Any, *operands: _Parts) -> _Parts:
         return _call(builder, "fmuladd", *(parts[0] for parts in operands)), None
@@ -266,7 +266,7 @@ def multiply_add(_: Any, a: Any, b: Any, total: Any) -> Any:
 
 @intrinsic
 def as_lanes(_: Any, numbers: Any) -> Any:
-    """A view of a contiguous array, real or complex, whose last axis has length WIDTH and becomes the lanes.
+    """Return a view of a contiguous array, real or complex, whose last axis has length WIDTH and becomes the lanes.
 
     Complex lanes keep their real parts together, so only an array of zeros means the same both ways.
     """

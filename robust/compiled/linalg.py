@@ -27,7 +27,7 @@ def abs2(z: complex) -> float:
 
 @inner
 def times(x: float, z: complex) -> complex:
-    """Real times complex in two multiplications; Numba would promote x and use four."""
+    """Return x·z in two multiplications; Numba would promote x and use four."""
     return complex(x * z.real, x * z.imag)
 
 
@@ -38,7 +38,7 @@ def matrix(rows: int, cols: int) -> Array:
 
 @allocating
 def matrices(count: int, rows: int, cols: int) -> Array:
-    """Several, to be unpacked, for the price of one allocation."""
+    """Return several zero matrices, to be unpacked, for the price of one allocation."""
     return np.zeros((count, rows, cols), np.complex128)
 
 
@@ -68,7 +68,7 @@ def clear(A: Array) -> None:
 
 @inner
 def real_dot(A: Array, B: Array) -> float:
-    """Re tr(Aᴴ B)."""
+    """Return Re tr(Aᴴ B)."""
     total = 0.0
     for i in range(A.shape[0]):
         for j in range(A.shape[1]):
@@ -140,7 +140,7 @@ def normalize(x: Array) -> float:
 
 @inner
 def gram(A: Array, H: Array) -> None:
-    """The lower triangle of Aᴴ A."""
+    """Fill H with the lower triangle of Aᴴ A."""
     clear(H)
     for k in range(A.shape[0]):
         for i in range(A.shape[1]):
@@ -152,7 +152,7 @@ def gram(A: Array, H: Array) -> None:
 
 @inner
 def cholesky(L: Array) -> bool:
-    """Replace a Hermitian matrix's lower triangle by its factor; False if it is not positive definite."""
+    """Replace a Hermitian matrix's lower triangle by its Cholesky factor. Return whether it is positive definite."""
     for i in range(len(L)):
         first = 0
         while first < i and abs2(L[i, first]) == 0.0:
@@ -172,7 +172,7 @@ def cholesky(L: Array) -> bool:
 
 @inner
 def forward(L: Array, x: Array) -> None:
-    """x ← L⁻¹ x."""
+    """Replace x by L⁻¹ x."""
     for i in range(len(L)):
         total = x[i]
         for k in range(i):
@@ -182,7 +182,7 @@ def forward(L: Array, x: Array) -> None:
 
 @inner
 def backward(L: Array, x: Array) -> None:
-    """x ← L⁻ᴴ x."""
+    """Replace x by L⁻ᴴ x."""
     for i in range(len(L) - 1, -1, -1):
         value = times(1.0 / L[i, i].real, x[i])
         x[i] = value
@@ -206,7 +206,10 @@ def invert_lower(L: Array, out: Array) -> None:
 
 @inner
 def factor_semidefinite(H: Array) -> None:
-    """Real Cholesky in place. A direction that rounding has swamped is frozen instead of failing."""
+    """Replace a real matrix's lower triangle by its Cholesky factor.
+
+    A direction that rounding has swamped is frozen instead of failing.
+    """
     for i in range(len(H)):
         for j in range(i + 1):
             total = H[i, j]
@@ -222,7 +225,7 @@ def factor_semidefinite(H: Array) -> None:
 
 @inner
 def solve_factored(L: Array, x: Array) -> None:
-    """x ← (L Lᵀ)⁻¹ x for real L."""
+    """Replace x by (L Lᵀ)⁻¹ x, for real L."""
     for i in range(len(L)):
         total = x[i]
         for k in range(i):

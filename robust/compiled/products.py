@@ -19,7 +19,7 @@ def _store(by_real: Lanes, by_imaginary: Lanes, out: Array, i: int, j: int) -> N
 
 @inner
 def multiply_dense(A: Array, B: Array, out: Array) -> None:
-    """Two rows by two registers at a time. The last of those may overlap the ones before."""
+    """Fill `out` with A B, two rows by two registers at a time. The last of those may overlap the ones before."""
     rows, cols = out.shape
     if rows < 2 or cols < 2 * ENTRIES:
         multiply(A, B, out)

@@ -20,7 +20,7 @@ def magnitude(z: complex) -> float:
 
 @inner
 def divided(a: complex, b: complex) -> complex:
-    """By Smith's method, in which no square overflows. NaN if b is 0."""
+    """Return a / b by Smith's method, in which no square overflows. NaN if b is 0."""
     if abs(b.real) >= abs(b.imag):
         ratio = b.imag / b.real
         size = b.real + b.imag * ratio

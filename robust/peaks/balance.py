@@ -15,7 +15,7 @@ from robust.ssv.scalings import Scalings, UpperBounds
 
 
 def _powers(orders: np.ndarray, structure: Structure) -> np.ndarray:
-    """k with order + k[row's block] − k[column's block] ≥ 0 for all entries; zeros if there is none.
+    """Return k with order + k[row's block] − k[column's block] ≥ 0 for all entries; zeros if there is none.
 
     These are shortest paths (Bellman and Ford). A cycle of negative order means that μ is infinite.
     """
@@ -36,7 +36,7 @@ def _by_copies(structure: Structure) -> Structure:
 
 
 def finite_when_closed(orders: np.ndarray, structure: Structure) -> bool:
-    """Whether no path through M and the blocks, back to where it began, has a negative order."""
+    """Return whether no path through M and the blocks, back to where it began, has a negative order."""
     copies = _by_copies(structure)
     powers = _powers(orders, copies)
     return bool((orders + powers[copies.row_block, None] - powers[copies.col_block] >= 0).all())
@@ -44,7 +44,10 @@ def finite_when_closed(orders: np.ndarray, structure: Structure) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class Balance:
-    """Block i of `copies` is scaled by (s/(s + slow))^low[i] · (fast/(s + fast))^high[i]."""
+    """Factors on M's blocks that keep it finite at 0 and at ∞.
+
+    Block i of `copies` is scaled by (s/(s + slow))^low[i] · (fast/(s + fast))^high[i].
+    """
 
     copies: Structure
     low: np.ndarray
@@ -71,7 +74,10 @@ class Balance:
         return by_block[self.copies.row_block, None] - by_block[self.copies.col_block]
 
     def of_sides(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The factors of M's rows and of its columns, by frequency; 1 at the two ends, where there is only a limit."""
+        """Return the factors of M's rows and of its columns, by frequency.
+
+        They are 1 at the two ends, where there is only a limit.
+        """
         inside = (omega > 0) & np.isfinite(omega)
         s = 1j * np.where(inside, omega, 1.0)[:, None]
         factors = (s / (s + self.slow)) ** self.low * (self.fast / (s + self.fast)) ** self.high
@@ -83,7 +89,7 @@ class Balance:
         return rows[:, :, None] / cols[:, None, :]
 
     def undone(self, bounds: UpperBounds, omega: np.ndarray) -> Scalings:
-        """The scalings of the balanced M, as those of M itself."""
+        """Return the scalings of the balanced M, as those of M itself."""
         (left, right, g), (rows, cols) = bounds.scalings(), self.of_sides(omega)
         # A phase that a whole block shares changes no bound, so a full block's scaling can stay real.
         structure = bounds.structure

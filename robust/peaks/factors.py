@@ -11,7 +11,10 @@ from robust.uncertain.delays import UncertainDelayLft
 
 @dataclass(frozen=True, eq=False)
 class Factors:
-    """M is the response's `rows` and `cols`, times each of the other three that is given."""
+    """What turns a response into M.
+
+    M is the response's `rows` and `cols`, times each of the other three that is given.
+    """
 
     rows: slice = field(default_factory=lambda: slice(None))
     cols: slice = field(default_factory=lambda: slice(None))

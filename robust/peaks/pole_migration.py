@@ -24,7 +24,7 @@ TINY = np.finfo(float).tiny
 
 
 class Crossings(NamedTuple):
-    """One in each row. `size` is λ, or 0 where it is not real."""
+    """Crossings of the real axis, one in each row. `size` is λ, or 0 where it is not real."""
 
     omega: np.ndarray
     Q: np.ndarray
@@ -37,7 +37,7 @@ class Crossings(NamedTuple):
 
 
 def _ascent(structure: Structure, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """The Q of size 1 that maximizes Re(before · Q · after)."""
+    """Return the Q of size 1 that maximizes Re(before · Q · after)."""
     Q = np.zeros((len(before), *structure.shape[::-1]), complex)
     for kind, rows, cols, _ in structure:
         a, x = before[:, cols], after[:, rows]
@@ -54,7 +54,7 @@ def _ascent(structure: Structure, before: np.ndarray, after: np.ndarray) -> np.n
 def _crossings(
     model: ScaledResponse, structure: Structure, omega: np.ndarray, Q: np.ndarray, guess: np.ndarray
 ) -> Crossings:
-    """Follow the eigenvalue nearest to `guess` to the real axis, by Newton's method on the frequency."""
+    """Return where the eigenvalue nearest to `guess` meets the real axis, by Newton's method on the frequency."""
     found = Crossings(omega.copy(), Q, np.zeros(len(omega)), Q.copy())
     going, guess = np.arange(len(omega)), guess + 0j
     for _ in range(MAX_NEWTON_STEPS):

@@ -52,7 +52,10 @@ class Curves(NamedTuple):
 
 
 class Intervals(NamedTuple):
-    """One in each row. `path` has the curves' values at the low end, in the middle and at the high end."""
+    """Intervals of frequency, one in each row.
+
+    `path` has the curves' values at the low end, in the middle and at the high end.
+    """
 
     family: np.ndarray
     low: np.ndarray
@@ -64,7 +67,7 @@ class Intervals(NamedTuple):
 
 
 class _Paths(NamedTuple):
-    """For each interval, over its curves that could reach the axis."""
+    """What is known of each interval, over its curves that could reach the axis."""
 
     most: np.ndarray  # that one could cross at; 0 if none can, or if it has been located
     sure: np.ndarray  # the highest crossing that is certain

@@ -34,10 +34,10 @@ RAY_POINTS = 12
 
 
 def affordable(structure: Structure, may_cut: Sequence[bool], is_hurried: bool) -> Structure:
-    """Return it as it is, or if its scalings have too many unknowns, with the most repeated reals as `RecurringReal`.
+    """Return the structure, with its most repeated reals as `RecurringReal` if its scalings have too many unknowns.
 
-    `may_cut` says of each of the first blocks whether its range can be cut. A tuner `is_hurried`: it needs only
-    peaks, but many.
+    `may_cut` says of each of the first blocks whether its range can be cut. A tuner `is_hurried`: it needs only peaks,
+    but many.
     """
     blocks = list(structure.blocks)
     repeated = [k for k in range(len(may_cut)) if isinstance(blocks[k], RealScalar) and blocks[k].rows > 1]
@@ -51,7 +51,10 @@ def affordable(structure: Structure, may_cut: Sequence[bool], is_hurried: bool) 
 
 
 def with_unlinked_copies(M: np.ndarray, structure: Structure) -> Structure:
-    """Return it with diagonal scalings for each real block whose copies share no loop in M. Those are then the best."""
+    """Return the structure with diagonal scalings for each real block whose copies share no loop in M.
+
+    Those are then the best.
+    """
     links = (M != 0).any(axis=0)
     nodes, (rows, cols) = len(links), np.nonzero(links)
     row_node, col_node = nodes_of(structure)
@@ -114,7 +117,7 @@ class WorstPoint:
 
     @cached_property
     def corners(self) -> np.ndarray:
-        """And the centre."""
+        """The centre and the corners of the cut parameters' box."""
         count = len(self.deltas)
         return np.array([(0.0,) * count, *itertools.product((-1.0, 1.0), repeat=count)])
 
@@ -139,7 +142,7 @@ class WorstPoint:
         return self._keep(float(values.max()), omega[values.argmax()], deltas[values.argmax()])
 
     def offer_corners(self, omega: np.ndarray, radius: float) -> bool:
-        """The same for each corner of this size at each of these frequencies."""
+        """Offer each corner of this size at each of these frequencies, and return whether any was higher."""
         raised = [self.offer(omega, np.tile(radius * corner, (len(omega), 1))) for corner in self.corners]
         return any(raised)
 
@@ -162,7 +165,7 @@ class WorstPoint:
         return is_higher
 
     def offer_destabilizing(self, known: dict[float, np.ndarray]) -> None:
-        """The same for Δ that make the loop singular, by their frequencies."""
+        """Keep the smallest of these destabilizing Δ, given by frequency, if its μ is higher than any so far."""
         for omega, delta in known.items():
             own = np.array([delta[x.cols.start, x.rows.start].real for x in self.cut.places])
             if self._keep(float(1 / np.linalg.norm(delta, 2)), omega, own):
@@ -200,7 +203,7 @@ class WorstPoint:
             low, high = shares[first - 1], shares[first]
 
     def climb(self) -> None:
-        """Move to the nearest top."""
+        """Move the worst point to the nearest local maximum."""
         for _ in range(MAX_LEVELS if self.cut.rest is not None else 0):
             before = self.value
             if not 0 < before < np.inf:

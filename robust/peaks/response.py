@@ -118,11 +118,11 @@ class ScaledResponse:
         return replace(self, factors=replace(self.factors, **changes))
 
     def remembering(self) -> "ScaledResponse":
-        """Return one that evaluates no frequency twice, for several searches that share most of theirs."""
+        """Return a copy that evaluates no frequency twice, for several searches that share most of theirs."""
         return replace(self, evaluate=_Memory(self.evaluate, self.grid))
 
     def for_blocks(self, structure: Structure) -> "ScaledResponse":
-        """Return it with values at both ends of the axis: finite wherever μ is, and real for frequency data."""
+        """Return the response with values at both ends of the axis: finite where μ is, and real for frequency data."""
         if self.has_data:
             evaluate, ends, notes = to_the_ends(self.system, self.evaluate, structure.has_real)
             notes = tuple(dict.fromkeys([*self.notes, *notes]))
@@ -181,7 +181,7 @@ class ScaledResponse:
         return all(finite_when_closed(self._orders_at(omega), structure) for omega in points.tolist())
 
     def as_loop(self) -> "ScaledResponse":
-        """Return it as a loop that Δ closes, where a pole on the axis that shows in M is not a weight's."""
+        """Return the response as a loop that Δ closes, where a pole on the axis that shows in M is not a weight's."""
         if (
             not self.stability
             or self.closes_finitely

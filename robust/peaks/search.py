@@ -48,7 +48,7 @@ class Samples:
         return {"omega": self.omega, "values": self.values}
 
     def add(self, omega: np.ndarray) -> bool:
-        """Evaluate at those frequencies that are new. False if none is."""
+        """Evaluate at those frequencies that are new, and return whether any is."""
         known = self.omega[np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)] == omega
         omega = np.unique(omega[~known])
         if len(omega):
@@ -67,10 +67,10 @@ class Samples:
 
 
 def above_floor(bound: Callable[[np.ndarray, float], np.ndarray], fraction: float) -> Measure:
-    """A measure that is flat below `fraction` of the peak, so that `bound` may stop as soon as it is there.
+    """Return a measure that is flat below `fraction` of the peak, so that `bound` may stop as soon as it is there.
 
-    Most frequencies are then ruled out by a neighbour's scalings. Under a half, the floor's edge is not
-    mistaken for a ripple that could reach the peak.
+    Most frequencies are then ruled out by a neighbour's scalings. Under a half, the floor's edge is not mistaken for a
+    ripple that could reach the peak.
     """
     floors: list[float] = []
 
@@ -94,7 +94,7 @@ def by_early_stops(bound: Callable[[np.ndarray, float], np.ndarray]) -> Exceedin
 
 
 def _extremes(samples: Samples, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most of the values in each of these closed bands."""
+    """Return the least and the most of the values in each of these closed bands."""
     firsts, stops = np.searchsorted(samples.omega, low), np.searchsorted(samples.omega, high, side="right")
     # `reduceat` runs from each edge to the next, so every second result is of a band. The last edge must exist too.
     edges, values = np.column_stack([firsts, stops]).ravel(), np.append(samples.values, 0.0)
@@ -163,7 +163,7 @@ def _next_points(samples: Samples, rtol: float, first: bool, most: int) -> np.nd
 
 
 def refine(samples: Samples, rtol: float) -> bool:
-    """Returns whether every maximum that could be the peak has settled to `rtol`."""
+    """Add samples about each maximum that could be the peak, and return whether all have settled to `rtol`."""
     idle = 0
     for round_ in range(MAX_ROUNDS):
         before = samples.peak

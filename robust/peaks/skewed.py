@@ -19,12 +19,12 @@ TINY_NORM = 1e-150  # stands in for 0, and can still be squared
 
 
 def column_gains(structure: Structure, gain: np.ndarray | float) -> np.ndarray:
-    """Factors on N's columns after which μ ≤ 1 means a worst-case gain of at most `gain`."""
+    """Return factors on N's columns after which μ ≤ 1 means a worst-case gain of at most `gain`."""
     return np.where(structure.col_block == len(structure) - 1, 1 / np.asarray(gain)[..., None], 1.0)
 
 
 def _gain_proved(N: np.ndarray, bounds: UpperBounds) -> np.ndarray:
-    """The least gain that these scalings prove, by a Schur complement. Infinite if they prove none."""
+    """Return the least gain that these scalings prove, by a Schur complement. Infinite if they prove none."""
     H, k = bounds.form(N), bounds.structure.places[-1].cols.start
     slack = (1 - HEADROOM) * np.eye(k) - H[:, :k, :k]
     usable = np.ones(len(N), bool)
@@ -40,7 +40,7 @@ def _gain_proved(N: np.ndarray, bounds: UpperBounds) -> np.ndarray:
 
 
 def _path_gains(N: np.ndarray, structure: Structure) -> np.ndarray:
-    """The sum of the paths through the uncertainty blocks: a size of the gain in its own units."""
+    """Return the sum of the paths through the uncertainty blocks: a size of the gain in its own units."""
     sizes = block_sizes(N, structure)
     total, reached = sizes[:, -1, -1].copy(), sizes[:, :-1, -1:]
     for _ in range(min(len(structure) - 1, LONGEST_PATH)):
@@ -136,7 +136,7 @@ def skewed_upper(
 
 
 def closed_gain(N: np.ndarray, delta: np.ndarray) -> float:
-    """σ̄ of the upper LFT of N and Δ; infinite if that does not exist."""
+    """Return σ̄ of the upper LFT of N and Δ; infinite if that does not exist."""
     q, p = delta.shape
     try:
         loop = np.linalg.solve(np.eye(p) - N[:p, :q] @ delta, N[:p, q:])
@@ -148,7 +148,7 @@ def closed_gain(N: np.ndarray, delta: np.ndarray) -> float:
 def skewed_lower(
     N: np.ndarray, structure: Structure, upper: float, rtol: float, starts: int = THOROUGH
 ) -> tuple[float, np.ndarray]:
-    """A Δ of size at most 1 for the uncertainty blocks, and the gain that it really gives."""
+    """Return a Δ of size at most 1 for the uncertainty blocks, and the gain that it really gives."""
     last = structure.places[-1]
     worst = np.zeros((last.cols.start, last.rows.start), complex)
     best, gain = closed_gain(N, worst), upper

@@ -35,17 +35,19 @@ class Phases:
 
     @property
     def longest_multiples(self) -> np.ndarray:
-        """Return, for each group, how many ripples its longest delay makes in one turn of its phase."""
+        """For each group, how many ripples its longest delay makes in one turn of its phase."""
         return np.array(list({k: self.place(delay)[1] for delay, k in self._groups.items()}.values()))
 
     def place(self, delay: fmpq) -> tuple[int, int]:
-        """Its group, and how many times it holds that group's base."""
+        """Return a delay's group, and how many times it holds that group's base."""
         group = self._groups[delay]
         return group, int((delay / self._bases[group]).p)
 
 
 class Cells(NamedTuple):
-    """s, or 1/s where `inverted`, is centre + x₀ · step. A free group's phase is phase + xₖ · width, in radians.
+    """The cells on which Taylor models are taken.
+
+    s, or 1/s where `inverted`, is centre + x₀ · step. A free group's phase is phase + xₖ · width, in radians.
 
     x₀ is real if `on_axis`. A group that is not free has its true phase, which needs a cell that is not inverted.
     """
@@ -66,7 +68,7 @@ class Cells(NamedTuple):
 
     @classmethod
     def between(cls, low: np.ndarray, high: np.ndarray, free: np.ndarray) -> "Cells":
-        """Frequencies from `low` to `high`, with the free groups at any phase."""
+        """Return cells for the frequencies from `low` to `high`, with the free groups at any phase."""
         inverted = np.isinf(high) | (free.all(axis=1) & free.any(axis=1))
         with np.errstate(divide="ignore"):
             first, last = np.where(inverted, -1 / low, low), np.where(inverted, -1 / high, high)
@@ -82,7 +84,7 @@ class Cells(NamedTuple):
 
 
 def cuts(low: np.ndarray, high: np.ndarray, pieces: int) -> np.ndarray:
-    """Edges that cut each interval of frequency into so many pieces, one interval in each row."""
+    """Return edges that cut each interval of frequency into so many pieces, one interval in each row."""
     low, high, steps = low[:, None], high[:, None], np.arange(1, pieces)
     with np.errstate(all="ignore"):
         inner = np.where(

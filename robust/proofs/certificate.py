@@ -10,7 +10,10 @@ from robust.ssv.scalings import Scalings, UpperBounds
 
 @dataclass(frozen=True, eq=False)
 class Interval:
-    """From `low` to `high`, DᴴD and DᴴgD move linearly from `start` to `end` and prove the level."""
+    """An interval of frequency, with its scalings.
+
+    From `low` to `high`, DᴴD and DᴴgD move linearly from `start` to `end` and prove the level.
+    """
 
     low: float
     high: float

@@ -13,7 +13,10 @@ from robust.models.response.table import Placed
 
 
 class ModalSum(NamedTuple):
-    """The response is C (sI − diag(values) − E)⁻¹ B + D, with the row sums of |E| under `radii`."""
+    """A system as a sum of its modes.
+
+    The response is C (sI − diag(values) − E)⁻¹ B + D, with the row sums of |E| under `radii`.
+    """
 
     values: np.ndarray
     radii: np.ndarray
@@ -25,7 +28,7 @@ class ModalSum(NamedTuple):
 
 
 class ModalPart(StateSpace):
-    """It has no terms. Whatever takes it must use its `modal_sum`."""
+    """A state-space part that has no terms. Whatever takes it must use its `modal_sum`."""
 
     modal_sum: ModalSum
 
@@ -36,7 +39,10 @@ class ModalPart(StateSpace):
 
 @kept
 def modal_part(states: StateSpace) -> ModalPart | None:
-    """Return it as such, or None unless it is large and continuous, and its modes are well known and all decay."""
+    """Return the part as a `ModalPart`, or None if it does not qualify.
+
+    It must be large and continuous, and its modes must be well known and all decay.
+    """
     m = states.realization
     if len(m.A) <= QUICK_EXACT_STATES or states.dt:
         return None

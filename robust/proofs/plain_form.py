@@ -20,7 +20,7 @@ SAMPLED_CONTROLLER = "the controller is sampled"
 
 
 class NoProof(Exception):
-    """Its text completes the sentence "It is not proved, because ..."."""
+    """The reason why a proof has failed. Its text completes the sentence "It is not proved, because ..."."""
 
 
 def diagonal(entries: list[Element]) -> RationalMatrix:
@@ -45,7 +45,10 @@ def _mapped(part: Part, change: Callable[[int, int, Exact], Element]) -> Rationa
 
 
 def opened(part: Part) -> Diagram:
-    """A state-space part becomes equal lags in a loop through its A, so that its entries' errors stay related."""
+    """Return a part as a diagram of fractions, in s or in the w-plane.
+
+    A state-space part becomes equal lags in a loop through its A, so that its entries' errors stay related.
+    """
     if part.dt:
         return _mapped(part, lambda i, j, term: _in_w(term))._diagram
     states = states_of(part)
@@ -86,7 +89,10 @@ def _signal_powers(diagram: Diagram) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _proper(diagram: Diagram, rate: float) -> Diagram:
-    """Each signal is divided by the power of (s + rate) with which it can grow. That changes no loop's poles."""
+    """Return the diagram with only proper parts.
+
+    Each signal is divided by the power of (s + rate) with which it can grow. That changes no loop's poles.
+    """
     at_inputs, at_outputs = _signal_powers(diagram)
     sources = np.append(at_outputs, np.zeros(len(diagram.inputs), int))
     factor = fmpq_poly([1, 1 / rational(rate)])
@@ -96,7 +102,7 @@ def _proper(diagram: Diagram, rate: float) -> Diagram:
         return from_exact(num, den, term.delay)
 
     def wires(matrix: np.ndarray, powers: np.ndarray) -> tuple[RationalMatrix, np.ndarray]:
-        """A part that does this wiring, and the matrix that picks its inputs."""
+        """Return a part that does this wiring, and the matrix that picks its inputs."""
         used = np.flatnonzero(matrix.any(axis=0)) if matrix.any() else np.zeros(1, int)
         gains = RationalMatrix([[single(gain) for gain in row] for row in matrix[:, used]])
         part = _mapped(gains, lambda i, j, term: raised(term, sources[used[j]] - powers[i]))
@@ -131,7 +137,10 @@ def _by_modes(part: Part) -> Diagram:
 
 
 def plain_form(diagram: Diagram, rate: float, takes_modes: bool = False) -> Diagram:
-    """`rate` is a frequency beyond its dynamics. If the caller `takes_modes`, some parts may be a `ModalPart`."""
+    """Return the diagram with only proper fractions in s as its parts.
+
+    `rate` is a frequency beyond its dynamics. If the caller `takes_modes`, some parts may be a `ModalPart`.
+    """
     if any(part.dt or states_of(part) is not None for part in diagram.parts):
         if takes_modes and _is_proper(
             modal := diagram._replace(parts=tuple(map(_by_modes, diagram.parts))).flattened()

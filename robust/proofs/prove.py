@@ -37,7 +37,10 @@ Engine = Callable[[TargetLevel], Covering]
 
 
 class Proof(NamedTuple):
-    """`certificate` proves `level`. Without those, `obstacle` says why, if a proof was tried."""
+    """The outcome of a proof of a peak.
+
+    `certificate` proves `level`. Without those, `obstacle` says why, if a proof was tried.
+    """
 
     level: float | None = None
     certificate: Certificate = ()

@@ -12,7 +12,9 @@ FREQUENCY = 0  # the first side of a box
 
 
 class Regions(NamedTuple):
-    """One in each row. After the frequency come the groups' phases, in turns, and then any real δ.
+    """Boxes in the frequency, the phases and the real parameters, one in each row.
+
+    After the frequency come the groups' phases, in turns, and then any real δ.
 
     A group that is not `free` has its true phase, and its side runs over a whole turn.
     """
@@ -61,7 +63,7 @@ class Regions(NamedTuple):
         return Regions(self.low[which], self.high[which], self.free[which])
 
     def within(self, reals: np.ndarray) -> "Regions":
-        """Cut down to real δ of these sizes."""
+        """Return the regions, cut down to real δ of these sizes."""
         low, high = self.low.copy(), self.high.copy()
         low[:, self.reals] = np.maximum(low[:, self.reals], -reals)
         high[:, self.reals] = np.minimum(high[:, self.reals], reals)

@@ -14,7 +14,10 @@ from robust.ssv.blocks import Structure
 
 
 def column_scales(structure: Structure, level: float, skewed: bool) -> np.ndarray:
-    """Factors on M's columns after which μ < 1 is what is claimed: of μ, or if `skewed` of the worst-case gain."""
+    """Return factors on M's columns after which μ < 1 is what is claimed.
+
+    The claim is of μ, or if `skewed` of the worst-case gain.
+    """
     return column_gains(structure, level) if skewed else np.full(structure.shape[1], 1 / level)
 
 
@@ -68,11 +71,11 @@ class TargetLevel:
         return column_scales(self.structure, self.level, self.skewed)
 
     def loosen(self, factor: float) -> bool:
-        """Raise the slack by this factor. Returns False if it is already as loose as it may be."""
+        """Raise the slack by this factor, and return whether it rose: it may already be as loose as is allowed."""
         before, self.slack = self.slack, min(self.slack * factor, self.loosest)
         return self.slack > before
 
     def give_way(self, factor: float, why: str) -> None:
-        """Loosen it, or raise `NoProof` for this reason."""
+        """Loosen the level, or raise `NoProof` for this reason."""
         if not self.loosen(factor):
             raise NoProof(why)

@@ -157,7 +157,7 @@ class Structure:
 
     @cached_property
     def _hash(self) -> int:
-        """Every call of a solver looks up its tables by this."""
+        """The hash of the blocks, by which every call of a solver looks up its tables."""
         return hash(self.blocks)
 
     def __iter__(self) -> Iterator[Place]:
@@ -217,7 +217,10 @@ class Structure:
 
     @cached_property
     def by_copies(self) -> tuple["Structure", np.ndarray] | None:
-        """It with a block for each copy of a `RecurringReal`, and where that one's packed scalings lie in its own."""
+        """The structure with a block for each copy of a `RecurringReal`, or None if it has no such block.
+
+        With it come the places of its packed scalings among this structure's own.
+        """
         if not any(isinstance(block, RecurringReal) for block in self.blocks):
             return None
         blocks, packed = list[Block](), list[int]()
@@ -282,7 +285,7 @@ def _as_block(entry: Any) -> Block:
 
 
 def structure_of(blocks: Any) -> Structure:
-    """Read a user's block list, in either notation."""
+    """Return the structure of a user's block list, in either notation."""
     if isinstance(blocks, Structure):
         return blocks
     try:

@@ -30,7 +30,7 @@ FINAL_BISECTIONS = 8  # of the level at which the open boxes are ruled out
 
 @dataclass(frozen=True, eq=False)
 class Box:
-    """Real δ from `low` to `high` and complex blocks up to `radius`; `scalings` prove μ ≤ `bound` there."""
+    """A box of real δ from `low` to `high`, with complex blocks up to `radius`. `scalings` prove μ ≤ `bound` there."""
 
     low: np.ndarray
     high: np.ndarray
@@ -57,7 +57,7 @@ class _Open(NamedTuple):
 
 
 def branching_merits(M: np.ndarray, upper: UpperBounds) -> np.ndarray:
-    """For each real block: how much the bound owes to an input that is no real multiple of the block's output.
+    """Return, for each real block, how much the bound owes to an input that is no real multiple of its output.
 
     That is the part of the bound that no true Δ attains, and that halving the block's range removes.
     """
@@ -94,7 +94,10 @@ class _Search:
             self.lower, self.delta = float(1 / size), delta
 
     def bound(self, low: np.ndarray, high: np.ndarray, radius: float, search: bool) -> tuple[Box, int] | None:
-        """Bound μ on the part of a box within `radius`, and choose the parameter to split. None if that is empty."""
+        """Return the part of a box within `radius`, with its bound on μ, and the parameter to split.
+
+        The result is None if that part is empty.
+        """
         low, high = np.maximum(low, -radius), np.minimum(high, radius)
         if (low >= high).any():
             return None
@@ -119,7 +122,7 @@ class _Search:
         return Box(low, high, radius, value, scalings), int(axis)
 
     def rule_out(self, queue: list[_Open], level: float) -> list[Box] | None:
-        """The open boxes, shrunk to what μ ≤ `level` needs. None unless all are then ruled out."""
+        """Return the open boxes, shrunk to what μ ≤ `level` needs, or None unless all are then ruled out."""
         boxes = []
         for entry in queue:
             bounded = self.bound(entry.box.low, entry.box.high, 1 / level, search=False)
@@ -142,7 +145,7 @@ def branch_and_bound(
     gap: float,
     max_steps: int,
 ) -> Branched:
-    """Tighten until upper − lower ≤ gap·upper, or `max_steps` boxes have been split.
+    """Return bounds on μ, tightened until upper − lower ≤ gap·upper, or `max_steps` boxes have been split.
 
     While no Δ is known, the aim is an upper bound of `gap` times the first one.
     """

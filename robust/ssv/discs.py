@@ -37,7 +37,7 @@ def _layout(structure: Structure) -> _Layout:
 
 
 class Discs:
-    """For a stack of matrices whose μ is to be shown below 1."""
+    """The complex problem for a stack of matrices whose μ is to be shown below 1."""
 
     def __init__(self, M: np.ndarray, structure: Structure) -> None:
         self._structure, self._layout = structure, _layout(structure)

@@ -20,7 +20,10 @@ MOVED_FAR = 0.8  # a bound that is worth another round
 
 
 class _Lmi:
-    """Fan, Tits and Doyle: μ(A) < β if AᴴXA + j(GA − AᴴGᴴ) ≺ β²X for some structured X ≻ 0 and G."""
+    """The LMI of Fan, Tits and Doyle.
+
+    μ(A) < β if AᴴXA + j(GA − AᴴGᴴ) ≺ β²X for some structured X ≻ 0 and G.
+    """
 
     def __init__(self, A: np.ndarray, structure: Structure) -> None:
         import cvxpy as cp
@@ -48,7 +51,7 @@ class _Lmi:
         self.problem = cp.Problem(cp.Maximize(margin), constraints)
 
     def solve(self, beta: float) -> list[tuple[np.ndarray, np.ndarray]] | None:
-        """X and G of each block, with the widest margin, which may be negative. None if the solver fails."""
+        """Return X and G of each block, with the widest margin, which may be negative, or None if the solver fails."""
         import cvxpy as cp
 
         self.squared.value = beta**2
@@ -66,7 +69,7 @@ class _Lmi:
 
 
 def _rescaled(start: UpperBounds, solution: list[tuple[np.ndarray, np.ndarray]], size: float) -> UpperBounds:
-    """The scalings of `start` followed by those of a solution. The value is not updated."""
+    """Return the scalings of `start` followed by those of a solution. The value is not updated."""
     trial = start[[0]]
     for place, (X, G) in zip(start.structure, solution, strict=True):
         weights, vectors = np.linalg.eigh(X)
@@ -79,7 +82,10 @@ def _rescaled(start: UpperBounds, solution: list[tuple[np.ndarray, np.ndarray]],
 
 
 def _bisect(M: np.ndarray, start: UpperBounds, rtol: float) -> UpperBounds:
-    """Bisect on β in the coordinates of `start`. Each solution's true bound becomes the upper end."""
+    """Return the best bound from a bisection on β, in the coordinates of `start`.
+
+    Each solution's true bound becomes the upper end.
+    """
     start.converged[0] = True
     size = start.value[0]
     best = start[[0]]

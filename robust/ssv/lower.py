@@ -56,7 +56,7 @@ def _correct_doubtful(M: np.ndarray, upper: UpperBounds, lower: np.ndarray, delt
 def lower_bounds(
     M: np.ndarray, upper: UpperBounds, rtol: float = 1e-6, starts: int = QUICK
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds and a stack of Δ, which is zero where the bound is. `upper` must carry its dual matrices."""
+    """Return lower bounds and a stack of Δ, which is zero where the bound is. `upper` must carry its dual matrices."""
     from robust.ssv.kernels.power import lower_sweep
 
     structure = upper.structure

@@ -57,7 +57,7 @@ class Compressed:
     _cols: _Side
 
     def restore(self, small: UpperBounds) -> tuple[UpperBounds, np.ndarray]:
-        """Bounds for the original matrices, and how much of each is owed to what was dropped."""
+        """Return bounds for the original matrices, and how much of each is owed to what was dropped."""
         d = small.d.real
         error = np.zeros(len(d))
         for b, rest in self._rows.dropped.items():
@@ -76,13 +76,16 @@ class Compressed:
 
 
 def _in_range(M: np.ndarray) -> bool:
-    """The kernel squares entries, and one that underflowed would be dropped without being counted."""
+    """Return whether M's entries can be squared safely.
+
+    The kernel squares entries, and one that underflowed would be dropped without being counted.
+    """
     parts = np.abs(M.view(float))
     return not (parts.max() > MAX_ENTRY or ((parts < MIN_ENTRY) & (parts > 0)).any())
 
 
 def compress(M: np.ndarray, structure: Structure) -> Compressed | None:
-    """None if nothing can be gained."""
+    """Return M with its large full blocks compressed to their rank, or None if nothing can be gained."""
     if not structure.all_full or len(structure) == 1 or len(M) == 0:
         return None
     if all(max(block.rows, block.cols) < WORTH_TRYING for block in structure.blocks):

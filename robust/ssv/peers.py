@@ -16,7 +16,10 @@ TIED = 1e-3  # eigenvalues this close to the largest, relative to it, attain the
 
 
 def _balanced(M: np.ndarray, structure: Structure) -> UpperBounds:
-    """Start from LAPACK's balancing of the blocks' sizes: neither solver copes with wide scaling."""
+    """Return the bounds from LAPACK's balancing of the blocks' sizes, as a start.
+
+    Neither solver copes with wide scaling.
+    """
     row_node, col_node = nodes_of(structure)
     bounds = UpperBounds.blank(structure, len(M))
     for k, matrix in enumerate(M):

@@ -26,7 +26,7 @@ class _Indices(NamedTuple):
 
 @lru_cache(maxsize=1024)
 def _parts_of(pattern: bytes, m: int) -> Parts:
-    """Strongly connected sets of blocks, ordered so that M is block lower triangular."""
+    """Return the strongly connected sets of blocks, ordered so that M is block lower triangular."""
     reach = np.frombuffer(pattern, bool).reshape(m, m) | np.eye(m, dtype=bool)
     for via in range(m):
         reach |= reach[:, via, None] & reach[via]
@@ -35,7 +35,7 @@ def _parts_of(pattern: bytes, m: int) -> Parts:
 
 
 def _block_pattern(nonzero: np.ndarray, structure: Structure) -> np.ndarray:
-    """Which blocks feed which, from the nonzero entries of a matrix or of a stack."""
+    """Return which blocks feed which, from the nonzero entries of a matrix or of a stack."""
     by_rows = np.logical_or.reduceat(nonzero, structure.table[:, ROW_START], axis=-2)
     return np.logical_or.reduceat(by_rows, structure.table[:, COL_START], axis=-1)
 
@@ -47,7 +47,7 @@ def _parts_of_entries(nonzero: bytes, structure: Structure) -> Parts:
 
 
 def is_irreducible(M: np.ndarray, structure: Structure) -> bool:
-    """Whether the entries that are never zero in the stack show it for all of it."""
+    """Return whether the entries that are never zero in the stack show all its matrices to be irreducible."""
     if len(structure) == 1 or np.count_nonzero(M) == M.size:
         return True
     return len(_parts_of_entries(M.all(axis=0).tobytes(), structure)) == 1
@@ -84,7 +84,7 @@ def bound_by_parts(
     solve: Callable[[np.ndarray, Structure], UpperBounds],
     dual: bool,
 ) -> UpperBounds:
-    """Bound each part with `solve`, then spread the parts' scalings until their coupling is negligible."""
+    """Return bounds from solving each part with `solve`, with scalings spread until the coupling is negligible."""
     bounds = UpperBounds.blank(structure, len(M), dual)
     indices = [_indices(structure, part) for part in parts]
     for part, (rows, cols, packed) in zip(parts, indices, strict=True):

@@ -33,14 +33,17 @@ def adjoint(stack: np.ndarray) -> np.ndarray:
 
 
 def block_sizes(M: np.ndarray, structure: Structure) -> np.ndarray:
-    """For each matrix, the largest magnitude from each block to each other."""
+    """Return, for each matrix, the largest magnitude from each block to each other."""
     by_rows = np.maximum.reduceat(np.abs(M), [place.rows.start for place in structure], axis=1)
     return np.maximum.reduceat(by_rows, [place.cols.start for place in structure], axis=2)
 
 
 @dataclass(frozen=True, eq=False)
 class UpperBounds:
-    """Every array's first axis runs over the stack. `d` and `g` are packed as `Place.packed` says."""
+    """Upper bounds on μ for a stack of matrices, with their scalings.
+
+    Every array's first axis runs over the stack. `d` and `g` are packed as `Place.packed` says.
+    """
 
     structure: Structure
     value: np.ndarray
@@ -81,7 +84,7 @@ class UpperBounds:
             mine[which] = theirs
 
     def scalings(self) -> Scalings:
-        """Unpack into dense stacks."""
+        """Return the scalings, unpacked into dense stacks."""
         count = len(self.value)
         p, q = self.structure.shape
         left = np.zeros((count, p, p), complex)
@@ -104,7 +107,7 @@ class UpperBounds:
         return d.take(structure.row_block, axis=1)[:, :, None] / d.take(structure.col_block, axis=1)[:, None]
 
     def scale(self, M: np.ndarray) -> np.ndarray:
-        """left · M · right⁻¹ for each matrix."""
+        """Return left · M · right⁻¹ for each matrix."""
         if self.structure.all_full:
             d = self.d.real
             return M * d[:, self.structure.row_block, None] / d[:, None, self.structure.col_block]
@@ -112,7 +115,7 @@ class UpperBounds:
         return left @ M @ np.linalg.inv(right)
 
     def form(self, M: np.ndarray) -> np.ndarray:
-        """AᴴA + j(gA − Aᴴgᴴ), whose largest eigenvalue is the squared bound at these scalings."""
+        """Return AᴴA + j(gA − Aᴴgᴴ), whose largest eigenvalue is the squared bound at these scalings."""
         A = self.scale(M)
         H = adjoint(A) @ A
         if self.structure.has_real:
@@ -125,7 +128,7 @@ class UpperBounds:
         return H
 
     def evaluate(self, M: np.ndarray) -> np.ndarray:
-        """The bound that these scalings prove for M, whichever solver or matrix they came from."""
+        """Return the bound that these scalings prove for M, whichever solver or matrix they came from."""
         eigenvalues = np.linalg.eigvalsh(self.form(M))
         rounding = 4 * EPS * np.abs(eigenvalues).max(axis=1)
         return np.sqrt(np.maximum(eigenvalues[:, -1] + rounding, 0))

@@ -36,7 +36,10 @@ def check_slicot_can(structure: Structure) -> None:
 
 @cache
 def _helper(owner: int) -> Any:
-    """One for each process, since a forked child cannot use its parent's. It leaves Ctrl-C to its owner."""
+    """Return the helper process of this owner, which leaves Ctrl-C to that owner.
+
+    Each process has its own, since a forked child cannot use its parent's.
+    """
     from joblib.externals.loky import ProcessPoolExecutor
 
     deaf = (signal.SIGINT, signal.SIG_IGN)
@@ -48,7 +51,10 @@ atexit.register(_helper.cache_clear)
 
 
 def _submitted(function: Callable[..., Any], *arguments: Any) -> Any:
-    """A pool's worker is a daemon, which may start no process, lest it leave one behind. An idle helper ends itself."""
+    """Submit a call to the helper process, and return its future.
+
+    A pool's worker is a daemon, which may start no process, lest it leave one behind. An idle helper ends itself.
+    """
     process = multiprocessing.current_process()
     was_daemon = process.daemon
     if was_daemon:
@@ -75,7 +81,10 @@ def _once(function: Callable[..., Any], arguments: tuple, seconds: float) -> Any
 
 
 def within_time(function: Callable[..., Any], *arguments: Any, seconds: float) -> Any:
-    """Call in a helper process, and give None if it overruns: AB13MD can loop for ever, deaf to Ctrl-C."""
+    """Return the function's result from a helper process, or None if it overruns.
+
+    AB13MD can loop for ever, deaf to Ctrl-C.
+    """
     for _ in range(2):  # the helper may have died since the last call
         with contextlib.suppress(BrokenExecutor):
             return _once(function, arguments, seconds)

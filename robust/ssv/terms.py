@@ -88,7 +88,10 @@ def terms_of(structure: Structure) -> Terms:
 
 @lru_cache(maxsize=512)
 def single_reals(structure: Structure) -> np.ndarray:
-    """A row for each real block, if all are of size 1 and the others are full, with at least one. Otherwise none."""
+    """Return a row for each real block, if all are of size 1 and the others are full. Otherwise return no rows.
+
+    At least one block must be full.
+    """
     found = [
         (b, place.rows.start, place.cols.start)
         for b, (place, block) in enumerate(zip(structure, structure.blocks, strict=True))
@@ -100,7 +103,7 @@ def single_reals(structure: Structure) -> np.ndarray:
 
 @lru_cache(maxsize=512)
 def nodes_of(structure: Structure) -> tuple[np.ndarray, np.ndarray]:
-    """Number the freedoms of a diagonal D, and give the one that scales each row and each column of M."""
+    """Return, for each row and each column of M, the number of the free entry of a diagonal D that scales it."""
     rows: list[int] = []
     cols: list[int] = []
     for place, block in zip(structure, structure.blocks, strict=True):

@@ -16,7 +16,10 @@ ONE_CALL, LEAST_SIZE = 1_000_000, 20
 
 
 def _allowed_threads() -> int:
-    """The workers of joblib and Dask set OMP_NUM_THREADS to 1, since they fill the cores themselves."""
+    """Return how many threads may be used.
+
+    The workers of joblib and Dask set OMP_NUM_THREADS to 1, since they fill the cores themselves.
+    """
     from numba import config
 
     return 1 if os.environ.get("OMP_NUM_THREADS") == "1" else int(config.NUMBA_NUM_THREADS)

@@ -32,7 +32,10 @@ WORTH_COMPRESSING = 2000  # entries in a stack; for fewer, the attempt costs mor
 
 @cache
 def _newton_sweep() -> Callable[..., int]:
-    """Importing Numba is slow, and an import statement takes a tenth of the time of a small call."""
+    """Return the kernel `newton_sweep`, imported once.
+
+    Importing Numba is slow, and an import statement takes a tenth of the time of a small call.
+    """
     from robust.ssv.kernels.newton import newton_sweep
 
     return newton_sweep
@@ -45,7 +48,7 @@ def _for_kernels(M: np.ndarray) -> np.ndarray:
 def _by_newton(
     M: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds, skewed: bool = False
 ) -> int:
-    """Returns how many have not converged."""
+    """Fill in `bounds` by Newton's method, and return how many have not converged."""
     rows, cols = bounds.structure.row_block, bounds.structure.col_block
     return _newton_sweep()(
         M, rows, cols, skewed, tol, enough, bounds.value, bounds.converged, bounds.d, bounds.dual
@@ -55,7 +58,10 @@ def _by_newton(
 def _by_interior_point(
     M: np.ndarray, which: np.ndarray, tol: float, enough: np.ndarray, bounds: UpperBounds
 ) -> None:
-    """With full blocks alone, it goes on from the scalings in `bounds`."""
+    """Fill in `bounds` for the matrices M[which], by the interior-point method.
+
+    With full blocks alone, it goes on from the scalings in `bounds`.
+    """
     from robust.ssv.kernels.sweep import interior_sweep
 
     structure, terms = bounds.structure, terms_of(bounds.structure)
@@ -80,9 +86,10 @@ def _with_single_reals(M: np.ndarray, tol: float, enough: np.ndarray, bounds: Up
 def _with_repeated_reals(
     M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool
 ) -> UpperBounds:
-    """Diagonal scalings come first, being many times quicker. They also stand where the search for full ones stalls.
+    """Return bounds for a structure with repeated real blocks.
 
-    It does that beside a dead time of any phase, whose entry of M is a thousand times μ.
+    Diagonal scalings come first, being many times quicker. They also stand where the search for full ones stalls. It
+    does that beside a dead time of any phase, whose entry of M is a thousand times μ.
     """
     found = upper_bounds(M, structure.with_diagonal_scalings, rtol=rtol, enough=enough, dual=dual)
     diagonal, bounds = replace(found, structure=structure), UpperBounds.blank(structure, len(M), dual)
@@ -165,7 +172,10 @@ def _irreducible(
 def _roughly(
     M: np.ndarray, structure: Structure, method: str, enough: np.ndarray, dual: bool
 ) -> UpperBounds | None:
-    """Balancing alone, if that gives bounds that are all `enough`. It spares the work of splitting M into parts."""
+    """Return the bounds from balancing alone if they are all `enough`, or else None.
+
+    It spares the work of splitting M into parts.
+    """
     if not (method == "fast" and structure.all_full and enough.all()):
         return None
     bounds = _sweep(_for_kernels(M), structure, ANY_RTOL, enough, dual)
@@ -181,7 +191,7 @@ def from_scalings(
     dual: bool,
     settled_share: float,
 ) -> UpperBounds:
-    """For full blocks, starting from a D for each matrix; the rows of `d` repeat if they are fewer.
+    """Return bounds for full blocks, starting from a D for each matrix; the rows of `d` repeat if they are fewer.
 
     Under this share of the highest, a bound stays where Newton's method ends, which at a kink is a little too high.
     """
@@ -228,7 +238,7 @@ def upper_bounds(
     start: UpperBounds | None = None,
     centred: bool = False,
 ) -> UpperBounds:
-    """Bound μ of each M[k] from above. The solver may stop as soon as a bound is at most `enough`.
+    """Return an upper bound on μ of each M[k]. The solver may stop as soon as a bound is at most `enough`.
 
     `start` holds the bounds of matrices that were nearly the same. `centred` asks for real blocks' scalings from the
     interior-point method alone. That is slower, but they keep their distance from failing, as a proof needs.

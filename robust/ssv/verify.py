@@ -34,7 +34,7 @@ class Verification:
 
 
 def _spans(blocks: Sequence[Block]) -> Iterator[tuple[Block, slice, slice]]:
-    """Each block with its rows and columns in Δ."""
+    """Yield each block with its rows and columns in Δ."""
     row = col = 0
     for block in blocks:
         yield block, slice(row, row + block.rows), slice(col, col + block.cols)
@@ -48,7 +48,7 @@ def _scaled(M: np.ndarray, left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _allowed_scalings(
     blocks: Sequence[Block], left: np.ndarray, right: np.ndarray, g: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What the three scalings would be if they had the structure that the theorem needs."""
+    """Return what the three scalings would be if they had the structure that the theorem needs."""
     allowed_left = np.zeros_like(left)
     allowed_right = np.zeros_like(right)
     allowed_g = np.zeros_like(g)
@@ -67,7 +67,10 @@ def _allowed_scalings(
 def check_upper(
     M: np.ndarray, blocks: Sequence[Block], upper: float, scalings: Sequence[np.ndarray]
 ) -> list[str]:
-    """The scalings have the structure that the theorem needs, and satisfy its inequality at `upper`."""
+    """Return the failures, if any, of an upper bound.
+
+    The scalings must have the structure that the theorem needs, and satisfy its inequality at `upper`.
+    """
     left, right, g = scalings
     if np.isposinf(upper):
         return []
@@ -117,7 +120,10 @@ def check_lower(
     delta: np.ndarray | None,
     scalings: Sequence[np.ndarray],
 ) -> list[str]:
-    """Δ has the structure, has size 1/lower, and makes I − MΔ singular."""
+    """Return the failures, if any, of a lower bound.
+
+    Δ must have the structure, have size 1/lower, and make I − MΔ singular.
+    """
     if lower == 0:
         return []
     if delta is None or not (np.isfinite(delta).all() and np.isfinite(M).all()):
@@ -137,7 +143,10 @@ def check_lower(
 
 
 def check_boxes(M: np.ndarray, blocks: Sequence[Block], upper: float, boxes: Sequence[Any]) -> list[str]:
-    """Branch and bound's proof: boxes that tile the real parameters' range, with μ < 1 on each."""
+    """Return the failures, if any, of branch and bound's proof.
+
+    Its boxes must tile the real parameters' range, with μ < 1 on each.
+    """
     real_spans = [
         (block, rows, cols) for block, rows, cols in _spans(blocks) if isinstance(block, RealScalar)
     ]
@@ -165,7 +174,10 @@ def check_boxes(M: np.ndarray, blocks: Sequence[Block], upper: float, boxes: Seq
 
 
 def check_gain(N: np.ndarray, blocks: Sequence[Block], gain: float, delta: np.ndarray) -> list[str]:
-    """Δ has the structure, has size at most 1, and closes N's upper loop to this gain."""
+    """Return the failures, if any, of a lower bound on the worst-case gain.
+
+    Δ must have the structure, have size at most 1, and close N's upper loop to this gain.
+    """
     if not _has_structure(delta, blocks) or np.linalg.norm(delta, 2) > 1 + TOLERANCE:
         return ["Δ is not an allowed perturbation"]
     q, p = delta.shape

@@ -1,4 +1,4 @@
-"""One design on a stand-in, and which of its controllers holds up best on the user's own model."""
+"""One attempt on a design model, and which of its controllers holds up best on the user's own model."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -21,7 +21,7 @@ from robust.synthesis.scalings import Scalings
 from robust.synthesis.search import Report, Search
 from robust.tuning.own_loop import WEIGHT_HINT
 
-FAITHFUL = 1.02  # the most that the true μ lies above the stand-in's, for no other design to be tried
+FAITHFUL = 1.02  # the most that the true μ lies above the design model's, for no other design to be tried
 RIVALS = 3  # iterates that are tried on the true model
 
 INTEGRATES_ERRORS = (
@@ -41,13 +41,16 @@ class Judged(NamedTuple):
 
 
 def _bandwidth(design: Design, K: Realization) -> float:
-    """The middle one of the rates at which this stable loop moves."""
+    """Return the median size of this stable loop's poles."""
     rates = np.abs(np.linalg.eigvals(design.plant.closed(K).A))
     return float(np.median(rates)) if len(rates) else design.frequencies.fastest
 
 
 class Attempt:
-    """`hoped` is μ on the stand-in, and `best` holds up best on the true model. `whole` still has its fast poles."""
+    """One design model, with the controllers that were found for it.
+
+    `hoped` is μ on the design model, and `best` holds up best on the true model. `whole` still has its fast poles.
+    """
 
     def __init__(
         self, open_loop: Interconnection, choices: Choices, report: Report, known: Scalings | None = None
@@ -78,7 +81,7 @@ class Attempt:
             return Judged(controller, K, np.inf)
 
     def _designs(self, iterates: list[Iterate]) -> Iterator[Realization]:
-        """The best on the stand-in; then, for when the true model belies that, gentler ones and rivals."""
+        """Yield the best controller on the design model; then, if the true model disagrees, gentler ones and rivals."""
         yield iterates[0].K
         if self.design.has_delays:
             yield from self.search.gentler(iterates[0])
@@ -87,13 +90,16 @@ class Attempt:
 
     @cached_property
     def gentler(self) -> list[Controller]:
-        """With more regularization. A singular problem's best has so high a gain that no truncation may be stable."""
+        """Controllers designed with more regularization.
+
+        A singular problem's best has so high a gain that no truncation may be stable.
+        """
         designs = (self.design.nondecaying_and_rest(K) for K in self.search.gentler(self._best_iterate))
         controllers = (Controller.tried(self.design, *parts) for parts in designs)
         return [one for one in controllers if np.isfinite(one.mu)]
 
     def _tried_on_true_model(self, iterates: list[Iterate]) -> tuple[Controller, Judged]:
-        """The best design with all its states, and the best once its fast poles are gone."""
+        """Return the best design with all its states, and the best once its fast poles are gone."""
         designs, best = [], None
         for K in self._designs(iterates):
             controller = Controller.tried(self.design, *self.design.nondecaying_and_rest(K))

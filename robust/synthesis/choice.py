@@ -1,4 +1,4 @@
-"""Which reduction of an attempt's controller to return. The user's own model decides, not the stand-in."""
+"""Which reduction of an attempt's controller to return. The user's own model decides, not the design model."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -34,9 +34,12 @@ def _tuned_at(attempt: Attempt, order: int) -> Judged:
 
 
 def _reduced_from_best(attempt: Attempt, order: int) -> Judged:
-    """Tuning may exploit what the stand-in's grid does not see. The default's reductions then get a turn."""
+    """Return the best controller, reduced to this order.
+
+    Tuning may exploit what the design model's grid does not see. The default's reductions then get a turn.
+    """
     best = attempt.best.controller
-    if np.isinf(best.mu):  # on the stand-in, whatever it is on the true model
+    if np.isinf(best.mu):  # on the design model, whatever it is on the true model
         if order < best.order:
             raise RobustError(f"The controller found has order {best.order}, and cannot be reduced.")
         return attempt.best
@@ -69,7 +72,10 @@ def _of_asked_order(attempt: Attempt, order: int) -> Judged:
 
 
 def _simple(attempt: Attempt) -> Iterator[Judged]:
-    """Of low orders. Tuned on the exact delays, they win back much of what a gentler design gave up."""
+    """Yield controllers of low orders.
+
+    Tuned on the exact delays, they win back much of what a gentler design gave up.
+    """
     for extra in LOW_ORDERS:
         with suppress(RobustError):
             yield _tuned_at(attempt, len(attempt.best.controller.nondecaying.A) + extra)

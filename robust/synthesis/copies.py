@@ -1,4 +1,7 @@
-"""A plant that was multiplied out entry by entry has each pole many times. Its stand-in keeps the copies that show."""
+"""Drop the surplus copies of a plant's poles.
+
+A plant that was multiplied out entry by entry has each pole many times. Its design model keeps the copies that show.
+"""
 
 import numpy as np
 
@@ -36,7 +39,7 @@ def _seen(part: Realization, gains: np.ndarray) -> Realization:
 
 
 def without_copies(system: Realization) -> Realization:
-    """Return it without the decaying modes that do not show; or as it is, if its response would change."""
+    """Return the system without the decaying modes that do not show; or as it is, if its response would change."""
     from slycot.exceptions import SlycotError
 
     poles, response, found = poles_of(system.A), Modal(system), system

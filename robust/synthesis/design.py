@@ -1,4 +1,6 @@
-"""The rational stand-in on which a controller is designed. No reported figure comes from it.
+"""The design model: a rational approximation of the plant, on which a controller is designed.
+
+No reported figure comes from it.
 
 Delays become Padé approximations, an uncertain delay a complex error that covers it, and sampled time the w-plane. A
 weight's pole on the axis is put a little to the left.
@@ -37,7 +39,7 @@ MU_RTOL = 1e-4
 
 
 class Choices(NamedTuple):
-    """How the stand-in is made. Others than the defaults are tried only where those fail."""
+    """How the design model is made. Choices other than the defaults are tried only where those fail."""
 
     source: Interconnection
     pade_order: int = 3
@@ -49,7 +51,10 @@ class Choices(NamedTuple):
 
 
 def _with_delays_covered(plant: Plant, half_widths: np.ndarray) -> Plant:
-    """Such a row gives v + w for the signal v that is delayed, and the delay adds 2w to it."""
+    """Return the plant with each uncertain delay covered by a weighted complex error.
+
+    A row that feeds such a delay gives v + w for the signal v that is delayed, and the delay adds 2w to it.
+    """
     m, delayed = plant.system, np.flatnonzero(half_widths)
     D = m.D.copy()
     D[delayed, delayed] -= 1
@@ -100,12 +105,15 @@ class Design:
 
     @cached_property
     def _typical_gains(self) -> np.ndarray:
-        """From the controls to the measurements."""
+        """The median gains over the grid, from the controls to the measurements."""
         p, q = self.plant.ports
         return np.median(np.abs(self.responses(self.grid)[:, p:, q:]), axis=0)
 
     def is_moderate(self, K: Realization) -> bool:
-        """A singular problem rewards ever higher direct gains, and loops that are all but ill-posed."""
+        """Return whether K's direct gain is moderate, and leaves the loop far enough from ill-posed.
+
+        A singular problem rewards ever higher direct gains, and loops that are all but ill-posed.
+        """
         p, q = self.plant.ports
         if not np.isfinite(K.D).all():
             return False
@@ -117,11 +125,11 @@ class Design:
 
     @cached_property
     def _modal(self) -> Modal:
-        """With any delays outside it, on its last signals."""
+        """The plant in Schur form, with any delays outside it, on its last signals."""
         return Modal(self.plant.system if self.delayed is None else self.delayed)
 
     def responses(self, omega: np.ndarray) -> np.ndarray:
-        """Of the plant, with its exact delays."""
+        """Return the plant's frequency responses, with its exact delays."""
         P = self._modal(omega)
         if self.delayed is None:
             return P
@@ -131,7 +139,7 @@ class Design:
         return P[:, :p, :q] + P[:, :p, q:] @ delayed
 
     def curves(self, K: Realization) -> Curves | None:
-        """None if the loop is not stable."""
+        """Return the closed loop's response and μ over frequency, or None if the loop is not stable."""
         if (loop := self.plant.stable_loop(K)) is None:
             return None
         omega = self.frequencies.with_resonances(loop)
@@ -141,7 +149,7 @@ class Design:
         return Curves(omega, N, upper_bounds(N, self.structure, rtol=MU_RTOL).value)
 
     def nondecaying_and_rest(self, K: Realization) -> tuple[Realization, Realization]:
-        """K as a sum, in which the first part has the poles that the weights need on the axis."""
+        """Return K as a sum, in which the first part has the poles that the weights need on the axis."""
         nondecaying, rest = self.shift.undone(K)
         if len(nondecaying.A):
             nondecaying = without_strays(nondecaying, self.plant, self.frequencies.span[0])
@@ -158,7 +166,10 @@ def _in_w_plane(system: Realization) -> Realization:
 
 
 def _crossover_of_integrators(m: Realization) -> float:
-    """For a plant with no other poles: the frequency from which none of its terms outweighs its direct gain."""
+    """Return the frequency from which none of a plant's terms outweighs its direct gain.
+
+    The plant has no poles but its integrators.
+    """
     direct, reached, crossover = np.abs(m.D).max() or 1.0, m.B, 0.0
     for power in range(1, len(m.A) + 1):
         crossover = max(crossover, (np.abs(m.C @ reached).max() / direct) ** (1 / power))
@@ -189,7 +200,7 @@ def _off_axis(plant: Plant, choices: Choices, slowest: float, performance: Place
 
 
 def design_of(choices: Choices) -> Design:
-    """Raises `RobustError` if no controller can stabilize it."""
+    """Return the design model for these choices. Raises `RobustError` if no controller can stabilize it."""
     opened = ClosedLoop(choices.source)
     system = opened.N.inner if isinstance(opened.N, UncertainDelayLft) else opened.N
     exact = system.realization

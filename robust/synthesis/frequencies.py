@@ -12,7 +12,7 @@ BEYOND_RATES = 100.0  # how far the grid's dense part reaches beyond the plant's
 BELOW_RATES = 10.0  # how far the scalings' corners may lie below them
 PER_DECADE = 14
 FAR_ABOVE = 10.0 ** np.array([0.25, 0.5, 1, 1.5, 2, 3, 4])  # times the top of the grid's dense part
-CLEARANCE = 50.0  # in shifts, from an undamped pole: any closer, the stand-in is unlike the model
+CLEARANCE = 50.0  # in shifts, from an undamped pole: any closer, the design model is unlike the model
 # Of the longest delay's phase. They are ever sparser, and in step with no delay.
 RIPPLE_RADIANS = 0.5 * np.arange(2, 160) * 1.005 ** np.arange(2, 160)
 
@@ -27,7 +27,7 @@ class Frequencies:
 
     @property
     def span(self) -> tuple[float, float]:
-        """Of the scalings' corners."""
+        """The lowest and the highest corner frequency that the scalings may have."""
         return self.slowest / BELOW_RATES, self.fastest * BEYOND_RATES
 
     def _clear_of_poles(self, omega: np.ndarray) -> np.ndarray:
@@ -44,7 +44,7 @@ class Frequencies:
         return self._clear_of_poles(loop.with_resonances(self.grid))
 
     def with_ripple(self, loop: Modal) -> np.ndarray:
-        """The grid, the loop's resonances, and the first turns of any delays."""
+        """Return the grid, the loop's resonances, and the first turns of any delays."""
         omega = self.with_resonances(loop)
         if not self.longest_delay:
             return omega

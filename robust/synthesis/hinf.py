@@ -34,7 +34,7 @@ class Found(NamedTuple):
 
 
 class Sizes(NamedTuple):
-    """Typical ones over frequency, to which a regularization is relative."""
+    """The plant's typical gains over frequency, to which a regularization is relative."""
 
     loop: float  # from the disturbances to the errors
     controls: np.ndarray  # from each to the errors
@@ -57,7 +57,7 @@ class Sizes(NamedTuple):
 
 
 def _controls_cost(plant: Plant, sizes: Sizes) -> bool:
-    """Whether every move of the controls shows in the errors at once."""
+    """Return whether every move of the controls shows in the errors at once."""
     (p, q), count = plant.ports, plant.controls
     direct = np.linalg.svd(plant.system.D[:p, q:] / sizes.controls, compute_uv=False)
     return len(direct) == count and direct[-1] > FULL_RANK
@@ -68,7 +68,7 @@ def has_boundary_pole(plant: Plant) -> bool:
 
 
 def singularities(plant: Plant, sizes: Sizes) -> list[str]:
-    """What keeps the Riccati equations from having a solution, in words."""
+    """Return, in words, what keeps the Riccati equations from having a solution."""
     causes = {
         "some control has no direct cost": not _controls_cost(plant, sizes),
         "some measurement has no direct noise": not _controls_cost(plant.transposed, sizes.transposed),
@@ -84,12 +84,15 @@ def _with_measurements_as_errors(plant: Plant, sizes: Sizes, share: float) -> Pl
 
 
 def with_loads(plant: Plant, sizes: Sizes, share: float) -> Plant:
-    """With a small disturbance that adds to each control, after its own."""
+    """Return the plant with a small disturbance that adds to each control, after its own."""
     return _with_measurements_as_errors(plant.transposed, sizes.transposed, share).transposed
 
 
 def _with_small_errors(plant: Plant, sizes: Sizes, share: float, thorough: bool) -> Plant:
-    """On the controls if they lack a cost. If `thorough` they get one anyway, and so do the measurements."""
+    """Return the plant with small errors added, on the controls if they lack a cost.
+
+    If `thorough` they get one anyway, and so do the measurements.
+    """
     m, q = plant.system, plant.ports[1]
     if thorough or not _controls_cost(plant, sizes):
         costs = np.hstack([np.zeros((plant.controls, q)), np.diag(share * sizes.controls)])
@@ -98,13 +101,19 @@ def _with_small_errors(plant: Plant, sizes: Sizes, share: float, thorough: bool)
 
 
 def regularized(plant: Plant, sizes: Sizes, share: float, thorough: bool) -> Plant:
-    """With small errors and disturbances added after its own. `thorough` serves for poles and zeros on the axis."""
+    """Return the plant with small errors and disturbances added after its own.
+
+    `thorough` serves for poles and zeros on the axis.
+    """
     plant = _with_small_errors(plant, sizes, share, thorough)
     return _with_small_errors(plant.transposed, sizes.transposed, share, thorough).transposed
 
 
 def _central(plant: Plant, rate: float) -> Realization | None:
-    """For a gain of 1. The solver tests ranks, so the units of time and of the controller's signals are taken out."""
+    """Return the central H∞ controller for a gain of 1, or None if the solver finds none.
+
+    The solver tests ranks, so the units of time and of the controller's signals are taken out.
+    """
     from slycot import sb10fd
     from slycot.exceptions import SlycotError
 
@@ -132,7 +141,10 @@ def _central(plant: Plant, rate: float) -> Realization | None:
 
 
 def controller_for(plant: Plant, frequencies: Frequencies) -> Realization | None:
-    """One that makes the loop stable, with a gain of at most 1 on the grid and across its resonances."""
+    """Return a stabilizing controller for a closed-loop gain of at most 1, or None if none is found.
+
+    The gain is checked on the grid and across the loop's resonances.
+    """
     K = _central(plant, SOLVER_RATE * frequencies.fastest)
     if K is None or (loop := plant.stable_loop(K)) is None:
         return None
@@ -147,7 +159,10 @@ def controller_for(plant: Plant, frequencies: Frequencies) -> Realization | None
 def first_level(
     plant_at: Callable[[float], Plant], frequencies: Frequencies, guess: float, rtol: float
 ) -> Found | None:
-    """As `least_level`, from a guess that may be decades off. The solver can fail at a level that is far too high."""
+    """Return what `least_level` does, from a guess that may be decades off.
+
+    The solver can fail at a level that is far too high.
+    """
     found = None
     for level in guess * LADDER:
         if found and level < found.level / LADDER_PATIENCE:
@@ -164,7 +179,10 @@ def least_level(
     rtol: float,
     stride: float = FIRST_STRIDE,
 ) -> Found | None:
-    """`plant_at` a level has a loop gain of at most 1 if that level is met. None if none near the guess is."""
+    """Return the least level that is met, with its controller, or None if none near the guess is.
+
+    `plant_at` a level has a loop gain of at most 1 if that level is met.
+    """
     best, failed, level = None, 0.0, guess
     for trial in range(MAX_STRIDES + MAX_HALVINGS):
         if (K := controller_for(plant_at(level), frequencies)) is None:

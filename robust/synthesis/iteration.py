@@ -37,7 +37,7 @@ class Iterate(NamedTuple):
 
 
 class Run:
-    """From one start."""
+    """D-K iteration from one start."""
 
     def __init__(self, design: Design, plant: Plant, scalings: Scalings) -> None:
         self.design, self.plant = design, plant
@@ -79,7 +79,7 @@ class Run:
         return Iterate(found.K, found.level, scalings, curves)
 
     def backed_off(self) -> Iterate:
-        """Its best, designed again for a level that is a little higher."""
+        """Return the best iterate, designed again for a level that is a little higher unless that spoils it."""
         best = self.best
         level = BACK_OFF * best.level
         K = controller_for(best.scalings.applied(self.plant).at(level), self.design.frequencies)
@@ -89,7 +89,10 @@ class Run:
         return Iterate(K, level, best.scalings, curves)
 
     def _with_momentum(self, scalings: Scalings) -> Scalings | None:
-        """The two steps zigzag along a valley, so the scalings go on the way that they have come."""
+        """Return the scalings extrapolated along their last change, or None if there is none to follow.
+
+        This helps because the D and K steps zigzag along a valley.
+        """
         before, self._fitted = self._fitted, scalings
         if before is None or len(before.owners) != len(scalings.owners):
             return None
@@ -97,7 +100,7 @@ class Run:
         return scalings.with_vector(np.clip(x, *scalings.limits(self.design.frequencies.span)))
 
     def step(self) -> Iterate | None:
-        """None if no controller was found."""
+        """Take one D-K step and return its iterate, or None if no controller was found."""
         if not self.iterates:
             found = self.controller_step(self._start, self._guess, first=True)
         else:

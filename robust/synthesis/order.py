@@ -30,13 +30,13 @@ GAIN_SHARES = 0.5 ** np.arange(1, 13)
 
 
 def _without_poles_beyond(m: Realization, size: float) -> Realization:
-    """They are replaced by their steady gain."""
+    """Return the system with its poles beyond this size replaced by their steady gain."""
     fast, slow = split(m, lambda poles: np.abs(poles) > size)
     return replace(slow, D=slow.D - fast.C @ np.linalg.solve(fast.A, fast.B))
 
 
 def _with_poles_slowed(m: Realization, size: float) -> Realization:
-    """Those beyond this size. Their part keeps its value and its slope at s = 0."""
+    """Return the system with its poles beyond this size slowed. Their part keeps its value and its slope at s = 0."""
     fast, slow = split(m, lambda poles: np.abs(poles) > size)
     steady = -fast.C @ np.linalg.solve(fast.A, fast.B)
     return summed(
@@ -45,7 +45,10 @@ def _with_poles_slowed(m: Realization, size: float) -> Realization:
 
 
 def without_fast_poles(design: Design, controller: Controller) -> Controller:
-    """Near the least level, poles of the central controller run off to infinity. They go, or else are slowed."""
+    """Return the controller with its fast poles removed, or else slowed, as far as that costs almost no μ.
+
+    Near the least level, poles of the central controller run off to infinity.
+    """
 
     def fastest(one: Controller) -> float:
         return float(np.abs(np.linalg.eigvals(one.rest.A)).max(initial=0))
@@ -74,7 +77,10 @@ def _improved(design: Design, controller: Controller) -> Controller:
 
 
 def refined(design: Design, best: Controller) -> Controller:
-    """D-K iteration stalls where μ is flat. A descent goes on from the least truncation that is as good."""
+    """Return the controller after a descent on μ from its least truncation that is as good, or as it is if none is.
+
+    D-K iteration stalls where μ is flat, and the descent goes on from there.
+    """
     balanced, first = balanced_in_loop(design, best), len(best.nondecaying.A)
     for order in range(first, min(first + len(balanced.A), MOST_POLISHED) + 1):
         found = truncated(design, best.nondecaying, balanced, order)
@@ -96,7 +102,7 @@ def _larger(design: Design, best: Controller, balanced: Realization, order: int)
 
 
 def reductions(design: Design, best: Controller) -> Reductions:
-    """The default is the least order that comes `CLOSE` to the best.
+    """Return reductions of the best controller. The default is the least order that comes `CLOSE` to the best.
 
     That is sought up to about twice the least order that is `WITHIN` it; failing that, it is the best so far.
     """
@@ -120,7 +126,7 @@ def reductions(design: Design, best: Controller) -> Reductions:
 
 
 def _one_fewer(design: Design, controller: Controller) -> Controller:
-    """By balancing, or without its fastest pole."""
+    """Return the better reduction of a controller by one state: by balancing, or without its fastest pole."""
     order, m = controller.order - 1, controller.rest
     options = [truncated(design, controller.nondecaying, balanced_in_loop(design, controller), order)]
     slower = _without_poles_beyond(m, APART * np.abs(np.linalg.eigvals(m.A)).max())
@@ -129,7 +135,10 @@ def _one_fewer(design: Design, controller: Controller) -> Controller:
 
 
 def _turned_down(design: Design, controller: Controller) -> Controller:
-    """At its best share of the gain. A truncation that has lost its phase lead may be stable with less."""
+    """Return the controller at the best share of its gain.
+
+    A truncation that has lost its phase lead may be stable with less.
+    """
 
     def scaled(m: Realization, share: float) -> Realization:
         return replace(m, C=share * m.C, D=share * m.D)
@@ -142,7 +151,7 @@ def _turned_down(design: Design, controller: Controller) -> Controller:
 
 
 def of_order(design: Design, best: Controller, order: int) -> list[Controller]:
-    """With at most so many states, the best first."""
+    """Return controllers with at most so many states, the best first."""
     least = len(best.nondecaying.A)
     if order < least:
         raise RobustError(

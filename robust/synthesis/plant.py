@@ -28,7 +28,7 @@ class Modal:
         return bool((self.poles.real < 0).all())
 
     def with_resonances(self, omega: np.ndarray) -> np.ndarray:
-        """These frequencies, and within their span some across each lightly damped pole."""
+        """Return these frequencies, and within their span some across each lightly damped pole."""
         sharp = self.poles[np.abs(self.poles.real) < RESONANT * self.poles.imag]
         across = (sharp.imag[:, None] + sharp.real[:, None] * ACROSS_RESONANCE).ravel()
         return np.union1d(omega, across[(across > omega[0]) & (across < omega[-1])])
@@ -42,7 +42,10 @@ class Modal:
 
 
 class Plant(NamedTuple):
-    """The controller reads the last `measurements` outputs and drives the last `controls` inputs: u = K y."""
+    """A generalized plant under u = K y.
+
+    The controller reads the last `measurements` outputs and drives the last `controls` inputs.
+    """
 
     system: Realization
     controls: int
@@ -54,7 +57,7 @@ class Plant(NamedTuple):
         return self.system.shape[0] - self.measurements, self.system.shape[1] - self.controls
 
     def closed(self, K: Realization) -> Realization:
-        """Raises `RobustError` if the loop is ill-posed."""
+        """Return the loop closed by K. Raises `RobustError` if the loop is ill-posed."""
         (p, q), (rows, cols) = self.ports, self.system.shape
         wiring = np.zeros((cols + self.measurements, rows + self.controls))
         wiring[q:cols, rows:], wiring[cols:, p:rows] = np.eye(self.controls), np.eye(self.measurements)
@@ -77,7 +80,7 @@ class Plant(NamedTuple):
         return loop if loop.is_stable else None
 
     def between(self, left: Realization, right: Realization) -> "Plant":
-        """left · N · right, for square factors on the first rows and columns of the closed loop N."""
+        """Return the plant whose closed loop is left · N · right, for square factors on N's first rows and columns."""
         rows, cols = self.system.shape
         left, right = (
             appended([x, constant(np.eye(n - x.shape[0]))]) for x, n in ((left, rows), (right, cols))
@@ -85,7 +88,7 @@ class Plant(NamedTuple):
         return self._replace(system=series(left, series(self.system, right)))
 
     def with_ports(self, C: np.ndarray, D: np.ndarray) -> "Plant":
-        """With more outputs C x + D [w; u], just before the controller's."""
+        """Return the plant with more outputs C x + D [w; u], just before the controller's."""
         m, at = self.system, self.ports[0]
         C, D = np.vstack([m.C[:at], C, m.C[at:]]), np.vstack([m.D[:at], D, m.D[at:]])
         return self._replace(system=Realization(m.A, m.B, C, D))
@@ -105,5 +108,5 @@ def side_by_side(systems: list[Realization]) -> Realization:
 
 
 def on_each(signals: slice, factor: Realization) -> Realization:
-    """A diagonal system, with this scalar factor on these signals and 1 on those before them."""
+    """Return a diagonal system, with this scalar factor on these signals and 1 on those before them."""
     return side_by_side([constant(np.eye(signals.start)), *[factor] * (signals.stop - signals.start)])

@@ -23,7 +23,7 @@ UNSTABLE = 1e3  # in place of log μ
 
 
 def _modal(m: Realization) -> Realization | None:
-    """With blocks of one or two states."""
+    """Return the modal form, with blocks of one or two states, or None if it would lose too many digits."""
     if len(m.A) == 0:
         return m
     A, V = scipy.linalg.cdf2rdf(*np.linalg.eig(m.A))
@@ -41,7 +41,7 @@ def _unpacked(matrix: np.ndarray, states: slice, order: int) -> Realization:
 
 
 def _sizes(K: Realization, nondecaying: int, response: np.ndarray) -> np.ndarray:
-    """By how much each packed number may be expected to change; 0 for those that are fixed."""
+    """Return by how much each packed number may be expected to change; 0 for those that are fixed."""
     gains = np.median(np.abs(response), axis=0)
     by_output, by_input = (np.sqrt(x / (x.max() or 1.0)) for x in (gains.max(axis=1), gains.max(axis=0)))
     A = np.abs(K.A)
@@ -87,7 +87,10 @@ class _Objective:
 
 
 def _descended(objective: _Objective, count: int) -> np.ndarray:
-    """μ is flat over decades, so its valley is narrow in many directions. A limited memory forgets them, and stalls."""
+    """Return the change in the controller's numbers at which a quasi-Newton descent on the objective ends.
+
+    μ is flat over decades, so its valley is narrow in many directions. A limited memory forgets them, and stalls.
+    """
     if count <= MOST_DENSE:
         method, options = "BFGS", {"maxiter": MAX_STEPS, "hess_inv0": FIRST_INVERSE_CURVATURE * np.eye(count)}
     else:

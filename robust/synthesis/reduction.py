@@ -19,11 +19,11 @@ NOISE = 1e-11  # of the largest Hankel singular value: a state under this is rou
 
 
 class Controller(NamedTuple):
-    """The sum of two parts, of which the first has its poles on the axis."""
+    """A controller as the sum of two parts, of which the first has its poles on the axis."""
 
     nondecaying: Realization
     rest: Realization
-    mu: float  # on a grid, with exact delays; infinite if the stand-in's loop is not stable
+    mu: float  # on a grid, with exact delays; infinite if the design model's loop is not stable
 
     @classmethod
     def tried(cls, design: Design, nondecaying: Realization, rest: Realization) -> "Controller":
@@ -44,7 +44,7 @@ class Controller(NamedTuple):
 
 
 def open_responses(design: Design, K: Realization) -> tuple[np.ndarray, Stacks]:
-    """On the grid, and across the resonances of this stable loop."""
+    """Return frequencies, and the plant's responses there: on the grid, and across this stable loop's resonances."""
     loop = design.plant.stable_loop(K)
     assert loop is not None
     omega = design.frequencies.with_ripple(loop)
@@ -52,14 +52,14 @@ def open_responses(design: Design, K: Realization) -> tuple[np.ndarray, Stacks]:
 
 
 def _gramian_root(snapshots: np.ndarray, omega: np.ndarray) -> np.ndarray:
-    """R with R Rᵀ = Re ∫ X Xᴴ dω."""
+    """Return R with R Rᵀ = Re ∫ X Xᴴ dω."""
     weighted = snapshots * np.sqrt(np.gradient(omega))[:, None, None]
     columns = np.concatenate([weighted.real, weighted.imag]).swapaxes(0, 1).reshape(snapshots.shape[1], -1)
     return np.asarray(np.linalg.qr(columns.T, mode="r")).T
 
 
 def balanced_in_loop(design: Design, controller: Controller) -> Realization:
-    """Its `rest`, with the states in the order of what they do to μ."""
+    """Return the controller's `rest`, with the states in the order of what they do to μ."""
     m = controller.rest
     if len(m.A) == 0:
         return m
@@ -84,7 +84,10 @@ def balanced_in_loop(design: Design, controller: Controller) -> Realization:
 
 
 def truncated(design: Design, nondecaying: Realization, m: Realization, order: int) -> Controller:
-    """From a balanced `m`, with its last states dropped or else held at their steady values, whichever is better."""
+    """Return the controller of this order from a balanced `m`.
+
+    Its last states are dropped or else held at their steady values, whichever is better.
+    """
     n = min(order - len(nondecaying.A), len(m.A))
     dropped = Realization(m.A[:n, :n], m.B[:n], m.C[:, :n], m.D)
     options = [dropped]

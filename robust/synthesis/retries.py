@@ -1,4 +1,4 @@
-"""Design again on another stand-in, where the first one shows a sign of having misled the search."""
+"""Design again on another design model, where the first one shows a sign of having misled the search."""
 
 import logging
 
@@ -31,13 +31,16 @@ def _better(first: Attempt, choices: Choices, report: Report, known: Scalings | 
 
 
 def _has_costs_and_noises(plant: Plant) -> bool:
-    """Direct ones, however small, for every control and measurement."""
+    """Return whether every control has a direct cost and every measurement a direct noise, however small."""
     (p, q), D, rank = plant.ports, plant.system.D, np.linalg.matrix_rank
     return bool(rank(D[:p, q:]) == plant.controls and rank(D[p:, :q]) == plant.measurements)
 
 
 def _at_own_bandwidth(best: Attempt, report: Report) -> Attempt:
-    """With integrators in the plant, its sizes over the grid can be decades off those that matter to the loop."""
+    """Return the best attempt after designing again about the loop's own bandwidth, while the search is held back.
+
+    With integrators in the plant, its sizes over the grid can be decades off those that matter to the loop.
+    """
     # Without those, nothing would stop each design from being faster than the last.
     if not _has_costs_and_noises(best.design.plant):
         return best
@@ -51,7 +54,7 @@ def _at_own_bandwidth(best: Attempt, report: Report) -> Attempt:
 
 
 def _blames_shift(attempt: Attempt) -> bool:
-    """How the weights' poles were moved may be why the true model belies the stand-in."""
+    """Return whether the shift of the weights' poles may be why the true model disagrees with the design model."""
     delays_explain_it = attempt.design.has_delays and np.isfinite(attempt.best.mu)
     return attempt.design.shift.moved_any and not (attempt.is_faithful or delays_explain_it)
 
@@ -65,7 +68,10 @@ def _with_other_shifts(first: Attempt, report: Report) -> Attempt:
 
 
 def _with_leaks(first: Attempt, report: Report) -> Attempt:
-    """Some of the poles that were moved may be no weight's, and it is not known how many."""
+    """Return the best of this attempt and of those that move every pole on the axis.
+
+    Some of the poles that were moved may be no weight's, and it is not known how many.
+    """
     best = first
     for restored in range(min(first.design.shift.restored, MOST_RESTORED) + 1):
         best = _better(best, Choices(first.choices.source, restored_after_leak=restored), report, None)

@@ -32,7 +32,7 @@ TINY = 1e-150  # stands in for a norm of 0
 
 
 class Nodes(NamedTuple):
-    """The freedoms of a diagonal D. The last is the performance, which stays at 1."""
+    """The free entries of a diagonal D. The last is the performance, which stays at 1."""
 
     rows: np.ndarray  # the node of each row of N
     cols: np.ndarray
@@ -47,12 +47,12 @@ class Nodes(NamedTuple):
 
     @property
     def blocks(self) -> int:
-        """How many have a D."""
+        """The number of nodes that have a D."""
         return int(self.rows[-1])
 
     @property
     def states_by_section(self) -> np.ndarray:
-        """What a section of each D, and then of each G, adds to the plant."""
+        """The states that a section of each D, and then of each G, adds to the plant."""
         sizes = (np.bincount(self.rows) + np.bincount(self.cols))[:-1]
         return np.append(2 * sizes, np.full(len(self.real_rows), 4))
 
@@ -74,7 +74,7 @@ def _product(factors: list[Realization]) -> Realization:
 class Scalings:
     nodes: Nodes
     gains: np.ndarray  # the logarithm of each D at high frequency
-    sections: np.ndarray  # shaped (sections, above or below, log ω or log ζ)
+    sections: np.ndarray  # shaped (sections, numerator or denominator, log ω or log ζ)
     owners: np.ndarray  # of each section: a D by its number, or after those a G
 
     @classmethod
@@ -90,19 +90,19 @@ class Scalings:
         return replace(self, gains=x[: len(self.gains)], sections=x[len(self.gains) :].reshape(-1, 2, 2))
 
     def with_section(self, owner: int, frequency: float) -> "Scalings":
-        """One that changes nothing yet."""
+        """Return the scalings with one more section, which changes nothing yet."""
         section = np.log([[[frequency, FIRST_DAMPING]] * 2])
         return replace(
             self, sections=np.vstack([self.sections, section]), owners=np.append(self.owners, owner)
         )
 
     def limits(self, span: tuple[float, float]) -> np.ndarray:
-        """Of the vector: a row of lows and one of highs."""
+        """Return the limits on `vector`: a row of lows and one of highs."""
         section = np.tile(np.log([[span[0], DAMPINGS[0]], [span[1], DAMPINGS[1]]]), 2 * len(self.sections))
         return np.hstack([np.outer([-LARGEST_GAIN, LARGEST_GAIN], np.ones(len(self.gains))), section])
 
     def curves(self, omega: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """log D and then ψ, with a column for each; and the slopes of these by each section's numbers."""
+        """Return log D and then ψ, with a column for each; and the slopes of these by each section's numbers."""
         frequency, damping = np.exp(self.sections).transpose(2, 0, 1)
         w = omega[:, None, None]
         middle = 2j * damping * frequency * w
@@ -128,7 +128,7 @@ class Scalings:
         return _product([constant(np.exp(sign * self.gains[node]) * np.eye(1)), *factors])
 
     def _g(self, k: int) -> Realization:
-        """From one input to cos ψ and j sin ψ, both times one all-pass."""
+        """Return the system from one input to cos ψ and j sin ψ, both times one all-pass."""
         own = self._own(self.nodes.blocks + k)
         a, b = (_product([_all_pass(x[side]) for x in own]) for side in (0, 1))
         return summed(
@@ -136,7 +136,7 @@ class Scalings:
         )
 
     def applied(self, plant: Plant) -> "Scaled":
-        """The plant may have further ports after the performance, which stay as they are."""
+        """Return the plant with these scalings. Any further ports after the performance stay as they are."""
         nodes, p = self.nodes, plant.ports[0]
         left = side_by_side([self._d(node, inverse=False) for node in nodes.rows])
         plant = plant.between(left, side_by_side([self._d(node, inverse=True) for node in nodes.cols]))
@@ -174,13 +174,16 @@ class _Norms(NamedTuple):
 
 
 def soft_maximum(values: np.ndarray, sharpness: float) -> tuple[float, np.ndarray]:
-    """Of logarithms, so that it is a norm with this power. Also its slopes."""
+    """Return a smooth maximum of the values, and its slopes.
+
+    The values are logarithms, so that it is the logarithm of a norm with the power `sharpness`.
+    """
     weights = np.exp(sharpness * (values - values.max()))
     return float(values.max() + np.log(weights.sum()) / sharpness), weights / weights.sum()
 
 
 def _top_pairs(A: np.ndarray, g: np.ndarray, nodes: Nodes) -> tuple[np.ndarray, np.ndarray]:
-    """The top eigenvalue and eigenvector of each AᴴA + j(gA − Aᴴgᴴ)."""
+    """Return the top eigenvalue and eigenvector of each AᴴA + j(gA − Aᴴgᴴ)."""
     if not g.any():  # the kernel for norms is quicker, and its dual is v vᴴ
         bounds = upper_bounds(A, structure_of([Full(*A.shape[:0:-1])]), dual=True)
         v = bounds.dual[np.arange(len(A)), :, np.einsum("kii->ki", bounds.dual).real.argmax(axis=1)]
@@ -192,7 +195,10 @@ def _top_pairs(A: np.ndarray, g: np.ndarray, nodes: Nodes) -> tuple[np.ndarray, 
 
 
 def _norms(N: np.ndarray, curves: np.ndarray, nodes: Nodes, level: float, sharpness: float) -> _Norms:
-    """With u = A v, the eigenvalue changes by 2 Re wᴴ dA v for w = u − j gᵀv, and by −2 Im vᴴ dg u."""
+    """Return the logarithms of the scaled norm's peak and of its smooth peak, and the latter's slopes.
+
+    With u = A v, the eigenvalue changes by 2 Re wᴴ dA v for w = u − j gᵀv, and by −2 Im vᴴ dg u.
+    """
     members = np.eye(nodes.blocks + 1, nodes.blocks)
     d, tangents = np.exp(curves[:, : nodes.blocks] @ members.T), np.tan(curves[:, nodes.blocks :])
     A, g = N * (d[:, nodes.rows, None] / d[:, None, nodes.cols]), level * tangents
@@ -238,7 +244,7 @@ def _tuned(scalings: Scalings, loop: Curves, span: tuple[float, float], sharpnes
 
 
 def fitted(scalings: Scalings, loop: Curves, span: tuple[float, float], sharpness: float) -> Fit:
-    """Tuned from those given, with more sections while the norm lies clearly above μ and they lower it.
+    """Return scalings tuned from those given, with more sections while the norm lies clearly above μ and they lower it.
 
     `sharpness` is the power of the norm over frequency that stands in for the peak.
     """

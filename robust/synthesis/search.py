@@ -45,10 +45,11 @@ class _Started(NamedTuple):
 
 
 class Search:
-    """`causes` says why the plant was regularized, if it was, and `share` by how much.
+    """D-K iteration on one design model, from several starts.
 
-    Scalings that are `known` from a like design are its only start. The regularization is relative to the plant's
-    sizes about the `bandwidth`, or else over the whole grid.
+    `causes` says why the plant was regularized, if it was, and `share` by how much. Scalings that are `known` from a
+    like design are its only start. The regularization is relative to the plant's sizes about the `bandwidth`, or else
+    over the whole grid.
     """
 
     def __init__(
@@ -88,7 +89,7 @@ class Search:
         return run
 
     def _runs(self) -> list[_Started]:
-        """Those that found a controller, the best first."""
+        """Return the runs that found a controller, the best first."""
         runs: list[_Started] = []
         several = self.design.has_scalings and self._known is None
         for number in range(len(STARTS) + 1 if several else 1):
@@ -115,7 +116,10 @@ class Search:
             self._report(number, found)
 
     def gentler(self, best: Iterate) -> Iterator[Realization]:
-        """For ever higher levels. They roll off sooner, and so keep from where Padé's approximation fails."""
+        """Yield controllers for ever higher levels.
+
+        They roll off sooner, and so keep from where Padé's approximation fails.
+        """
         frequencies = self.design.frequencies
         for factor, share in GENTLER:
             plant = self._regularized(share, thorough=True)
@@ -126,7 +130,7 @@ class Search:
                 yield K
 
     def iterates(self) -> list[Iterate]:
-        """The best first."""
+        """Return the iterates of all the runs, the best first."""
         runs = self._runs()
         if not runs and not self._thorough:
             self.causes.append("the plant has a zero on the stability boundary, or nearly")

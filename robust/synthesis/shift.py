@@ -32,14 +32,17 @@ class Shift(NamedTuple):
         return len(self.frequencies) > 0
 
     def _beside_moved(self, poles: np.ndarray) -> np.ndarray:
-        """Which of a controller's poles stand for the moved ones: the nearest, and no more than are `restored`."""
+        """Return which of a controller's poles stand for the moved ones: the nearest, and at most `restored`."""
         to_each = np.abs(poles.real[:, None] + 1j * (np.abs(poles.imag)[:, None] - self.frequencies))
         distances = to_each.min(axis=1)
         furthest = np.sort(distances)[: self.restored].max()
         return distances <= min(NEAR * self.size, furthest)
 
     def _onto_axis(self, slow: Realization) -> Realization:
-        """In Schur form, a real pole is a diagonal entry, and a pair on the axis is a block [[0, b], [−ω²/b, 0]]."""
+        """Return this slow part of a controller with its poles put on the axis.
+
+        In Schur form, a real pole is a diagonal entry, and a pair on the axis is a block [[0, b], [−ω²/b, 0]].
+        """
         T, U = scipy.linalg.schur(slow.A)
         T[np.abs(T) < NEAR * self.size] = 0
         for i in np.flatnonzero(T.diagonal(-1) * T.diagonal(1)):
@@ -49,7 +52,7 @@ class Shift(NamedTuple):
         return Realization(T, U.T @ slow.B, slow.C @ U, slow.D)
 
     def undone(self, K: Realization) -> tuple[Realization, Realization]:
-        """K as a sum: the part that cancels the weights' poles, now with its own on the axis, and the rest."""
+        """Return K as a sum: the part that cancels the weights' poles, now with its own on the axis, and the rest."""
         if self.restored == 0 or len(K.A) == 0:
             return constant(0 * K.D), K
         slow, rest = split(K, self._beside_moved)
@@ -81,8 +84,10 @@ def _shift_in_own_states(plant: Plant, size: float) -> Realization:
 
 
 def shifted(plant: Plant, size: float, in_own_states: bool) -> tuple[Plant, Shift]:
-    """Moved in modal coordinates, a weight takes in a little of the plant. That helps the Riccati equations, but a
-    double integrator may magnify it. Moved `in_own_states`, the weight alone changes.
+    """Return the plant with its weights' poles moved off the axis, and the shift that was made.
+
+    Moved in modal coordinates, a weight takes in a little of the plant. That helps the Riccati equations, but a double
+    integrator may magnify it. Moved `in_own_states`, the weight alone changes.
     """
     modes, _ = split(plant.system, _is_on_axis)
     moved = [poles_within(basis, modes.A) for basis in hidden_states(modes, plant) if basis.size]
@@ -97,11 +102,12 @@ def shifted(plant: Plant, size: float, in_own_states: bool) -> tuple[Plant, Shif
 def with_integrator_at_errors(
     plant: Plant, size: float, performance: Place, rate: float
 ) -> tuple[Plant, Shift]:
-    """Each error times (s + rate)/s, and each disturbance over that, which leaves μ as it is.
+    """Return the plant with its disturbances' integrator moved to the errors, and the shift that was made.
 
-    One integrator in the controller can cancel a disturbance's in several errors, or feed-forward can, but only with
-    gains that are right to the last digit. With a copy at each error, the design integrates the errors themselves.
-    The whole plant is shifted, so that the zero which a noise has gained stays on those copies' pole.
+    Each error is multiplied by (s + rate)/s, and each disturbance divided by that, which leaves μ as it is. One
+    integrator in the controller can cancel a disturbance's in several errors, or feed-forward can, but only with gains
+    that are right to the last digit. With a copy at each error, the design integrates the errors themselves. The whole
+    plant is shifted, so that the zero which a noise has gained stays on those copies' pole.
     """
     integrators, _ = split(plant.system, lambda poles: poles == 0)
     if hidden_states(integrators, plant).unreached.size == 0:
@@ -116,7 +122,7 @@ def with_integrator_at_errors(
 
 
 def leaking(plant: Plant, size: float, restored: int) -> tuple[Plant, Shift]:
-    """With every pole on the axis moved, the plant's own too.
+    """Return the plant with every pole on the axis moved, its own too, and the shift that was made.
 
     A disturbance that fills the same tank as the input has a copy of its integrator, which the plant's own cancels.
     Moved alone, that copy would pass for a weight.
@@ -128,9 +134,10 @@ def leaking(plant: Plant, size: float, restored: int) -> tuple[Plant, Shift]:
 
 
 def without_strays(nondecaying: Realization, plant: Plant, low_frequency: float) -> Realization:
-    """An integrator removes an error only if it reads nothing else, and the shift lets other signals leak in.
+    """Return the controller's non-decaying part without the inputs and outputs that hardly matter.
 
-    Each entry is weighed by its path from the disturbances to the errors, which the controller's units do not change.
+    An integrator removes an error only if it reads nothing else, and the shift lets other signals leak in. Each entry
+    is weighed by its path from the disturbances to the errors, which the controller's units do not change.
     """
     (p, q), s = plant.ports, np.array([1j * low_frequency])
     gains = np.abs(plant.system.at(s)[0])

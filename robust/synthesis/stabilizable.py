@@ -16,14 +16,17 @@ MIRROR_IT = (
 
 
 class HiddenStates(NamedTuple):
-    """Orthonormal bases."""
+    """Orthonormal bases of the uncontrollable and of the unobservable states."""
 
     unreached: np.ndarray
     unseen: np.ndarray
 
 
 def _unreached(part: Plant, whole: Plant) -> np.ndarray:
-    """Sizes are judged against the whole plant."""
+    """Return an orthonormal basis of the part's states that the controls do not reach.
+
+    Sizes are judged against the whole plant.
+    """
     A, controls = part.system.A, part.controls
     if len(A) == 0:
         return A
@@ -34,7 +37,7 @@ def _unreached(part: Plant, whole: Plant) -> np.ndarray:
 
 
 def hidden_states(modes: Realization, plant: Plant) -> HiddenStates:
-    """Among these modes of the plant."""
+    """Return the uncontrollable and the unobservable states among these modes of the plant."""
     part = plant._replace(system=modes)
     return HiddenStates(_unreached(part, plant), _unreached(part.transposed, plant.transposed))
 
@@ -44,7 +47,7 @@ def poles_within(basis: np.ndarray, A: np.ndarray) -> np.ndarray:
 
 
 def _worst_pole(poles: np.ndarray, dt: float | None) -> str:
-    """In the user's own variable."""
+    """Return the most unstable pole as text, in the user's own variable, s or z."""
     pole = max(poles, key=lambda pole: (pole.real, pole.imag))
     if dt:
         return f"z = {np.real_if_close((1 + pole) / (1 - pole)):.4g}"

@@ -1,4 +1,4 @@
-"""`robust.synthesize`. A controller is designed on a stand-in, and then judged on the user's own model."""
+"""`robust.synthesize`. A controller is found for a design model, and then judged on the user's own model."""
 
 from __future__ import annotations
 
@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
 
 class Step(NamedTuple):
-    """One H∞ controller of the search. Its figures are those of the stand-in."""
+    """One H∞ controller of the search. Its figures are those of the design model."""
 
     start: int
     gamma: float  # the gain of the scaled loop
@@ -81,7 +81,10 @@ class Synthesis:
 def synthesized(
     open_loop: Interconnection, order: int | None, progress: bool, for_design: Interconnection | None = None
 ) -> Synthesis:
-    """`for_design` has the same μ with any controller, and is a better source of the stand-in."""
+    """Return the controller that is designed for this open loop, with its μ on the true model.
+
+    `for_design` has the same μ with any controller, and is a better source of the design model.
+    """
     history, began = list[Step](), time.perf_counter()
     with progress_bar("Synthesizing", shown=progress) as advance:
 

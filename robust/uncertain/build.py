@@ -176,7 +176,7 @@ def _known(parameters: Any) -> dict[str, Unknown]:
 
 
 def _holds_names(text: str) -> bool:
-    """Even if they cancel."""
+    """Return whether the text holds names of unknowns, even if they cancel."""
     try:
         parse_expression(text, {})
     except RobustError:

@@ -8,7 +8,7 @@ LIFT_FREQUENCY, LIFT_DAMPING_ABOVE, LIFT_DAMPING_BELOW = 2.363, 0.838, 0.685
 
 
 def covering_weight(gain_error: float, delay_error: float) -> Element:
-    """|w(jω)| ≥ |k exp(−jωθ) − 1| for all k within 1 ± gain_error and θ within ± delay_error."""
+    """Return w with |w(jω)| ≥ |k exp(−jωθ) − 1| for all k within 1 ± gain_error and θ within ± delay_error."""
     first_order = single([(1 + gain_error / 2) * delay_error, gain_error], [delay_error / 2, 1])
     time = delay_error / LIFT_FREQUENCY
     lift = single([time**2, 2 * LIFT_DAMPING_ABOVE * time, 1], [time**2, 2 * LIFT_DAMPING_BELOW * time, 1])

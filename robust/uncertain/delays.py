@@ -91,7 +91,7 @@ def beta(omega: np.ndarray, half_width: np.ndarray | float) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class UncertainDelayLft(System):
-    """`inner`, with each row that feeds an uncertain delay multiplied by −jβ(ω)."""
+    """The system `inner`, with each row that feeds an uncertain delay multiplied by −jβ(ω)."""
 
     inner: System
     half_widths: np.ndarray  # for each row; 0 for the others
@@ -108,7 +108,7 @@ class UncertainDelayLft(System):
         return self.inner.outputs
 
     def row_gains(self, omega: np.ndarray) -> np.ndarray:
-        """Shaped (frequencies, rows, 1)."""
+        """Return each row's factor, −jβ or 1, shaped (frequencies, rows, 1)."""
         gains = np.ones((len(omega), len(self.half_widths), 1), complex)
         rows = self.half_widths > 0
         gains[:, rows, 0] = -1j * beta(omega[:, None], self.half_widths[rows])
@@ -122,7 +122,7 @@ class UncertainDelayLft(System):
         )
 
     def _gains_at(self, s: np.ndarray) -> np.ndarray:
-        """Off the axis, −jβ continues as −tanh(sh/2)."""
+        """Return the rows' factors at these values of s. Off the axis, −jβ continues as −tanh(sh/2)."""
         gains = self.row_gains(np.abs(s.imag))
         gains[s.imag < 0] = gains[s.imag < 0].conj()
         off_axis, rows = np.flatnonzero(s.real != 0)[:, None], np.flatnonzero(self.half_widths)

@@ -25,7 +25,7 @@ def _eliminate(vector: Vector, sizes: dict, pivot: Vector, factor: fmpq) -> None
 
 
 def _combinations(vectors: list[Vector]) -> tuple[list[Vector], list[dict[int, fmpq]]]:
-    """A basis, and each vector's coefficients in it, by Gaussian elimination."""
+    """Return a basis, and each vector's coefficients in it, by Gaussian elimination."""
     basis: list[Vector] = []
     pivots: list[tuple[int, Monomial]] = []
     coefficients = []
@@ -46,7 +46,10 @@ def _combinations(vectors: list[Vector]) -> tuple[list[Vector], list[dict[int, f
 
 
 def by_columns(matrix: Sparse) -> tuple[Sparse, Sparse]:
-    """Each column's common factor goes to V, and what is left is a combination of U's columns."""
+    """Return U and V with U · V equal to the matrix.
+
+    Each column's common factor goes to V, and what is left is a combination of U's columns.
+    """
     columns: dict[int, dict[int, Polynomial]] = defaultdict(dict)
     for (i, j), entry in matrix.items():
         columns[j][i] = entry

@@ -37,7 +37,10 @@ BESIDE_CENTRE = 1e-6  # relative step to values at which no rank is lost by chan
 
 
 class Opened(NamedTuple):
-    """`system` has one channel for each symbol, and then the leaf's own signals."""
+    """A leaf with its unknowns pulled out.
+
+    `system` has one channel for each symbol, and then the leaf's own signals.
+    """
 
     system: System
     channels: list[Symbol]
@@ -132,14 +135,14 @@ class FormulaLeaf(Leaf):
         return _closed(system, [values[symbol.name] for symbol in channels], 0)  # type: ignore[misc]
 
     def with_reals(self, values: Mapping[str, float]) -> "FormulaLeaf":
-        """Return it with numbers in place of these parameters."""
+        """Return the leaf with numbers in place of these parameters."""
         return replace(self, formulas=self._substituted({name: rational(x) for name, x in values.items()}))
 
     def opened(self, centre: Centre) -> Opened:
         return self._opened(self.formulas, centre)
 
     def _nondecaying_states(self, formulas: Formulas, centre: Centre) -> float:
-        """How many states that do not decay the model has, at the centre or right beside it."""
+        """Return how many states that do not decay the model has, at the centre or right beside it."""
         steps = np.random.default_rng(0).uniform(0, BESIDE_CENTRE, len(centre.values))
         pairs = zip(centre.values.items(), steps, strict=True)
         beside = {name: value + (abs(value) or 1) * rational(float(step)) for (name, value), step in pairs}
@@ -243,14 +246,14 @@ def _without_delays_integrators(
 
 
 def _fed_back(system: System, rows: list[int]) -> System:
-    """Return it with its last inputs fed by these of its outputs."""
+    """Return the system with its last inputs fed by these of its outputs."""
     own, fed = np.split(np.eye(system.shape[1]), [-len(rows)], axis=1)
     feed = {"u": own, "G": fed @ np.eye(system.shape[0])[rows]}
     return wired({"G": (system, feed)}, {"u": system.inputs[: -len(rows)]}, [(system.outputs, {"G": 1.0})])
 
 
 def _closed(system: System, scalars: list[System], first: int) -> System:
-    """Return it with one channel after another, from the `first`, closed through these systems."""
+    """Return the system with one channel after another, from the `first`, closed through these systems."""
     if any(scalar.shape != (1, 1) for scalar in scalars):
         raise Clause("its dynamics must have one input and one output")
     closed = range(first, first + len(scalars))

@@ -48,7 +48,10 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lft:
-    """M's first rows and columns belong to the channels, in order. The others are the system's own."""
+    """An uncertain system as a plain M and the channels of Δ.
+
+    M's first rows and columns belong to the channels, in order. The others are the system's own.
+    """
 
     network: Network  # before its rows are scaled by the radii
     channels: tuple[Channel, ...]
@@ -73,7 +76,7 @@ class Lft:
 
 
 def box(unknowns: Unknowns, delays: Mapping[str, DelayUse], level: float) -> dict[str, tuple[float, float]]:
-    """Each unknown's centre and radius at this level. A dead time stops at 0."""
+    """Return each unknown's centre and radius at this level. A dead time stops at 0."""
     found = {}
     for name, unknown in unknowns.items():
         if isinstance(unknown, GainBound):
@@ -89,18 +92,21 @@ def box(unknowns: Unknowns, delays: Mapping[str, DelayUse], level: float) -> dic
 
 
 def _shape(symbol: Symbol, unknowns: Unknowns) -> tuple[int, int]:
-    """How many rows and columns of M one copy takes."""
+    """Return how many rows and columns of M one copy takes."""
     unknown = unknowns[symbol.name]
     return (unknown.cols, unknown.rows) if isinstance(unknown, GainBound) else (1, 1)
 
 
 def _with_ports(diagram: Diagram, opened: list[Opened], unknowns: Unknowns) -> tuple[Diagram, list[Symbol]]:
-    """The diagram with every part's channels led outside, sorted by their unknown."""
+    """Return the diagram with every part's channels led outside, sorted by their unknown."""
     copies = [symbol for part in opened for symbol in part.channels]
     order = sorted(range(len(copies)), key=lambda k: (copies[k].name, copies[k].kind))
 
     def picks(axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """Among all the parts' outputs, or inputs: the channels, and the signals that the diagram wires."""
+        """Return the matrices that pick the channels, and the signals that the diagram wires.
+
+        They pick among all the parts' outputs, or inputs.
+        """
         ports, own, start = [], list[int](), 0
         for part in opened:
             end = start + part.system.shape[axis]
@@ -138,7 +144,7 @@ def sample_points(network: Network) -> np.ndarray:
 
 
 def _axis_points(network: Network) -> np.ndarray:
-    """Across every resonance, of the parts and of their loops."""
+    """Return points on the imaginary axis across every resonance, of the parts and of their loops."""
     undamped = network._roots.imag[(network._roots.real == 0) & (network._roots.imag > 0)]
     omega = np.concatenate([network._grid, undamped, network._grid[-1] * BEYOND_GRID])
     return 1j * off_poles(omega, undamped, OFF_POLE)
@@ -220,7 +226,10 @@ def _unaliased(system: System) -> Network:
 
 
 def check_against(lft: Lft, model_at: Callable[..., System]) -> None:
-    """M, closed at random values, must be the user's model at those values. No LFT has the aliases of its Δ."""
+    """Raise `RobustError` unless M, closed at random values, is the user's model at those values.
+
+    No LFT has the aliases of its Δ, so samplers are left out of both.
+    """
     if any(isinstance(part, Sampler) for part in lft.network._parts):
         check_against(Lft(_unaliased(lft.network), lft.channels), lambda **x: _unaliased(model_at(**x)))
         return

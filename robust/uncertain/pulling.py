@@ -40,7 +40,10 @@ class Strategy(NamedTuple):
 
 @dataclass(frozen=True)
 class Pulled:
-    """The matrix is indexed by the given rows and columns, and by negative numbers for the channels."""
+    """A matrix of formulas with its unknowns pulled out.
+
+    The matrix is indexed by the given rows and columns, and by negative numbers for the channels.
+    """
 
     matrix: Sparse
     channels: list[tuple[Symbol, int]]  # each with its index
@@ -72,7 +75,10 @@ class _Pulling:
         self.channels: list[tuple[Symbol, int]] = []
 
     def _about_centre(self, symbol: Symbol, power: Power) -> Polynomial | None:
-        """An uncertain delay is its central length, times whole powers of a "phase" that is 1 there."""
+        """Return what replaces a power of an uncertain delay, or None for any other symbol.
+
+        An uncertain delay is its central length, times whole powers of a "phase" that is 1 there.
+        """
         if symbol.kind != "delay" or not symbol.name:
             return None
         central = Polynomial.of(DELAY, power * as_fraction(self.centre.values[symbol.name]))
@@ -95,7 +101,10 @@ class _Pulling:
             self.matrix[row, col] = total
 
     def pull(self, symbol: Symbol, prefer_rows: bool) -> list[int]:
-        """Returns the new channels. Each pass lowers the symbol's highest power."""
+        """Pull the symbol out of the matrix, and return the new channels.
+
+        Each pass lowers the symbol's highest power.
+        """
         new: list[int] = []
         while holding := [place for place, entry in self.matrix.items() if symbol in entry.symbols]:
             coefficients = {}
@@ -126,7 +135,7 @@ class _Pulling:
         return sorted(symbols, key=lambda x: (counts[x], x), reverse=strategy.most_frequent_first)
 
     def _solve(self, channel: int) -> Polynomial | None:
-        """Eliminate the channel of a divisor. Returns the divisor instead if it is a sum of delays."""
+        """Eliminate the channel of a divisor and return None, or return the divisor if it is a sum of delays."""
         pivot = self.matrix.pop((channel, channel), None)
         if pivot is None:
             raise Clause("it divides by zero in the middle of its parameters' ranges")

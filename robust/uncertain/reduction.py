@@ -32,7 +32,10 @@ class Copies(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Reduction:
-    """The reduced M is left · M · right. Both act on the channels, and leave the last rows and columns alone."""
+    """A choice of fewer copies of the unknowns.
+
+    The reduced M is left · M · right. Both act on the channels, and leave the last rows and columns alone.
+    """
 
     copies: tuple[Copies, ...]
     left: np.ndarray
@@ -46,7 +49,7 @@ class Reduction:
 
 
 def _span(vectors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """V and W with V·W·x = x for all these real vectors. W picks rows, so that V keeps their zeros."""
+    """Return V and W with V·W·x = x for all these real vectors. W picks rows, so that V keeps their zeros."""
     vectors = vectors[:, vectors.any(axis=0)]
     scales = np.ones((len(vectors), 1))
     for _ in range(2):
@@ -94,7 +97,7 @@ class _Step(NamedTuple):
         return Reduction(tuple(copies), self._on_rows(self.W) @ self.before.left, self.right)
 
     def drops_nothing(self, M: Enclosure) -> bool:
-        """Whether the copies that are kept give every other copy's signal."""
+        """Return whether the copies that are kept give every other copy's signal."""
         rebuilt = self._on_rows([V @ W for V, W in zip(self.V, self.W, strict=True)])
         lost = np.eye(len(rebuilt)) - rebuilt
         left, right = self.before.left, self.right
@@ -104,7 +107,7 @@ class _Step(NamedTuple):
 
 
 def _reachable(M: Enclosure, current: Reduction, active: Sequence[int]) -> _Step:
-    """Keep, of the active unknowns' copies, the combinations that the other inputs can excite."""
+    """Return the step that keeps, of the active unknowns' copies, the combinations that the other inputs can excite."""
     copies, values = current.copies, current.left @ _without_noise(M)
     starts = np.cumsum([0, *(x.repeats * x.rows for x in copies)])
     V = [np.eye(x.repeats)[:, : 0 if k in active else x.repeats] for k, x in enumerate(copies)]
@@ -133,7 +136,10 @@ def _determinants(M: np.ndarray, reduction: Reduction) -> np.ndarray:
 
 
 class Values(NamedTuple):
-    """Of M: at a few points off the axis, and on a grid along it, which is computed only if a repeat may go."""
+    """Values of M, at a few points off the axis and on a grid along it.
+
+    The second set is computed only if a repeat may go.
+    """
 
     few: Enclosure
     along_axis: Callable[[], Enclosure]

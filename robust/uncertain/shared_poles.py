@@ -119,7 +119,7 @@ def _risk(ratios: list[Expression], rows: Formulas, centre: Centre) -> tuple[boo
 
 
 def _eliminated(found: Rewritten, factor: Polynomial, centre: Centre) -> Rewritten:
-    """Return it with the factor in fewer rows, or as it is if that cannot be had."""
+    """Return the matrix with the factor in fewer rows, or as it is if that cannot be had."""
     in_s = _at(factor, centre.values).by_delay()[0]
     roots = roots_of(in_s)
     rate, hopeless = float(np.abs(roots).max(initial=0)) or 1.0, (roots.real >= 0).any()

@@ -88,7 +88,7 @@ class Uncertain(Symbolic):
 def _random_dynamics(
     shape: tuple[int, int], rates: np.ndarray, dt: float | None, rng: np.random.Generator
 ) -> System:
-    """Rotations on both sides of first-order all-passes, each with a gain below 1."""
+    """Return rotations on both sides of first-order all-passes, each with a gain below 1."""
     count = min(shape)
     corners = np.exp(rng.uniform(np.log(rates[0]), np.log(rates[1]), count))
     passes = appended([rational([-1.0, corner], [1.0, corner]) for corner in corners])
@@ -165,7 +165,7 @@ class UncertainSystem(Uncertain):
         return self._only_part.formulas if type(self._only_part) is FormulaLeaf else None
 
     def __getitem__(self, key: tuple[Any, Any]) -> UncertainSystem:
-        """Select outputs and inputs by name, number, list or slice."""
+        """Return the system of these outputs and inputs, selected by name, number, list or slice."""
         rows, cols = selection(key, self.inputs, self.outputs)
         selected = self._diagram.selected(rows, cols)
         if self.formulas is None:
@@ -265,7 +265,7 @@ class UncertainSystem(Uncertain):
         )
 
     def opened(self, level: float = 1.0) -> Lft:
-        """The LFT in which Δ of size 1 spans the uncertainty at this level."""
+        """Return the LFT in which Δ of size 1 spans the uncertainty at this level."""
         ranges = box(self.uncertainty, self.delays, level)
         centres = tuple(centre for centre, _ in ranges.values())
         if centres not in self._lfts:

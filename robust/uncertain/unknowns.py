@@ -11,7 +11,10 @@ CENTRED = 1e-12  # of the range: a nominal value this close to the middle is in 
 
 @dataclass(frozen=True)
 class RealRange:
-    """At level t, each side of the range reaches t times as far from the nominal value."""
+    """The range of a real parameter.
+
+    At level t, each side of the range reaches t times as far from the nominal value.
+    """
 
     name: str
     nominal: float
@@ -30,7 +33,7 @@ class RealRange:
         )
 
     def level_of(self, value: float) -> float:
-        """The least level whose range holds this value."""
+        """Return the least level whose range holds this value."""
         if value == self.nominal:
             return 0.0
         reach = (self.high if value > self.nominal else self.low) - self.nominal
@@ -51,7 +54,7 @@ Unknowns = Mapping[str, Unknown]
 
 
 def merged(unknowns: Iterable[Unknown]) -> dict[str, Unknown]:
-    """By name, in alphabetical order."""
+    """Return the unknowns by name, in alphabetical order."""
     found: dict[str, Unknown] = {}
     for unknown in unknowns:
         first = found.setdefault(unknown.name, unknown)

@@ -17,7 +17,7 @@ SEARCH_RTOL = 1e-4
 
 
 class Extent(NamedTuple):
-    """Of Δ, for each region."""
+    """The extent of Δ, for each region."""
 
     middles: np.ndarray  # of each real δ that is a side
     widths: np.ndarray  # for each column: the size of its Δ, or half its side
@@ -33,7 +33,7 @@ class Boxes:
 
     @property
     def sizes(self) -> np.ndarray:
-        """Return the sizes, at the present level, of the real δ that are sides of the cells."""
+        """The sizes, at the present level, of the real δ that are sides of the cells."""
         return self.target.scales[self._first_columns]
 
     def extent(self, regions: Regions) -> Extent:
@@ -62,7 +62,7 @@ class Boxes:
         return M.scaled(extent.widths[:, None])
 
     def unlimited(self, regions: Regions) -> np.ndarray:
-        """The columns of uncertain delays that have every phase."""
+        """Return the columns of uncertain delays that have every phase."""
         first_rows = [self.structure.places[block].rows.start for block in self.structure.col_block]
         return self.enclosing.every_phase(regions.frequencies[1])[:, first_rows]
 

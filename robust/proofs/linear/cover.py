@@ -175,7 +175,7 @@ class LinearCovering(Covering[Regions]):
         return bool(near > MOST_NEAR * slack / FAIR_SLACK)
 
     def _lost_in_rounding(self, regions: Regions) -> bool:
-        """Whether some would fail on their remainder even without any width."""
+        """Return whether some of these cells would fail on their remainder even without any width."""
         followed = np.flatnonzero(~regions.free.any(axis=1))
         if len(followed) == 0:
             return False
@@ -186,7 +186,7 @@ class LinearCovering(Covering[Regions]):
         return bool((~found.holds & (found.bend > self.target.slack) & (found.bounds.value < np.inf)).any())
 
     def _pieces(self) -> np.ndarray:
-        """Return into how many each failed cell is cut."""
+        """Return into how many pieces each failed cell is cut."""
         failed, regions, side = self.failed, self.failed.regions, self.failed.side
         pieces = np.full(regions.size, 2)
         is_phase = (side >= regions.phases.start) & (side < regions.phases.stop)

@@ -56,7 +56,10 @@ def _closed(M: Taylor, cut: CutBlocks) -> _Closed:
 
 
 class CutCovering(LinearCovering):
-    """Its level follows a search that `target.look` continues, with the middle of a failed cell as Δ."""
+    """A covering that cuts the ranges of recurring parameters.
+
+    Its level follows a search that `target.look` continues, with the middle of a failed cell as Δ.
+    """
 
     def __init__(self, model: ScaledResponse, target: TargetLevel, peak_omega: float) -> None:
         super().__init__(model, target, peak_omega)

@@ -51,7 +51,10 @@ def _balanced(diagram: Diagram, balance: Balance) -> Diagram:
 
 
 class Enclosing:
-    """Raises `NoProof` unless the nominal system is proved stable, and M can be enclosed at every frequency."""
+    """The source of M's Taylor models on cells.
+
+    Raises `NoProof` unless the nominal system is proved stable, and M can be enclosed at every frequency.
+    """
 
     def __init__(self, model: ScaledResponse) -> None:
         self.model, system = model, model.system
@@ -115,7 +118,7 @@ class Enclosing:
 
     @property
     def hole_edges(self) -> np.ndarray:
-        """No cell may reach across one of these."""
+        """The frequencies across which no cell may reach."""
         edges = [hole.omega + side * INNER_SHARE * hole.radius for hole in self.holes for side in (-1, 1)]
         return np.maximum(np.array(edges), 0)
 
@@ -127,12 +130,12 @@ class Enclosing:
         return Taylor(np.stack([value[1] + value[0], value[1] - value[0]]) / 2, remainder)
 
     def _inside(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """Shaped (holes, cells)."""
+        """Return which cells lie inside each hole, shaped (holes, cells)."""
         first, last = self.hole_edges.reshape(-1, 2, 1).swapaxes(0, 1)
         return (low >= first) & (high <= last)
 
     def widened(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
-        """The cells in which each uncertain delay has the range of phases that it has at their top."""
+        """Return the cells in which each uncertain delay has the range of phases that it has at their top."""
         return np.count_nonzero(self._inside(low, high), axis=0) == 0
 
     def least_shares(self, low: np.ndarray, high: np.ndarray) -> np.ndarray:
@@ -149,7 +152,10 @@ class Enclosing:
             return high[:, None] * self.half_widths / 2 >= np.arctan(LARGEST_BETA)
 
     def on_cells(self, cells: Cells, high: np.ndarray) -> tuple[Taylor, np.ndarray]:
-        """Outside the holes, with the groups whose phases vary. An uncertain delay has the range of the cell's top."""
+        """Return M's Taylor models outside the holes, and the groups whose phases vary.
+
+        An uncertain delay has the range of the cell's top.
+        """
         M, varied = self.flow(cells)
         factors = self.model.factors
         if factors.delays is not None:

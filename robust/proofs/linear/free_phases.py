@@ -42,7 +42,7 @@ class FreePhases:
 
     @property
     def starts(self) -> np.ndarray:
-        """Return the frequency from which each group's phase is free."""
+        """The frequency from which each group's phase is free."""
         return np.maximum(self.turns * 2 * np.pi / self.bases, self._earliest)
 
     def probed(self, regions: Regions) -> Probed:
@@ -66,7 +66,7 @@ class FreePhases:
         return Probed(bound, moves[:, FREQUENCY] / sizes, moves.argmax(axis=1))
 
     def witnesses(self, region: Regions) -> list[float]:
-        """Frequencies at which the true phases come nearest to those of one region: close to it, and far beyond."""
+        """Return frequencies at which the true phases come nearest to one region's: close to it, and far beyond."""
         cells, free = region.cells, region.free[0]
         if not free.any():
             return [cells.omega[0]]
@@ -79,13 +79,13 @@ class FreePhases:
         return [options[1], *(options[nearness[:count].argmax()] for count in counts)]
 
     def exceeds(self, region: Regions, omega: float) -> bool:
-        """Whether the level is passed at this frequency, with the phases of one region."""
+        """Return whether the level is passed at this frequency, with the phases of one region."""
         low, high = region.low.copy(), region.high.copy()
         low[:, FREQUENCY] = high[:, FREQUENCY] = omega
         return bool(self.probed(Regions(low, high, region.free)).bound[0] >= 1)
 
     def worth_following(self, region: Regions) -> bool:
-        """Whether its excess fades within the ripples that can be followed."""
+        """Return whether the region's excess fades within the ripples that can be followed."""
         free = region.free[0]
         most_turns = MAX_RIPPLES / self.enclosing.flow.phases.longest_multiples[free].max()
         farthest = most_turns * 2 * np.pi / self.bases[free].min()

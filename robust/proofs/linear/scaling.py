@@ -26,7 +26,7 @@ CLEAR_BOUND, WIDE_DOUBT = 0.9, 0.5  # a bound and a doubt, with which better sca
 STEEP = 10.0  # a G from which it may be leaning on an imaginary part that changes its sign within the cell
 # Near the level, a remainder of this share of the room explains a failure without any such G.
 NEAR_LEVEL, EXPLAINED = 0.95, 0.1
-TILT = np.exp(1j)  # for a stand-in entry, which must not look real
+TILT = np.exp(1j)  # for a substituted entry, which must not look real
 
 
 class Tested(NamedTuple):
@@ -68,7 +68,7 @@ class _Scaled:
 
 
 class _ScaledFull:
-    """The same with full blocks alone, whose scalings multiply each entry by a number and have no G."""
+    """The same as `_Scaled` for full blocks alone, whose scalings multiply each entry by a number and have no G."""
 
     def __init__(self, bounds: UpperBounds) -> None:
         self.factors = bounds.entry_factors
@@ -104,7 +104,10 @@ def entry_weights(M: Taylor, structure: Structure, bounds: UpperBounds) -> np.nd
 
 
 def _typical(M: Taylor) -> np.ndarray:
-    """An entry that is small only at the centre must not invite unbounded scalings."""
+    """Return M's centre, with each entry raised to at least how far it can move in the cell.
+
+    An entry that is small only at the centre must not invite unbounded scalings.
+    """
     reach = M.reach
     return np.where(np.abs(M.centre) < reach, reach * TILT, M.centre)
 
@@ -132,14 +135,17 @@ def _tested_on_discs(M: Taylor, structure: Structure, unlimited: np.ndarray) -> 
 
 
 def _tested_quickly(M: Taylor, structure: Structure, unlimited: np.ndarray, slack: float) -> Tested:
-    """With the next simpler scalings: diagonal ones in place of full ones, and discs in place of those."""
+    """Return the test with the next simpler scalings.
+
+    Those are diagonal ones in place of full ones, and discs in place of those.
+    """
     if structure.with_diagonal_scalings != structure:
         return tested(M, structure.with_diagonal_scalings, unlimited, slack, dual=False)
     return _tested_on_discs(M, structure, unlimited)
 
 
 def _without_doubtful_gains(bounds: UpperBounds, M: Taylor) -> UpperBounds:
-    """G is 0 for each real block whose own imaginary part may vanish in the cell.
+    """Return the bounds with G at 0 for each real block whose own imaginary part may vanish in the cell.
 
     The solver makes all of G large once one block needs that, as an uncertain delay's does at high frequency.
     """
@@ -153,7 +159,10 @@ def _without_doubtful_gains(bounds: UpperBounds, M: Taylor) -> UpperBounds:
 
 
 def tested(M: Taylor, structure: Structure, unlimited: np.ndarray, slack: float, dual: bool) -> Tested:
-    """`slack` is roughly how far μ lies below 1 at its peak."""
+    """Return scalings for each cell, and whether they prove μ < 1 on it.
+
+    `slack` is roughly how far μ lies below 1 at its peak.
+    """
     count, known = len(M.remainder), np.flatnonzero(M.finite)
     found = Tested(
         UpperBounds.blank(structure, count, dual), np.zeros(count, bool), *np.full((2, count), np.inf)

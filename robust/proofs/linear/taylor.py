@@ -20,7 +20,10 @@ INVERSE_MARGIN = 1.01  # on a bound that rests on such an inverse
 
 
 class Taylor(NamedTuple):
-    """|true − (coefficients[0] + Σ xₖ coefficients[k])| ≤ remainder, entry by entry, with one cell in each row."""
+    """A Taylor model, with one cell in each row.
+
+    |true − (coefficients[0] + Σ xₖ coefficients[k])| ≤ remainder, entry by entry.
+    """
 
     coefficients: np.ndarray  # (1 + variables, cells, ...)
     remainder: np.ndarray  # (cells, ...)
@@ -36,7 +39,7 @@ class Taylor(NamedTuple):
 
     @property
     def reach(self) -> np.ndarray:
-        """How far the true value can."""
+        """How far the true value can move from the centre."""
         return self.spread + self.remainder
 
     @property
@@ -47,7 +50,7 @@ class Taylor(NamedTuple):
         return Taylor(self.coefficients[:, cells], self.remainder[cells])
 
     def scaled(self, factors: np.ndarray) -> "Taylor":
-        """Entry by entry."""
+        """Return the model times these factors, entry by entry."""
         rounding = ROUNDING * np.abs(self.coefficients).sum(axis=0)
         return Taylor(self.coefficients * factors, (self.remainder + rounding) * np.abs(factors))
 
@@ -76,7 +79,7 @@ def matrix_product(a: Taylor, b: Taylor) -> Taylor:
 
 
 def quotient(num: Taylor, den: Taylor) -> Taylor:
-    """Entry by entry."""
+    """Return the model of num / den, entry by entry."""
     centre = num.centre / den.centre
     slopes = (num.coefficients[1:] - centre * den.coefficients[1:]) / den.centre
     reach, size = den.reach, np.abs(centre)
@@ -155,10 +158,10 @@ class Feedback:
         return Taylor(y, INVERSE_MARGIN * error)
 
     def turn_to(self, P: np.ndarray) -> np.ndarray:
-        """By how much the phase of det(I − P A) changes from the centre to this P, for each regular cell.
+        """Return by how much the phase of det(I − P A) changes from the centre to this P, for each regular cell.
 
-        The ratio of the two matrices is so near I throughout the cell that each pivot of its elimination stays in
-        the right half-plane. So their phases add up to the determinant's, without a jump.
+        The ratio of the two matrices is so near I throughout the cell that each pivot of its elimination stays in the
+        right half-plane. So their phases add up to the determinant's, without a jump.
         """
         change = self.sensitivity[self.regular] @ (P - self.P.centre[self.regular])
         left, turns = np.eye(change.shape[1]) - change, np.zeros(len(change))

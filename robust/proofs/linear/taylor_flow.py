@@ -51,7 +51,7 @@ class Gains:
         return [flat[..., start:stop].reshape(*flat.shape[:-1], *shape) for start, stop, shape in spans]
 
     def __call__(self, cells: Cells) -> tuple[list[Taylor], np.ndarray]:
-        """Also the groups of delays whose phases are variables."""
+        """Return each group's Taylor model, and the groups of delays whose phases are variables."""
         terms, varied = self._terms(cells)
         gains = [Taylor(*pair) for pair in zip(*map(self._placed, terms), strict=True)]
         for group, place, modes in self._modal:
@@ -62,7 +62,7 @@ class Gains:
 
 
 class _Sums(NamedTuple):
-    """Of the parts' outputs that are `used`, and of the outside inputs."""
+    """Weighted sums of the parts' outputs that are `used`, and of the outside inputs."""
 
     used: np.ndarray
     matrix: np.ndarray
@@ -82,7 +82,7 @@ class _Sums(NamedTuple):
 
 
 def _on_a_path(diagram: Diagram) -> list[Stage]:
-    """The stages that an input drives and that drive an output."""
+    """Return the stages that an input drives and that drive an output."""
     reached, driven = np.zeros(diagram.A.shape[1], bool), []
     for stage in stages_of(diagram.parts, diagram.A):
         if diagram.B[stage.ins].any() or diagram.A[stage.ins][:, reached].any():
@@ -108,7 +108,7 @@ class TaylorFlow:
         self._outputs = _Sums.of(diagram.C, diagram.D, known)
 
     def __call__(self, cells: Cells) -> tuple[Taylor, np.ndarray]:
-        """Also the groups of delays whose phases are variables, after the frequency."""
+        """Return the Taylor model, and the groups of delays whose phases are variables, after the frequency."""
         gains, varied = self._gains(cells)
         shape = len(cells.centre), self.signal_count, self._outputs.outside.shape[1]
         signals = Taylor(np.empty((2 + len(varied), *shape), complex), np.empty(shape))

@@ -75,7 +75,10 @@ class TaylorTerms:
         return Taylor(np.stack([centre, *slopes]), remainder)
 
     def __call__(self, cells: Cells) -> tuple[Taylor, np.ndarray]:
-        """Shaped (cells, terms); and the groups whose phases are variables, after the frequency."""
+        """Return the terms' Taylor models, shaped (cells, terms), and the groups whose phases are variables.
+
+        Those variables come after the frequency.
+        """
         varied = np.flatnonzero((cells.free & (cells.width <= ANY_PHASE)).any(axis=0))
         coefficients, remainder = self._fractions(cells)
         coefficients = np.concatenate([coefficients, np.zeros((len(varied), *remainder.shape))])

@@ -37,12 +37,12 @@ class Hole(NamedTuple):
     radius: float
 
     def arcs(self, low: np.ndarray, high: np.ndarray, groups: int) -> Cells:
-        """Discs that hold its edge between these angles."""
+        """Return discs that hold its edge between these angles."""
         radius = self.radius * (high - low) / 2 + ROUNDING * (self.omega + self.radius)
         return Cells.discs(self.edge((low + high) / 2), radius, groups)
 
     def edge(self, angles: np.ndarray) -> np.ndarray:
-        """Clockwise from its lowest point."""
+        """Return the points of its edge at these angles, clockwise from its lowest point."""
         return 1j * (self.omega - self.radius * np.exp(-1j * angles))
 
 
@@ -69,7 +69,7 @@ class _Contour:
         cells_of: Callable[[np.ndarray, np.ndarray], Cells],
         point: Callable[[np.ndarray], np.ndarray],
     ) -> float:
-        """Along a path, whose parameter rises through `edges`."""
+        """Return the change in the phase of det(I − P A) along a path, whose parameter rises through `edges`."""
         low, high, total = edges[:-1], edges[1:], 0.0
         for _ in range(MAX_ROUNDS):
             self.cells_left -= len(low)
@@ -101,12 +101,15 @@ class _Contour:
         return self.turn(np.union1d([low, high], edges[1:-1]), cells_of, lambda omega: 1j * omega)
 
     def around(self, hole: Hole) -> float:
-        """About the origin, the upper half of the contour begins on the real axis."""
+        """Return the change in the phase of det(I − P A) along a hole's left edge.
+
+        About the origin, the upper half of the contour begins on the real axis.
+        """
         angles = np.linspace(0, np.pi, 2 * FIRST_ARCS + 1)[0 if hole.omega else FIRST_ARCS :]
         return self.turn(angles, lambda low, high: hole.arcs(low, high, self.groups), hole.edge)
 
     def beyond(self, radii: np.ndarray) -> tuple[float, float]:
-        """The least of these radii from which one cell holds the rest, and the turn from there to the real axis."""
+        """Return the least of these radii from which one cell holds the rest, and the turn from it to the real axis."""
         free = np.ones((len(radii), self.groups), bool)
         far = Cells.between(radii, np.full(len(radii), np.inf), free)
         far = far._replace(centre=0 * far.centre, step=(1 + ROUNDING) / radii + 0j)
@@ -119,7 +122,10 @@ class _Contour:
 
 
 def enclosed_poles(loop: Loop, holes: Sequence[Hole], scales: Scales) -> int:
-    """How many poles the loop has in the closed right half-plane and in the holes, which rise in frequency."""
+    """Return how many poles the loop has in the closed right half-plane and in the holes.
+
+    The holes rise in frequency.
+    """
     slowest, fastest, _ = scales
     poles = np.concatenate([part._poles for outer in loop.parts for part in opened(outer).parts])
     inside = poles.real > 0

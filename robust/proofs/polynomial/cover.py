@@ -176,7 +176,7 @@ class PolynomialCovering(Covering[Ends]):
 
 
 def _fits_in_hole(model: ScaledResponse, piecewise: PiecewisePolynomial, peak_omega: float) -> bool:
-    """Return whether M bears out the polynomial about the origin, which holds only if it has no pole there."""
+    """Return whether M agrees with the polynomial about the origin, which holds only if it has no pole there."""
     if piecewise.arcs is None:
         return True
     omega = np.array([x for x in (0.0, model.grid[1], peak_omega) if x < piecewise.edges[1]])

@@ -73,7 +73,7 @@ class _Pattern(NamedTuple):
 
 @lru_cache(PLANS_KEPT)
 def _with_loops_left(pattern: _Pattern) -> _Elimination:
-    """The signals that do not feed themselves go first, in Markowitz's order of the fewest steps."""
+    """Return the elimination of the signals that do not feed themselves, in Markowitz's order of the fewest steps."""
     elimination = _Elimination(np.frombuffer(pattern.links, bool).reshape(pattern.shape), pattern.signals)
     for _ in range(pattern.signals):
         links = elimination.slots != ZERO_SLOT
@@ -97,9 +97,10 @@ def _planned(pattern: _Pattern, order: tuple[int, ...]) -> Plan:
 
 
 def _closing_order(gains: np.ndarray, rest: _Elimination) -> tuple[int, ...]:
-    """For these gains between the signals: each time the loop of the fewest steps, among those that are calm.
+    """Return the order in which to close the loops, for these gains between the signals.
 
-    A part of a loop may resonate where the whole does not, as an internal model's does with the plant left out.
+    Each time it takes the loop of the fewest steps, among those that are calm. A part of a loop may resonate where the
+    whole does not, as an internal model's does with the plant left out.
     """
     loops, links = rest.left, rest.slots != ZERO_SLOT
     others = np.ones(len(gains), bool)

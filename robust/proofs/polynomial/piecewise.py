@@ -57,7 +57,7 @@ _MIRRORED = np.array([1, *[2] * (ARCS // 2 - 1), 1])  # how many arcs each stand
 
 
 class Models(NamedTuple):
-    """One in each row: the response is within `remainders` of Σ coefficients[k] xᵏ."""
+    """Taylor models, one in each row: the response is within `remainders` of Σ coefficients[k] xᵏ."""
 
     coefficients: np.ndarray
     remainders: np.ndarray
@@ -99,7 +99,10 @@ class _Expansion(NamedTuple):
             raise NoProof("it needs too many pieces")
 
     def on_axis(self, low: np.ndarray, high: np.ndarray, loose: np.ndarray) -> Models:
-        """A piece that ends at infinity is a disc in 1/s, and holds all the right half-plane beyond its start."""
+        """Return the Taylor models of these pieces of the axis.
+
+        A piece that ends at infinity is a disc in 1/s, and holds all the right half-plane beyond its start.
+        """
         centre, half, last = *_discs(low, high), np.isinf(high)
         step = np.where(last, -(1 + ROUNDING) / np.where(last, low, 1), half)
         return self(1j * np.where(last, 0, centre), 1j * step, last, loose)
@@ -110,7 +113,7 @@ class _Expansion(NamedTuple):
 
 
 def _discs(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The centres and half-widths of pieces. The first is centred on the origin."""
+    """Return the centres and half-widths of pieces. The first is centred on the origin."""
     centre = np.where(low == 0, 0, (low + high) / 2)
     with np.errstate(invalid="ignore"):
         return centre, high - centre + ROUNDING * centre
@@ -139,7 +142,10 @@ def _hole_model(arcs: Models) -> Models:
 
 @dataclass(frozen=True, eq=False)
 class PiecewisePolynomial:
-    """Piece k runs from edges[k] to edges[k + 1], which begin at 0 and end at infinity."""
+    """A response as a polynomial on each piece of the axis.
+
+    Piece k runs from edges[k] to edges[k + 1], which begin at 0 and end at infinity.
+    """
 
     expansion: _Expansion
     phases: Phases
@@ -151,14 +157,14 @@ class PiecewisePolynomial:
     shrinkings_left: int = MAX_SHRINKINGS  # of the first piece
 
     def positions(self, omega: np.ndarray, piece: np.ndarray) -> np.ndarray:
-        """The x of each frequency in its piece."""
+        """Return the x of each frequency in its piece."""
         low, high = self.edges[piece], self.edges[piece + 1]
         centre, half = _discs(low, high)
         with np.errstate(all="ignore"):
             return np.where(np.isinf(high), low / omega / (1 + ROUNDING), (omega - centre) / half)
 
     def pieces_at(self, omega: np.ndarray) -> np.ndarray:
-        """On an edge, the piece that begins there."""
+        """Return the piece that holds each frequency: on an edge, the piece that begins there."""
         return np.searchsorted(self.edges[:-1], omega, side="right") - 1
 
     def values_at(self, omega: np.ndarray) -> Enclosure:
@@ -201,7 +207,7 @@ class PiecewisePolynomial:
         return piecewise.with_hole() if is_new[0] and self.arcs is not None else piecewise
 
     def with_hole(self) -> "PiecewisePolynomial":
-        """Return it with a polynomial fitted about the origin, which overwrites the model of its first piece."""
+        """Return the pieces with a polynomial fitted about the origin, which overwrites the first piece's model."""
         arcs = self.expansion.on_arcs(self.edges[1])
         for stack, found in zip(self.models, _hole_model(arcs), strict=True):
             stack[:1] = found
@@ -226,7 +232,7 @@ class PiecewisePolynomial:
 
     @property
     def half_turns(self) -> float:
-        """Return the half turns of det(I − P A): from the real axis at or left of 0, up the axis and back down."""
+        """The half turns of det(I − P A): from the real axis at or left of 0, up the axis and back down."""
         pivots = self.models.pivots
         if self.arcs is not None:
             pivots = np.concatenate([self.arcs.pivots[: ARCS // 4 + 1], pivots[1:]])

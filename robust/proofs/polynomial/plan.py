@@ -9,7 +9,7 @@ INVERT = -1  # in a step, in place of its second factor
 
 
 class Plan(NamedTuple):
-    """Each slot holds a gain from one signal to another."""
+    """The steps that give a diagram's response. Each slot holds a gain from one signal to another."""
 
     constants: np.ndarray  # what each slot starts from
     steps: (

@@ -40,7 +40,10 @@ STEEP = 1e3  # G over the level, from where it would lean on the rounding in M
 
 @dataclass(frozen=True, eq=False)
 class Cover:
-    """`intervals` if the level is proved. Otherwise `exceeded` is where μ is above it or the proof stuck."""
+    """The outcome of one attempt at a level.
+
+    It has `intervals` if the level is proved. Otherwise `exceeded` is where μ is above it or the proof stuck.
+    """
 
     intervals: tuple[Interval, ...] = ()
     exceeded: float | None = None
@@ -60,7 +63,7 @@ class _Stuck(Exception):
 
 
 class _Checker:
-    """Tests scalings on whole intervals. One that ends at infinity is cut in the variable 1/ω."""
+    """The test of scalings on whole intervals. One that ends at infinity is cut in the variable 1/ω."""
 
     def __init__(self, model: ScaledResponse, poles: np.ndarray) -> None:
         self.model, self.points_left = model, MAX_POINTS + POINTS_PER_POLE * len(poles)
@@ -86,7 +89,7 @@ class _Checker:
         return self.model.enclose(omega)
 
     def _test(self, inequality: Inequality, axis: Axis, pieces: Pieces) -> tuple[np.ndarray, float | None]:
-        """Which pieces are proved, and the worst node if Φ ≺ 0 fails at one."""
+        """Return which pieces are proved, and the worst node if Φ ≺ 0 fails at one."""
         nodes = pieces.nodes
         omega = nodes.ravel() if axis is self.finite else 1 / nodes.ravel()
         phi, error = (
@@ -104,7 +107,7 @@ class _Checker:
         return proved, None if excesses.max() < 0 else float(worst)
 
     def obstacle(self, inequality: Inequality) -> float | None:
-        """None if Φ ≺ 0 on the whole interval. Otherwise a frequency where that is false, or cannot be shown."""
+        """Return None if Φ ≺ 0 on the whole interval, or else a frequency where that is false or cannot be shown."""
         low, high = inequality.interval.low, inequality.interval.high
         inner = self.edges[(self.edges > low) & (self.edges < high)]
         if np.isfinite(high):
@@ -127,7 +130,7 @@ class _Checker:
 
 
 class _Joining:
-    """Joins neighbouring frequencies' scalings into intervals, each as long as it can be."""
+    """The joining of neighbouring frequencies' scalings into intervals, each as long as it can be."""
 
     def __init__(self, model: ScaledResponse, poles: np.ndarray, structure: Structure, level: float) -> None:
         self.model, self.structure, self.level = model, structure, level
@@ -152,7 +155,10 @@ class _Joining:
             self.nodes.insert(bisect(self.nodes, at, key=lambda other: other.omega), node)
 
     def _matched(self, low: _Node, high: _Node) -> Scalings:
-        """Scalings have no size of their own. Give the second the size of the first where that is tightest."""
+        """Return the second node's scalings, with the size of the first's where that is tightest.
+
+        Scalings have no size of their own.
+        """
         alone = Inequality(Interval(low.omega, low.omega, low.scalings, low.scalings), self.level)
         phi = alone.at(np.array([low.omega]), Enclosure(low.M[None], low.error[None])).value[0]
         tight = np.linalg.eigh(phi)[1][:, -1]
@@ -161,7 +167,7 @@ class _Joining:
         return Scalings(left / size, right / size, g)
 
     def plausible(self, i: int, j: int) -> Inequality | None:
-        """Scalings for nodes i to j that hold at least at the nodes."""
+        """Return the inequality of scalings for nodes i to j that hold at least at the nodes, or None."""
         low, high = self.nodes[i], self.nodes[j]
         if low.omega == 0 and np.isinf(high.omega):
             return None
@@ -226,7 +232,10 @@ class _Joining:
 
 
 def cover_at(model: ScaledResponse, structure: Structure, level: float, omega: np.ndarray) -> Cover:
-    """Try to prove μ < `level` everywhere, starting from the sorted `omega`, which runs from 0 to ∞."""
+    """Return the outcome of trying to prove μ < `level` everywhere.
+
+    It starts from the sorted `omega`, which runs from 0 to ∞.
+    """
     poles = model.poles
     if poles is None:
         return Cover()
@@ -242,7 +251,10 @@ def cover_at(model: ScaledResponse, structure: Structure, level: float, omega: n
 
 
 class RationalCovering(Covering[None]):
-    """Its one cell is the whole axis, which each round covers anew from the search's frequencies."""
+    """The covering for rational models.
+
+    Its one cell is the whole axis, which each round covers anew from the search's frequencies.
+    """
 
     max_rounds = 12
     outcome: Cover

@@ -25,7 +25,10 @@ def _both_ways(stack: np.ndarray) -> np.ndarray:
 
 
 def excess(phi: np.ndarray, error: np.ndarray) -> np.ndarray:
-    """Negative only where every matrix within `error` of Φ is negative definite (by Gershgorin's theorem)."""
+    """Return a number that is negative only where every matrix within `error` of Φ is negative definite.
+
+    It follows from Gershgorin's theorem.
+    """
     unit = np.sqrt(np.abs(np.einsum("...ii->...i", phi))) + np.finfo(float).tiny ** 0.25
     units = unit[..., :, None] * unit[..., None, :]
     scaled = phi / units
@@ -65,7 +68,7 @@ class Inequality:
         return [(distance / (high - low))[:, None, None] for distance in (high - omega, omega - low)]
 
     def at(self, omega: np.ndarray, M: Enclosure) -> Enclosure:
-        """Φ at these frequencies."""
+        """Return Φ at these frequencies."""
         rounding = ROUNDING * sum(M.value.shape[1:])
         turned = M.value @ self._congruence
         size = np.abs(M.value) @ np.abs(self._congruence)
@@ -80,7 +83,7 @@ class Inequality:
         return Enclosure(phi, error)
 
     def _remainder(self, largest: np.ndarray, remainder: Remainder) -> np.ndarray:
-        """How far Φ can lie from its interpolant on each piece, if M's entries stay under `largest`."""
+        """Return how far Φ can lie from its interpolant on each piece, if M's entries stay under `largest`."""
         weight = np.ones(len(remainder.radius))
         if len(self._ends) == 2:
             weight += remainder.radius / (self.interval.high - self.interval.low)

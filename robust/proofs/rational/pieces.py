@@ -50,7 +50,10 @@ class Pieces(NamedTuple):
 
 
 class Remainder(NamedTuple):
-    """For each piece: a function that is at most F on the disc is within F · `share` of its interpolant."""
+    """The error of interpolation on each piece.
+
+    A function that is at most F on the disc is within F · `share` of its interpolant.
+    """
 
     radius: np.ndarray
     growth: np.ndarray  # of an entry on the disc, over its supremum on the axis
@@ -76,7 +79,7 @@ class Axis:
         return np.concatenate(radii)
 
     def cut(self, edges: np.ndarray) -> Pieces | None:
-        """Halve the stretches between `edges` until each is narrow enough. None if floats cannot."""
+        """Return the stretches between `edges`, halved until each is narrow enough, or None if floats run out."""
         for _ in range(MAX_SPLITS):
             pieces = Pieces(edges[:-1], edges[1:])
             wide = pieces.chosen(LEAST_REACH * np.diff(edges) / 2 > self._radius(pieces.centres))

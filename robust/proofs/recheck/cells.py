@@ -23,7 +23,10 @@ CHUNK = 500
 
 
 def _leave_no_gap(low: np.ndarray, high: np.ndarray, first: np.ndarray, last: np.ndarray) -> bool:
-    """Whether the boxes cover the one from `first` to `last`. They must have come from cutting it again and again."""
+    """Return whether the boxes cover the one from `first` to `last`.
+
+    They must have come from cutting it again and again.
+    """
     waiting = [(np.maximum(low, first), np.minimum(high, last), first, last)]
     for _ in range(2 * len(low) + 1):
         if not waiting:
@@ -53,7 +56,7 @@ def _leave_no_gap(low: np.ndarray, high: np.ndarray, first: np.ndarray, last: np
 def _with_phases(
     model: ScaledResponse, cover: CellCover, omega: np.ndarray, phases: np.ndarray
 ) -> np.ndarray:
-    """M, with each group of delays at the phase given."""
+    """Return M, with each group of delays at the phase given."""
     diagram = model.system._diagram
     P = np.zeros((len(omega), *diagram.A.shape[::-1]), complex)
     row = col = 0
@@ -77,7 +80,10 @@ def _with_phases(
 
 
 def _connected(model: ScaledResponse) -> np.ndarray:
-    """The entries of M that have a path. A solve leaves rounding in the others, which scalings are free to magnify."""
+    """Return the entries of M that have a path.
+
+    A solve leaves rounding in the others, which scalings are free to magnify.
+    """
     diagram = model.system._diagram
     passes = [
         (part._response(part._grid[:: 1 + len(part._grid) // PATH_PROBES]) != 0).any(axis=0)
@@ -135,7 +141,10 @@ def _holds(M: np.ndarray, scalings: Scalings) -> np.ndarray:
 def _holds_when_cut(
     M: np.ndarray, structure: Structure, scalings: Scalings, rng: np.random.Generator
 ) -> np.ndarray:
-    """The loop through the cut parameters is regular throughout, and the scalings hold at corners and at random."""
+    """Return which cells hold, where parameters are cut.
+
+    The loop through those must be regular throughout, and the scalings must hold at corners and at random.
+    """
     rows, cols = np.isin(structure.row_block, structure.cut), np.isin(structure.col_block, structure.cut)
     holds = np.abs(np.linalg.eigvals(np.abs(M[:, rows][:, :, cols]))).max(axis=1) < 1
     count = len(structure.cut)
@@ -151,7 +160,10 @@ def _holds_when_cut(
 def check_cells(
     model: ScaledResponse, structure: Structure, scales: np.ndarray, cover: CellCover
 ) -> list[str]:
-    """The cells show that μ < 1 at every frequency, for the model with its columns times `scales`."""
+    """Return the failures, if any, of a cover by cells.
+
+    The cells must show that μ < 1 at every frequency, for the model with its columns times `scales`.
+    """
     groups = len(cover.bases)
     reals = [place for place in structure if place.kind == REAL][: cover.low.shape[1] - 1 - groups]
     if cover.is_cut:

@@ -29,7 +29,10 @@ LARGEST_PHASE = 1e7  # ωθ, beyond which the last digit of a delay shows in the
 
 
 def check_cover(model: ScaledResponse, level: float, intervals: Sequence[Interval]) -> list[str]:
-    """The intervals run from 0 to ∞ without a gap, and each one's scalings hold at points along it."""
+    """Return the failures, if any, of a cover by intervals.
+
+    The intervals must run from 0 to ∞ without a gap, and each one's scalings must hold at points along it.
+    """
     ends = [0.0, *(interval.high for interval in intervals)]
     if ends[-1] != np.inf or ends[:-1] != [interval.low for interval in intervals]:
         return ["the intervals do not cover every frequency"]
@@ -56,7 +59,10 @@ def check_cover(model: ScaledResponse, level: float, intervals: Sequence[Interva
 def check_responses(
     model: ScaledResponse, omega: np.ndarray, M: np.ndarray, scalings: Scalings, important: list[int]
 ) -> list[str]:
-    """The matrices that were bounded are the model's, recomputed from its own numbers in ball arithmetic."""
+    """Return a failure unless the matrices that were bounded are the model's.
+
+    They are recomputed from its own numbers in ball arithmetic.
+    """
     if model.has_data:
         return []
     given = model.given

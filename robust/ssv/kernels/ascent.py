@@ -140,7 +140,7 @@ def _linearize(Q: Array, table: Array, lam: complex, work: Workspace) -> float:
 
 @inner
 def _move(Q: Array, table: Array, nominal: complex, commit: bool, work: Workspace) -> complex:
-    """The first-order change in λ from pushing every block and projecting back; `commit` changes Q."""
+    """Return the first-order change in λ from pushing every block and projecting back; `commit` changes Q."""
     w, a, local = work.w, work.a, work.local
     change = 0j
     for k in range(len(table)):
@@ -171,7 +171,7 @@ def _move(Q: Array, table: Array, nominal: complex, commit: bool, work: Workspac
 
 @inner
 def _step(A: Array, Q: Array, table: Array, lam: complex, length: float, work: Workspace) -> complex:
-    """Push λ outward by `length`, and sideways by what lands it on the real axis."""
+    """Push λ outward by `length`, and sideways by what lands it on the real axis. Return the new λ."""
     total = _linearize(Q, table, lam, work)
     size = abs(lam)
     offset = size * math.atan2(lam.imag, lam.real)
@@ -208,7 +208,7 @@ def _largest_entry(Q: Array) -> float:
 
 @inner
 def _restore(A: Array, Q: Array, table: Array, lam: complex, attempts: int, work: Workspace) -> float:
-    """Correct Q until λ is real. Returns it, or 0 on failure."""
+    """Correct Q until λ is real, and return λ, or 0 on failure."""
     for _ in range(attempts):
         if abs2(lam) == 0.0 or abs(lam.imag) <= REAL_ENOUGH * lam.real:
             return lam.real
@@ -223,7 +223,7 @@ def _restore(A: Array, Q: Array, table: Array, lam: complex, attempts: int, work
 
 @inner
 def ascend(A: Array, Q: Array, table: Array, lam: complex, goal: float, tol: float, work: Workspace) -> float:
-    """Climb from the eigenpair in the workspace. Leaves the best Q and its vectors; returns its λ or 0."""
+    """Raise λ from the eigenpair in the workspace, and return the best λ, or 0. Its Q and vectors are left in place."""
     b, w, a = work.b, work.w, work.a
     kept, kept_b, kept_w = work.kept_Q, work.kept_b, work.kept_w
     best, length = 0.0, FIRST_LENGTH

@@ -11,7 +11,9 @@ LEAST_UNIT = 1e-77  # its fourth power is still a float
 
 @entry
 def negative_definite(phi: Array, error: Array, rounding: float, holds: Array) -> None:
-    """On a unit diagonal, Gershgorin's theorem moves the errors onto it, and Cholesky's method decides.
+    """Fill `holds` with whether each matrix is negative definite within its errors.
+
+    On a unit diagonal, Gershgorin's theorem moves the errors onto it, and Cholesky's method decides.
 
     `rounding` is what that factorization can change an entry by, so that its success is a proof.
     """

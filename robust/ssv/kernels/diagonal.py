@@ -17,7 +17,7 @@ MAX_SCALING_IN_BLOCKS = 1e30  # a repeated block's D is a matrix, which is squar
 
 @inner
 def scale(M: Array, row_node: Array, col_node: Array, x: Array, d: Array, A: Array) -> float:
-    """A = D M D⁻¹ / size, with D = exp(x) and size chosen to keep A near 1. Returns size."""
+    """Set A = D M D⁻¹ / size with D = exp(x), and return the size, which is chosen to keep A near 1."""
     for i in range(len(x)):
         d[i] = math.exp(x[i])
     size = TINY
@@ -58,7 +58,7 @@ def scaling_limit(nodes: int, blocks: int) -> float:
 
 @inner
 def balance(M: Array, row_node: Array, col_node: Array, weights: Array, x: Array, limit: float) -> None:
-    """Osborne's iteration: the diagonal log D that about minimizes the Frobenius norm of D M D⁻¹."""
+    """Fill x with the diagonal log D that about minimizes the Frobenius norm of D M D⁻¹, by Osborne's iteration."""
     m = len(x)
     for a in range(m):
         x[a] = 1.0

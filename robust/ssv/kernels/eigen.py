@@ -23,7 +23,7 @@ MAX_MARGINS = 200
 
 @inner
 def _tridiagonalize(T: Array, w: Array) -> None:
-    """Householder steps on the lower triangle. Leaves |subdiagonal|² in T[i, i − 1]."""
+    """Make T tridiagonal, by Householder steps on the lower triangle. Leaves |subdiagonal|² in T[i, i − 1]."""
     for i in range(len(T) - 1, 0, -1):
         length2 = 0.0
         for k in range(i):
@@ -55,7 +55,7 @@ def _tridiagonalize(T: Array, w: Array) -> None:
 
 @inner
 def estimate_largest(H: Array, T: Array, w: Array) -> float:
-    """λmax of H (lower triangle) by Laguerre's iteration, which descends on it monotonically."""
+    """Return λmax of H (lower triangle), estimated by Laguerre's iteration, which descends on it monotonically."""
     n = len(H)
     scale_into(1.0, H, T)
     _tridiagonalize(T, w)
@@ -89,7 +89,7 @@ def estimate_largest(H: Array, T: Array, w: Array) -> float:
 
 @inner
 def lies_below(H: Array, bound: float, L: Array) -> bool:
-    """Whether bound·I − H factors. The factor is left in L."""
+    """Return whether bound·I − H factors. The factor is left in L."""
     for i in range(len(H)):
         for j in range(i + 1):
             L[i, j] = -H[i, j]
@@ -99,7 +99,7 @@ def lies_below(H: Array, bound: float, L: Array) -> bool:
 
 @inner
 def prove_largest(H: Array, estimate: float, L: Array) -> float:
-    """The first λ from just above `estimate` up for which λI − H factors, with its factor left in L."""
+    """Return the first λ from just above `estimate` up for which λI − H factors, with its factor left in L."""
     margin = FIRST_MARGIN * estimate if estimate > 0.0 else MARGIN_AT_ZERO
     for _ in range(MAX_MARGINS):
         bound = max(estimate, 0.0) + margin
@@ -111,7 +111,7 @@ def prove_largest(H: Array, estimate: float, L: Array) -> float:
 
 @inner
 def rayleigh_quotient(L: Array, bound: float, v: Array) -> float:
-    """vᴴHv for a unit vector, from the factor of bound·I − H."""
+    """Return vᴴHv for a unit vector, from the factor of bound·I − H."""
     for j in range(len(v)):
         total = 0j
         for i in range(j, len(v)):
@@ -122,14 +122,14 @@ def rayleigh_quotient(L: Array, bound: float, v: Array) -> float:
 
 @inner
 def fill_arbitrarily(v: Array) -> None:
-    """A start without a pattern is unlikely to be orthogonal to the answer."""
+    """Fill v with a start that has no pattern, and so is unlikely to be orthogonal to the answer."""
     for i in range(len(v)):
         v[i] = complex(1.0 + 0.37 * i, 0.61 * (i * i % 7) - 1.1)
 
 
 @inner
 def top_vector(L: Array, v: Array) -> None:
-    """Inverse iteration with the factor from `prove_largest`."""
+    """Fill v with the top eigenvector, by inverse iteration with the factor from `prove_largest`."""
     fill_arbitrarily(v)
     for _ in range(2):
         forward(L, v)

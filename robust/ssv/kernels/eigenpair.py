@@ -15,7 +15,7 @@ NOISE_SQUARED = 1e-14  # a |λ|² below this, relative to ‖B‖², could be ro
 
 @inner
 def _factor(B: Array, shift: complex, floor: float, LU: Array, order: Array) -> None:
-    """LU of B − shift·I with row pivoting. The diagonal holds reciprocals."""
+    """Fill LU with the factors of B − shift·I, by row pivoting. The diagonal holds reciprocals."""
     n = len(B)
     scale_into(1.0, B, LU)
     for i in range(n):
@@ -63,7 +63,7 @@ def _solve_both(LU: Array, order: Array, x: Array, y: Array) -> None:
 def eigenpair(
     B: Array, shift: complex, sweeps: int, x: Array, y: Array, LU: Array, order: Array, image: Array
 ) -> complex:
-    """The eigenvalue near `shift`, or 0 on failure. x and y go from guesses to its right and left vectors.
+    """Return the eigenvalue near `shift`, or 0 on failure. x and y go from guesses to its right and left vectors.
 
     `sweeps` inverse iterations at the first shift choose the eigenvalue before the shift starts to move.
     """

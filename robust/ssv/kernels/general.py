@@ -32,7 +32,7 @@ EXTREME_SPREAD = 1e5  # mean square of D⁻¹, beyond which a round's accuracy i
 
 @inner
 def _add_rounding(A: Array, sizes: Array, H: Array) -> None:
-    """By Gershgorin's theorem, what an error of ROUNDING·|sizes| in A can add to AᴴA."""
+    """Add to H's diagonal what an error of ROUNDING·|sizes| in A can add to AᴴA, by Gershgorin's theorem."""
     for k in range(A.shape[0]):
         row_error = row_size = 0.0
         for j in range(A.shape[1]):
@@ -45,7 +45,7 @@ def _add_rounding(A: Array, sizes: Array, H: Array) -> None:
 
 @allocating
 def _bound_at(A: Array, sizes: Array, G: Array, known: float) -> float:
-    """λmax(AᴴA + j(GA − AᴴGᴴ)), proved from above, allowing for A's rounding, which is relative to `sizes`."""
+    """Return λmax(AᴴA + j(GA − AᴴGᴴ)), proved from above. It allows for A's rounding, which is relative to `sizes`."""
     p, q = A.shape
     H, L = matrices(variable(2), q, q)
     gram(A, H)
@@ -59,7 +59,7 @@ def _bound_at(A: Array, sizes: Array, G: Array, known: float) -> float:
 
 @allocating
 def _upper_factor(terms: Terms, role: int, sign: float, x: Array, corner: int, D: Array, Di: Array) -> bool:
-    """Upper triangular D with DᴴD = X, and its inverse."""
+    """Fill in the upper triangular D with DᴴD = X, and its inverse. Return whether X is positive definite."""
     L, inverse = matrices(variable(2), len(D), len(D))
     add_terms(terms, role, x, complex(sign), corner, corner, L)
     if not cholesky(L):
@@ -75,7 +75,7 @@ def _upper_factor(terms: Terms, role: int, sign: float, x: Array, corner: int, D
 
 @inner
 def _multiply_sizes(A: Array, B: Array, out: Array) -> None:
-    """|A|·|B|, entry by entry."""
+    """Fill `out` with |A|·|B|, where sizes are taken entry by entry."""
     clear(out)
     for i in range(A.shape[0]):
         for k in range(A.shape[1]):
@@ -86,7 +86,7 @@ def _multiply_sizes(A: Array, B: Array, out: Array) -> None:
 
 @inner
 def _make_hermitian(table: Array, G: Array) -> None:
-    """Exactly, block by block: the theorem needs that, and a large G's rounding would count."""
+    """Make G exactly Hermitian, block by block: the theorem needs that, and a large G's rounding would count."""
     for b in range(len(table)):
         row, col = table[b, ROW_START], table[b, COL_START]
         for i in range(0 if table[b, KIND] == FULL else table[b, ROW_STOP] - row):
@@ -120,10 +120,11 @@ def general_bound(
     g: Array,
     dual: Array,
 ) -> tuple[float, bool]:
-    """Bound μ(size·A), where A has already been scaled by the diagonal `prescale` on its inputs.
+    """Return an upper bound on μ(size·A), and whether it has converged.
 
-    Fills the packed scalings d and g and the dual matrix. A is overwritten. A round that stalls, or that
-    ends with an extreme D, is followed by one more in the coordinates that it reached.
+    A has already been scaled by the diagonal `prescale` on its inputs. Fills the packed scalings d and g and the dual
+    matrix. A is overwritten. A round that stalls, or that ends with an extreme D, is followed by one more in the
+    coordinates that it reached.
     """
     p, q = A.shape
     zero = variable(0)

@@ -81,14 +81,14 @@ def _add_right(terms: Terms, x: Array, factor: float, S: Array) -> None:
 
 @inner
 def _lift(T: Array, Th: Array, W: Array, rows: Array, out: Array) -> None:
-    """T W Tᴴ. `rows` is scratch."""
+    """Fill `out` with T W Tᴴ. `rows` is scratch."""
     multiply_dense(T, W, rows)
     multiply_dense(rows, Th, out)
 
 
 @inner
 def _project(terms: Terms, x: Array, lam: float, lifted: Array, out: Array) -> None:
-    """⟨∂S/∂x, W⟩ for each variable, and ⟨∂S/∂λ, W⟩ last."""
+    """Fill `out` with ⟨∂S/∂x, W⟩ for each variable, and ⟨∂S/∂λ, W⟩ last."""
     index, value = terms.positions, terms.values
     for a in range(len(out)):
         out[a] = 0.0
@@ -103,7 +103,7 @@ def _project(terms: Terms, x: Array, lam: float, lifted: Array, out: Array) -> N
 
 @inner
 def _schur(terms: Terms, x: Array, lam: float, Z: Array, W: Array, H: Array) -> None:
-    """H[a, b] = Re tr(∂S/∂a Z ∂S/∂b W) on the lower triangle, from the lifted Z and W = S⁻¹."""
+    """Set H[a, b] = Re tr(∂S/∂a Z ∂S/∂b W) on the lower triangle, from the lifted Z and W = S⁻¹."""
     index, value = terms.positions, terms.values
     last = len(H) - 1
     for a in range(last + 1):
@@ -138,7 +138,7 @@ def _advance(S: Array, dS: Array, length: float, out: Array) -> None:
 
 @inner
 def _reach(S: Array, dS: Array, terms: Terms, dx: Array, dlam: float, length: float, trial: Array) -> float:
-    """Roughly the longest step up to `length` that keeps S positive definite. S is bilinear in λ and x."""
+    """Return roughly the longest step up to `length` that keeps S positive definite. S is bilinear in λ and x."""
     retreat = FIRST_RETREAT
     for _ in range(MAX_RETREATS):
         _advance(S, dS, length, trial)
@@ -153,7 +153,7 @@ def _reach(S: Array, dS: Array, terms: Terms, dx: Array, dlam: float, length: fl
 
 @inner
 def _subtract_product(A: Array, B: Array, W: Array, first: Array, second: Array, out: Array) -> None:
-    """out ← out − the Hermitian part of A B W."""
+    """Subtract the Hermitian part of A B W from `out`."""
     multiply_dense(B, W, first)
     multiply_dense(A, first, second)
     for i in range(len(out)):
@@ -193,7 +193,10 @@ def _hold_level(H: Array, trace: Array, gauge: Array, lever: Array, dx: Array) -
 def interior_point(
     A: Array, lam: float, terms: Terms, tol: float, enough: float, x: Array, dual: Array
 ) -> tuple[float, bool]:
-    """Start from X = I, G = 0 and a feasible λ. Fills x and the dual matrix; returns λ and convergence."""
+    """Return the least λ found, and whether it has converged. Fills x and the dual matrix.
+
+    It starts from X = I, G = 0 and a feasible λ.
+    """
     trace = terms.trace
     p, q = A.shape
     count = len(x)

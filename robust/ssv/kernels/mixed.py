@@ -36,7 +36,10 @@ NOISE = 1e-3  # of the tolerance: a rise that is put down to rounding
 
 
 class MixedWorkspace(NamedTuple):
-    """The variables are each block's relative change of X, and then each real block's change of G."""
+    """The arrays of Newton's method with real blocks.
+
+    The variables are each block's relative change of X, and then each real block's change of G.
+    """
 
     turns: Array  # how each variable turns the top eigenvector
     hessian: Array
@@ -64,7 +67,10 @@ def mixed_workspace(q: int, count: int) -> MixedWorkspace:
 
 @inner
 def _move(real: Array, x: Array, length: float, work: MixedWorkspace) -> None:
-    """A full block adds about aX + b/X to the bound, so its step is bent to end at the minimum of that."""
+    """Fill `work.trial` with the point this far along the step from x.
+
+    A full block adds about aX + b/X to the bound, so its step is bent to end at the minimum of that.
+    """
     m = len(x) - len(real)
     for b in range(m):
         work.trial[b] = x[b] - 0.25 * math.log(1.0 - 2.0 * min(length * work.step[b], LONGEST_RISE))
@@ -77,7 +83,10 @@ def _move(real: Array, x: Array, length: float, work: MixedWorkspace) -> None:
 
 @inner
 def _top_pair(H: Array, tol: float, L: Array, v: Array) -> float:
-    """λmax, proved from above, and its vector. A large G spoils the first estimate, but not the factorization."""
+    """Return λmax, proved from above, and fill v with its vector.
+
+    A large G spoils the first estimate, but not the factorization.
+    """
     lam, estimate = math.inf, estimate_largest(H, L, v)
     for _ in range(MAX_REFINEMENTS):
         lam = prove_largest(H, estimate, L)
@@ -90,7 +99,7 @@ def _top_pair(H: Array, tol: float, L: Array, v: Array) -> float:
 
 @inner
 def _gain_turns(real: Array, size: float, lam: float, full: ScaledMatrix, work: MixedWorkspace) -> float:
-    """The same as `block_turns`, for G. Returns how far any δ that v implies is from real, in radians."""
+    """Return how far any δ that v implies is from real, in radians. Fills in for G what `block_turns` does for D."""
     A, u, v = full.A, full.u, full.v
     m, mismatch = len(full.share), 0.0
     for e in range(len(real)):
@@ -106,7 +115,7 @@ def _gain_turns(real: Array, size: float, lam: float, full: ScaledMatrix, work: 
 
 @inner
 def _imbalance(gradient: Array, share: Array, tol: float) -> float:
-    """The most that a block's output and input differ, where its X could still gain by that."""
+    """Return the most that a block's output and input differ, where its X could still gain by that."""
     worst = 0.0
     for b in range(len(share)):
         if not 0.0 <= gradient[b] < tol:
@@ -116,7 +125,7 @@ def _imbalance(gradient: Array, share: Array, tol: float) -> float:
 
 @inner
 def _gain_share(M: Array, real: Array, x: Array, e: int, value: float) -> float:
-    """Of what one real block's G may be."""
+    """Return the size of one real block's G, as a share of the most that it may be."""
     own = math.sqrt(abs2(M[real[e, REAL_ROW], real[e, REAL_COLUMN]]))
     return abs(x[len(x) - len(real) + e]) / (G_LIMIT * max(value, own))
 
@@ -131,7 +140,10 @@ def _is_moderate(M: Array, real: Array, x: Array, value: float) -> bool:
 
 @inner
 def _set_floors(M: Array, real: Array, x: Array, value: float, tol: float, work: MixedWorkspace) -> None:
-    """X falls no further than the tolerance needs, since the scaled G grows as it does."""
+    """Set the floor on the step in each real block's X.
+
+    X falls no further than the tolerance needs, since the scaled G grows as it does.
+    """
     for a in range(len(x)):
         work.floor[a] = -math.inf
     for e in range(len(real)):
@@ -199,7 +211,7 @@ def mixed_newton(
     full: ScaledMatrix,
     work: MixedWorkspace,
 ) -> tuple[float, bool]:
-    """Improve x, which is log D and then the scaled G, in place. Returns as `newton` does.
+    """Improve x in place, and return the bound and whether it has converged. x is log D and then the scaled G.
 
     The bound is infinite if the start is not below `ceiling`.
     """

@@ -46,7 +46,7 @@ RUN = np.dtype(
 
 
 class Logs(NamedTuple):
-    """Of D, with a row for each lane."""
+    """Values of log D, with a row for each lane."""
 
     best: Array
     step: Array
@@ -56,7 +56,7 @@ class Logs(NamedTuple):
 
 @inner
 def _trend(M: Array, k: int, row_node: Array, col_node: Array, d: Array) -> float:
-    """How far M[k] continues the move from M[k − 2] to M[k − 1], or NO_NEIGHBOUR after a jump."""
+    """Return how far M[k] continues the move from M[k − 2] to M[k − 1], or NO_NEIGHBOUR after a jump."""
     size = change = along = before = 0.0
     for j in range(M.shape[2]):
         right = 1.0 / d[k - 1, col_node[j]].real
@@ -81,7 +81,7 @@ def _trend(M: Array, k: int, row_node: Array, col_node: Array, d: Array) -> floa
 def _start(
     M: Array, row_node: Array, col_node: Array, d: Array, weights: Array, run: np.void, lane: int, logs: Logs
 ) -> None:
-    """From the scalings given, or a neighbour's, or else from balancing."""
+    """Start a lane on its matrix: from the scalings given, or a neighbour's, or else from balancing."""
     k, x = run["matrix"], logs.best[lane]
     run["evaluations"] = run["rejections"] = 0
     run["best"], run["length"], run["decrement"] = math.inf, 0.0, 0.0
@@ -105,7 +105,7 @@ def _start(
 def _judge(
     value: float, tol: float, enough: float, run: np.void, lane: int, logs: Logs, work: Workspace
 ) -> int:
-    """Take or reject the point just evaluated, and choose the next."""
+    """Take or reject the point just evaluated, and choose the next. Return GOING, SOLVED or FAILED."""
     run["evaluations"] += 1
     if not value < run["best"] * (1.0 - SUFFICIENT_DECREASE * run["length"] * run["decrement"]):
         run["rejections"] += 1
@@ -128,7 +128,10 @@ def _judge(
 
 @inner
 def _move_gain(outcome: int, value: float, share: float, tol: float, enough: float, run: np.void) -> int:
-    """Judge a point that was just taken. `share` is how fast log σ̄ falls with the logarithm of the gain."""
+    """Update the worst-case gain after a point was taken, and return GOING, SOLVED or FAILED.
+
+    `share` is how fast log σ̄ falls with the logarithm of the gain.
+    """
     excess = math.log(value)
     if excess <= 0.0 and (run["gain"] <= enough or (outcome == SOLVED and -excess < tol * share)):
         return SOLVED
@@ -173,7 +176,7 @@ def newton_sweep(
     d: Array,
     duals: Array,
 ) -> int:
-    """Fill in the last four, and return how many have not converged. A D that is given is the start.
+    """Fill in the last four arrays, and return how many have not converged. A D that is given is the start.
 
     If `skewed`, `upper` gets the worst-case gains, which should be near 1.
     """

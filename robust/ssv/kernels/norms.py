@@ -30,7 +30,7 @@ RIDGE = 1e-13  # keeps the Hessian, whose entries are about 1, definite in a fla
 
 
 class Workspace(NamedTuple):
-    """Arrays of lanes."""
+    """The arrays for one evaluation, which hold a matrix in each lane."""
 
     M: Array
     d: Array  # of each block
@@ -92,7 +92,7 @@ def _scale(row_node: Array, col_node: Array, work: Workspace) -> Lanes:
 
 @inner
 def _tridiagonalize(T: Array, w: Array) -> None:
-    """Householder steps on the lower triangle. Leaves |subdiagonal|² in T[i, i − 1]."""
+    """Make T tridiagonal, by Householder steps on the lower triangle. Leaves |subdiagonal|² in T[i, i − 1]."""
     for i in range(len(T) - 1, 0, -1):
         length2 = real(0.0)
         for k in range(i):
@@ -123,7 +123,7 @@ def _tridiagonalize(T: Array, w: Array) -> None:
 
 @inner
 def _estimate_largest(T: Array) -> Lanes:
-    """Of a tridiagonal form, descending from Gershgorin's bound."""
+    """Return an estimate of λmax of a tridiagonal form, descending from Gershgorin's bound."""
     n = len(T)
     x = below = real(0.0)
     for i in range(n - 1, -1, -1):
@@ -153,7 +153,10 @@ def _estimate_largest(T: Array) -> Lanes:
 
 @inner
 def _prove_largest(H: Array, estimate: Lanes, L: Array) -> Lanes:
-    """The first λ from just above `estimate` up for which λI − H factors. A failed pivot spoils all later ones."""
+    """Return the first λ from just above `estimate` up for which λI − H factors.
+
+    A failed pivot spoils all later ones.
+    """
     margin = choose(estimate, 0.0, FIRST_MARGIN * estimate, MARGIN_AT_ZERO)
     bound = pivot = estimate
     for _ in range(MAX_MARGINS):
@@ -184,7 +187,7 @@ def _forward(L: Array, x: Array) -> None:
 
 @inner
 def _top_vector(L: Array, v: Array) -> None:
-    """As `eigen.top_vector`, for a factor whose pivots are stored as reciprocals, since lanes divide slowly."""
+    """Fill v as `eigen.top_vector` does, from a factor whose pivots are reciprocals, since lanes divide slowly."""
     fill_arbitrarily(v)
     for _ in range(2):
         _forward(L, v)
@@ -201,7 +204,7 @@ def _top_vector(L: Array, v: Array) -> None:
 
 @inner
 def _derivatives(row_node: Array, col_node: Array, lam: Lanes, work: Workspace) -> None:
-    """The gradient and the Hessian of log σ̄. The last block's scaling stays fixed."""
+    """Fill in the gradient and the Hessian of log σ̄. The last block's scaling stays fixed."""
     A, v, turns, gradient, share, hessian = (
         work.A,
         work.v,
@@ -245,7 +248,7 @@ def _derivatives(row_node: Array, col_node: Array, lam: Lanes, work: Workspace) 
 
 @inner
 def _solve_for_step(hessian: Array, gradient: Array, step: Array) -> None:
-    """By Cholesky's method. A direction that rounding has swamped is frozen."""
+    """Fill in Newton's step, by Cholesky's method. A direction that rounding has swamped is frozen."""
     count = len(step) - 1
     for i in range(count):
         pivot, rest = hessian[i, i], 0.0 - gradient[i]
@@ -266,7 +269,10 @@ def _solve_for_step(hessian: Array, gradient: Array, step: Array) -> None:
 
 @inner
 def evaluate(row_node: Array, col_node: Array, with_vector: bool, work: Workspace) -> Lanes:
-    """σ̄ at `work.d`, proved from above. Fills in v if asked, and with several blocks the gradient and the step."""
+    """Return σ̄ at `work.d`, proved from above.
+
+    Fills in v if asked, and with several blocks the gradient and the step.
+    """
     size = _scale(row_node, col_node, work)
     _tridiagonalize(work.L, work.v)
     lam = _prove_largest(work.H, _estimate_largest(work.L), work.L)

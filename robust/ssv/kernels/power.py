@@ -42,7 +42,10 @@ LATER_SWEEPS = 6
 
 @inner
 def _align(a: Array, w: Array, table: Array, Q: Array) -> None:
-    """The structured Q that turns a toward w. A real δ only moves toward its sign, or it would chatter."""
+    """Fill Q with the structured matrix that turns a toward w.
+
+    A real δ only moves toward its sign, or it would chatter.
+    """
     for k in range(len(table)):
         r0, r1 = table[k, ROW_START], table[k, ROW_STOP]
         c0, c1 = table[k, COL_START], table[k, COL_STOP]
@@ -109,7 +112,7 @@ def _temper(A: Array, table: Array, noise: Array, Q: Array) -> None:
 
 @inner
 def _smallest_equivalent(Q: Array, table: Array, work: Workspace) -> float:
-    """Cut each full block to rank one, keeping the eigenpair. Returns σ̄(Q)."""
+    """Cut each full block to rank one, keeping the eigenpair, and return σ̄(Q)."""
     a, image = work.a, work.image
     apply(Q, a, image)
     largest = 0.0

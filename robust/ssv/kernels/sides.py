@@ -17,7 +17,10 @@ def _lever(side: int) -> float:
 
 @inner
 def side_values(scalars: Array, x: Array, out: Array) -> None:
-    """`scalars` has the variable of each one's x, which that of its g follows."""
+    """Fill `out` with the side conditions' values at x.
+
+    `scalars` has the variable of each real scalar's x, which that of its g follows.
+    """
     for side in range(len(out)):
         a = scalars[side // 2]
         out[side] = x[a] + _lever(side) * x[a + 1]
@@ -25,7 +28,7 @@ def side_values(scalars: Array, x: Array, out: Array) -> None:
 
 @inner
 def project_sides(scalars: Array, duals: Array, out: Array) -> None:
-    """Add their part of the gradient."""
+    """Add the side conditions' part of the gradient to `out`."""
     for side in range(len(duals)):
         a = scalars[side // 2]
         out[a] += duals[side]
@@ -34,7 +37,7 @@ def project_sides(scalars: Array, duals: Array, out: Array) -> None:
 
 @inner
 def curve_sides(scalars: Array, slacks: Array, duals: Array, H: Array) -> None:
-    """Add their part of the Schur matrix."""
+    """Add the side conditions' part of the Schur matrix to H."""
     for side in range(len(duals)):
         a, weight = scalars[side // 2], duals[side] / slacks[side]
         H[a, a] += weight
@@ -44,7 +47,7 @@ def curve_sides(scalars: Array, slacks: Array, duals: Array, H: Array) -> None:
 
 @inner
 def side_reach(values: Array, changes: Array) -> float:
-    """The longest step up to 1 that keeps them positive."""
+    """Return the longest step up to 1 that keeps the values positive."""
     length = 1.0
     for side in range(len(values)):
         if changes[side] < 0.0:

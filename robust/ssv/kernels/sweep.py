@@ -29,9 +29,9 @@ def mixed_sweep(
     enough: Array,
     results: tuple,
 ) -> int:
-    """For `single_reals`, from M[first] on. Returns the first that Newton's method fails on, or else len(M).
+    """Fill in bounds from M[first] on, and return the first index that Newton's method fails on, or else len(M).
 
-    It starts from the scalings given, or a neighbour's, or else from balancing.
+    The structure is one of `single_reals`. It starts from the scalings given, or a neighbour's, or else from balancing.
     """
     upper, _, d, g, duals = results
     (count, p, q), m = M.shape, d.shape[1]
@@ -80,7 +80,10 @@ def interior_sweep(
     enough: Array,
     results: tuple,
 ) -> None:
-    """For the matrices M[which], after scaling each by the D that is given for its full blocks, or by balancing."""
+    """Fill in bounds for the matrices M[which], by the interior-point method.
+
+    Each is first scaled by the D that is given for its full blocks, or by balancing.
+    """
     upper, converged, d, g, duals = results
     p, q = M.shape[1:]
     m = row_node[p - 1] + 1

@@ -7,7 +7,7 @@ from robust.compiled.linalg import Array, abs2, apply, forward, matrix, reals, t
 
 
 class ScaledMatrix(NamedTuple):
-    """Allocated once for a whole sweep."""
+    """The arrays of one scaled matrix, allocated once for a whole sweep."""
 
     A: Array  # D M D⁻¹, scaled to about 1
     H: Array  # AᴴA, and the terms in G
@@ -49,7 +49,7 @@ def block_turns(
 
 @inner
 def turn_products(L: Array, v: Array, factor: float, turns: Array, out: Array) -> None:
-    """The curvature that the other eigenvalues give: `factor` · Re(aᴴ (λI − H)⁺ b), on the lower triangle."""
+    """Fill out's lower triangle with the curvature that the other eigenvalues give: `factor` · Re(aᴴ (λI − H)⁺ b)."""
     for a in range(len(out)):
         along = 0j
         for j in range(len(v)):

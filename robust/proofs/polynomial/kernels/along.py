@@ -28,7 +28,7 @@ class Work(NamedTuple):
 
 @inner
 def _entry(flat: Array, place: int) -> complex:
-    """`place` counts a matrix's entries row by row."""
+    """Return the entry at `place`, which counts a matrix's entries row by row."""
     return complex(flat[2 * place], flat[2 * place + 1])
 
 
@@ -71,7 +71,7 @@ def _is_below(x: float, limit: float, work: Work) -> bool:
 
 @inner
 def _norm_of_sizes(sizes: Array, factors: Array) -> float:
-    """The lesser of Frobenius's and Schur's bounds on σ̄ of their product, entry by entry."""
+    """Return the lesser of Frobenius's and Schur's bounds on σ̄ of their product, entry by entry."""
     squares = most_in_row = most_in_col = 0.0
     for i in range(sizes.shape[0]):
         total = 0.0
@@ -93,7 +93,10 @@ def _norm_of_sizes(sizes: Array, factors: Array) -> float:
 def _stays_below(
     first: float, last: float, limit: float, curvature: float, finest: float, work: Work
 ) -> bool:
-    """It gives up where a point fails although the chord's error is under `finest`."""
+    """Return whether the polynomial's norm is shown to stay below `limit` from `first` to `last`.
+
+    It gives up where a point fails although the chord's error is under `finest`.
+    """
     step, passed_at = last - first, math.inf  # the limit that the step's start is known to be under
     for _ in range(MAX_STEPS):
         end = min(first + step, last)
@@ -125,9 +128,10 @@ def check_cells(
     holds: Array,
     doubts: Array,
 ) -> None:
-    """Cell c is the model pieces[c], times factors[c] entry by entry, for x between the two ends[c].
+    """Fill `holds` with whether each cell's norm is shown to stay below 1.
 
-    `doubts` gets the norm of its remainder. `rounding` is what a norm of 1 may owe to rounding in the test.
+    Cell c is the model pieces[c], times factors[c] entry by entry, for x between the two ends[c]. `doubts` gets the
+    norm of its remainder. `rounding` is what a norm of 1 may owe to rounding in the test.
     """
     (length, width), (p, q) = coefficients.shape[1:], remainders.shape[1:]
     work = Work(np.zeros((length, width), np.float64), reals(width), matrix(p, q), matrix(q, q))
@@ -151,7 +155,10 @@ def check_cells(
 
 @inner
 def _middle_and_change(coefficients: Array, first: float, last: float, middle: Array, change: Array) -> None:
-    """In one pass over the coefficients, since fetching them takes longer than the sums."""
+    """Fill in the polynomial's value at the middle, and its change from `first` to `last`.
+
+    Both take one pass over the coefficients, since fetching them takes longer than the sums.
+    """
     for n in range(len(middle)):
         middle[n] = change[n] = 0.0
     at_first = at_middle = at_last = 1.0  # the powers of x
@@ -166,7 +173,10 @@ def _middle_and_change(coefficients: Array, first: float, last: float, middle: A
 def typical_values(
     coefficients: Array, remainders: Array, pieces: Array, ends: Array, least: complex, values: Array
 ) -> None:
-    """Each cell's matrix at its middle. An entry is `least` times its change across the cell, if that is larger."""
+    """Fill `values` with each cell's matrix at its middle.
+
+    An entry is `least` times its change across the cell, if that is larger.
+    """
     p, q = values.shape[1:]
     middle, change = reals(2 * p * q), reals(2 * p * q)
     for c in range(len(pieces)):

@@ -38,7 +38,7 @@ SPARE_SLOTS = 6
 
 
 class Slots(NamedTuple):
-    """A model in each row."""
+    """Taylor models, one in each row."""
 
     coefficients: Array
     sizes: Array  # of the coefficients, once the slot is `measured`
@@ -49,7 +49,10 @@ class Slots(NamedTuple):
 
 
 class Discs(NamedTuple):
-    """s = centre + step · x, or the same for 1/s if `inverted`. On a `loose` one a delay is any number up to size 1."""
+    """Discs of the complex plane, one in each lane.
+
+    s = centre + step · x, or the same for 1/s if `inverted`. On a `loose` one a delay is any number up to size 1.
+    """
 
     centre: Lanes
     step: Lanes
@@ -119,7 +122,10 @@ def _add_product(slots: Slots, target: int, a: int, b: int) -> None:
 
 @inner
 def _set_reciprocal(slots: Slots, target: int, source: int, scratch: int) -> None:
-    """If |1 − d·q| ≤ m < 1 for a polynomial q, then |1/d − q| ≤ |q| m / (1 − m)."""
+    """Set slot `target` to the reciprocal of slot `source`.
+
+    If |1 − d·q| ≤ m < 1 for a polynomial q, then |1/d − q| ≤ |q| m / (1 − m).
+    """
     c = slots.coefficients
     _set_constant(slots, target, 0.0)
     c[target, 0] = conjugate(c[source, 0]) / dot(c[source, 0], c[source, 0])
@@ -138,7 +144,10 @@ def _set_reciprocal(slots: Slots, target: int, source: int, scratch: int) -> Non
 
 @inner
 def _set_polynomial(slots: Slots, target: int, coefficients: Array, discs: Discs, rounding: float) -> None:
-    """By Horner's rule. The highest power of s comes first, and so that of 1/s last."""
+    """Set slot `target` to a polynomial on the discs, by Horner's rule.
+
+    The highest power of s comes first, and so that of 1/s last.
+    """
     c, centre, step, count = slots.coefficients, discs.centre, discs.step, len(coefficients)
     _set_constant(slots, target, 0.0)
     reach = _magnitude(centre) + _magnitude(step)
@@ -215,9 +224,9 @@ def _take_steps(slots: Slots, steps: Array, pivots: Array, spreads: Array) -> No
 
 @entry
 def expand(plan: Plan, terms: TermRows, discs: Array, results: tuple) -> None:
-    """`discs` has a row for each field of `Discs`.
+    """Fill in the response's coefficients and remainders, the pivots at the centre, and how far they move from that.
 
-    Fills in the response's coefficients and remainders, the pivots at the centre, and how far they move from that.
+    `discs` has a row for each field of `Discs`.
     """
     coefficients, remainders, pivots, spreads = results
     slots, count = _slots(len(plan.constants) + SPARE_SLOTS), discs.shape[1]

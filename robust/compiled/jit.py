@@ -77,7 +77,7 @@ def _load_with_care(cache: Any) -> None:
 
 @functools.cache
 def _fingerprint(folder: Path) -> str:
-    """Return a hash of all the sources on which a folder's kernels depend.
+    """Return a hash of the sources of a folder of kernels, of `compiled`, and of the files in `_CONSTANTS`.
 
     Numba notices edits to a kernel's own file only, not to the files of the kernels that it calls.
     """

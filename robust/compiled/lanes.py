@@ -84,7 +84,7 @@ def _imaginary(parts: _Parts) -> Any:
     return _VECTOR(None) if parts[1] is None else parts[1]
 
 
-def _joined(builder: Any, kind: types.Type, parts: _Parts) -> Any:
+def _join(builder: Any, kind: types.Type, parts: _Parts) -> Any:
     if kind == _REAL:
         return parts[0]
     return builder.insert_value(builder.insert_value(_PAIR(ir.Undefined), parts[0], 0), _imaginary(parts), 1)
@@ -93,13 +93,13 @@ def _joined(builder: Any, kind: types.Type, parts: _Parts) -> Any:
 @lower_cast(types.Number, _LanesType)
 @lower_cast(_LanesType, _LanesType)
 def _cast(context: Any, builder: Any, source: types.Type, target: types.Type, value: Any) -> Any:
-    return _joined(builder, target, _split(context, builder, source, value))
+    return _join(builder, target, _split(context, builder, source, value))
 
 
-def _lowered(compute: Callable[..., _Parts]) -> Callable[..., Any]:
+def _code_generator(compute: Callable[..., _Parts]) -> Callable[..., Any]:
     def generate(context: Any, builder: Any, called: Any, values: Any) -> Any:
         operands = (_split(context, builder, *pair) for pair in zip(called.args, values, strict=True))
-        return _joined(builder, called.return_type, compute(builder, *operands))
+        return _join(builder, called.return_type, compute(builder, *operands))
 
     return generate
 
@@ -116,7 +116,7 @@ def _operator(*operators: Callable[..., Any]) -> Callable[[Callable[..., _Parts]
         for each in operators:
             infer_global(each)(Typing)
             for kinds in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-                lower_builtin(each, *kinds)(_lowered(compute))
+                lower_builtin(each, *kinds)(_code_generator(compute))
 
     return register
 
@@ -158,12 +158,12 @@ def _call(builder: Any, name: str, *vectors: Any) -> Any:
 
 @intrinsic
 def real(_: Any, z: Any) -> Any:
-    return _REAL(z), _lowered(lambda builder, z: (z[0], None))
+    return _REAL(z), _code_generator(lambda builder, z: (z[0], None))
 
 
 @intrinsic
 def conjugate(_: Any, z: Any) -> Any:
-    return _COMPLEX(z), _lowered(lambda builder, z: (z[0], builder.fsub(_VECTOR(None), _imaginary(z))))
+    return _COMPLEX(z), _code_generator(lambda builder, z: (z[0], builder.fsub(_VECTOR(None), _imaginary(z))))
 
 
 @intrinsic
@@ -173,7 +173,7 @@ def dot(_: Any, a: Any, b: Any) -> Any:
     def compute(builder: Any, a: _Parts, b: _Parts) -> _Parts:
         return builder.fadd(builder.fmul(a[0], b[0]), builder.fmul(_imaginary(a), _imaginary(b))), None
 
-    return _REAL(a, b), _lowered(compute)
+    return _REAL(a, b), _code_generator(compute)
 
 
 @intrinsic
@@ -183,12 +183,12 @@ def extent(_: Any, z: Any) -> Any:
     def compute(builder: Any, z: _Parts) -> _Parts:
         return builder.fadd(_call(builder, "fabs", z[0]), _call(builder, "fabs", _imaginary(z))), None
 
-    return _REAL(z), _lowered(compute)
+    return _REAL(z), _code_generator(compute)
 
 
 @intrinsic
 def root(_: Any, x: Any) -> Any:
-    return _REAL(x), _lowered(lambda builder, x: (_call(builder, "sqrt", x[0]), None))
+    return _REAL(x), _code_generator(lambda builder, x: (_call(builder, "sqrt", x[0]), None))
 
 
 @intrinsic
@@ -199,7 +199,7 @@ def choose(_: Any, x: Any, limit: Any, if_above: Any, otherwise: Any) -> Any:
         above = builder.fcmp_ordered(">", x[0], limit[0])
         return builder.select(above, a[0], b[0]), builder.select(above, _imaginary(a), _imaginary(b))
 
-    return _common(if_above, otherwise)(x, limit, if_above, otherwise), _lowered(compute)
+    return _common(if_above, otherwise)(x, limit, if_above, otherwise), _code_generator(compute)
 
 
 @intrinsic
@@ -261,7 +261,7 @@ def multiply_add(_: Any, a: Any, b: Any, total: Any) -> Any:
     def compute(builder: Any, *operands: _Parts) -> _Parts:
         return _call(builder, "fmuladd", *(parts[0] for parts in operands)), None
 
-    return _REAL(a, b, total), _lowered(compute)
+    return _REAL(a, b, total), _code_generator(compute)
 
 
 @intrinsic

@@ -20,7 +20,7 @@ REAL_ENOUGH = 1e-11  # |Im λ| / |λ|
 SHORTER = 0.3  # the share of a step that is tried after it has failed
 GAIN = 1e-7  # the relative rise in λ that counts as one
 SHORTEST = 0.02
-TINY = np.finfo(float).tiny
+SMALLEST_FLOAT = np.finfo(float).tiny  # keeps a divisor from being zero
 
 
 class Crossings(NamedTuple):
@@ -42,7 +42,7 @@ def _ascent(structure: Structure, before: np.ndarray, after: np.ndarray) -> np.n
     for kind, rows, cols, _ in structure:
         a, x = before[:, cols], after[:, rows]
         if kind == FULL:
-            lengths = np.linalg.norm(a, axis=1) * np.linalg.norm(x, axis=1) + TINY
+            lengths = np.linalg.norm(a, axis=1) * np.linalg.norm(x, axis=1) + SMALLEST_FLOAT
             Q[:, cols, rows] = (a[:, :, None] * x[:, None]).conj() / lengths[:, None, None]
         else:
             slope = (a * x).sum(axis=1)
@@ -97,7 +97,7 @@ def _climbed(
         if len(going) == 0:
             break
         Q = now.Q[going] + share[going, None, None] * (now.ascent - now.Q)[going]
-        Q /= np.linalg.norm(Q, 2, axis=(1, 2))[:, None, None] + TINY
+        Q /= np.linalg.norm(Q, 2, axis=(1, 2))[:, None, None] + SMALLEST_FLOAT
         tried = _crossings(model, structure, now.omega[going], Q, now.size[going])
         better = tried.size > now.size[going] * (1 + GAIN)
         now.take(going[better], Crossings(*(x[better] for x in tried)))

@@ -267,7 +267,9 @@ _NOTATION = (
 def _block_of_pair(r: int, c: int) -> Block | None:
     if r > 0 and c >= 0:
         return Full(r, c) if c else ComplexScalar(r)
-    return RealScalar(-r) if (r < 0 and c == 0) or (r, c) == (-1, 1) else None
+    if (r < 0 and c == 0) or (r, c) == (-1, 1):
+        return RealScalar(-r)
+    return None
 
 
 def _as_block(entry: Any) -> Block:

@@ -47,7 +47,7 @@ class Branched:
     boxes: tuple[Box, ...]  # empty if the upper bound was not improved
 
 
-class _Open(NamedTuple):
+class _OpenBox(NamedTuple):
     """A box that is not yet ruled out. A heap of these gives the highest bound first."""
 
     minus_bound: float
@@ -121,7 +121,7 @@ class _Search:
         axis = np.argmax(merits if merits.any() and not singular else high - low)
         return Box(low, high, radius, value, scalings), int(axis)
 
-    def rule_out(self, queue: list[_Open], level: float) -> list[Box] | None:
+    def rule_out(self, queue: list[_OpenBox], level: float) -> list[Box] | None:
         """Return the open boxes, shrunk to what μ ≤ `level` needs, or None unless all are then ruled out."""
         boxes = []
         for entry in queue:
@@ -151,7 +151,7 @@ def branch_and_bound(
     """
     search = _Search(M, structure, method, lower, delta)
     cleared: list[Box] = []
-    queue: list[_Open] = []
+    queue: list[_OpenBox] = []
     order = itertools.count()
 
     def level() -> float:
@@ -165,7 +165,7 @@ def branch_and_bound(
         if box.bound < CLEAR:
             cleared.append(box)
         else:
-            heapq.heappush(queue, _Open(-box.bound, next(order), box, axis))
+            heapq.heappush(queue, _OpenBox(-box.bound, next(order), box, axis))
 
     everything = np.full(len(search.reals), np.inf)
     proved = level()

@@ -68,7 +68,9 @@ class _Lmi:
         return [(X.value, 0 * X.value if G.value is None else G.value) for X, G in self.variables]
 
 
-def _rescaled(start: UpperBounds, solution: list[tuple[np.ndarray, np.ndarray]], size: float) -> UpperBounds:
+def _compose_scalings(
+    start: UpperBounds, solution: list[tuple[np.ndarray, np.ndarray]], size: float
+) -> UpperBounds:
     """Return the scalings of `start` followed by those of a solution. The value is not updated."""
     trial = start[[0]]
     for place, (X, G) in zip(start.structure, solution, strict=True):
@@ -102,7 +104,7 @@ def _bisect(M: np.ndarray, start: UpperBounds, rtol: float) -> UpperBounds:
             best.converged[0] = False
             low = beta
             continue
-        trial = _rescaled(start, solution, size)
+        trial = _compose_scalings(start, solution, size)
         trial.value[:] = trial.evaluate(M)
         if trial.value[0] < high:
             best = trial

@@ -28,7 +28,7 @@ def _exact_eigenvalues(M: np.ndarray, delta: np.ndarray) -> np.ndarray:
         return np.array([complex(value) for value in product.eig(algorithm="approx")])
 
 
-def _doubtful(M: np.ndarray, upper: UpperBounds, delta: np.ndarray) -> np.ndarray:
+def _is_doubtful(M: np.ndarray, upper: UpperBounds, delta: np.ndarray) -> np.ndarray:
     """Return whether rounding, which the scaling magnifies, could have moved the eigenvalue 1 of MΔ."""
     left, right, _ = upper.scalings()
     back = np.linalg.inv(right)
@@ -42,7 +42,7 @@ def _doubtful(M: np.ndarray, upper: UpperBounds, delta: np.ndarray) -> np.ndarra
 def _correct_doubtful(M: np.ndarray, upper: UpperBounds, lower: np.ndarray, delta: np.ndarray) -> None:
     """Correct, in place, each bound whose eigenvalue may be rounding, as all of a nilpotent matrix's are."""
     found = np.flatnonzero(lower > 0)
-    for k in found[_doubtful(M[found], upper[found], delta[found])]:
+    for k in found[_is_doubtful(M[found], upper[found], delta[found])]:
         values = _exact_eigenvalues(M[k], delta[k])
         if upper.structure.has_real:
             values = values.real[np.abs(values.imag) <= TRUSTED * np.abs(values)]

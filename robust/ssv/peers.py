@@ -15,7 +15,7 @@ from robust.ssv.terms import nodes_of
 TIED = 1e-3  # eigenvalues this close to the largest, relative to it, attain the bound too
 
 
-def _balanced(M: np.ndarray, structure: Structure) -> UpperBounds:
+def _bounds_by_balancing(M: np.ndarray, structure: Structure) -> UpperBounds:
     """Return the bounds from LAPACK's balancing of the blocks' sizes, as a start.
 
     Neither solver copes with wide scaling.
@@ -37,7 +37,7 @@ def _balanced(M: np.ndarray, structure: Structure) -> UpperBounds:
 def peer_bounds(M: np.ndarray, structure: Structure, method: str, rtol: float, dual: bool) -> UpperBounds:
     unit = np.abs(M).max(axis=(1, 2), initial=TINY)
     M = M / unit[:, None, None]
-    bounds = _balanced(M, structure)
+    bounds = _bounds_by_balancing(M, structure)
     if method == "slicot":
         improve_by_slicot(M, bounds)
     else:

@@ -50,7 +50,7 @@ def _helper(owner: int) -> Any:
 atexit.register(_helper.cache_clear)
 
 
-def _submitted(function: Callable[..., Any], *arguments: Any) -> Any:
+def _submit(function: Callable[..., Any], *arguments: Any) -> Any:
     """Submit a call to the helper process, and return its future.
 
     A pool's worker is a daemon, which may start no process, lest it leave one behind. An idle helper ends itself.
@@ -66,10 +66,10 @@ def _submitted(function: Callable[..., Any], *arguments: Any) -> Any:
             process.daemon = True
 
 
-def _once(function: Callable[..., Any], arguments: tuple, seconds: float) -> Any:
+def _call_once(function: Callable[..., Any], arguments: tuple, seconds: float) -> Any:
     answered = False
     try:
-        answer = _submitted(function, *arguments).result(seconds)
+        answer = _submit(function, *arguments).result(seconds)
         answered = True
     except TimeoutError:
         return None
@@ -87,7 +87,7 @@ def within_time(function: Callable[..., Any], *arguments: Any, seconds: float) -
     """
     for _ in range(2):  # the helper may have died since the last call
         with contextlib.suppress(BrokenExecutor):
-            return _once(function, arguments, seconds)
+            return _call_once(function, arguments, seconds)
     return None
 
 

@@ -127,7 +127,7 @@ def _sweep(
     return bounds
 
 
-def _fast(
+def _by_fast_method(
     M: np.ndarray, structure: Structure, rtol: float, enough: np.ndarray, dual: bool, centred: bool
 ) -> UpperBounds:
     M, tries_discs = _for_kernels(M), len(M) >= WORTH_DISCS and structure.has_real and enough.all()
@@ -153,7 +153,7 @@ def _fast(
     return bounds
 
 
-def _irreducible(
+def _irreducible_bounds(
     M: np.ndarray,
     structure: Structure,
     method: str,
@@ -163,13 +163,13 @@ def _irreducible(
     centred: bool,
 ) -> UpperBounds:
     if method == "fast":
-        return _fast(M, structure, rtol, enough, dual, centred)
+        return _by_fast_method(M, structure, rtol, enough, dual, centred)
     from robust.ssv.peers import peer_bounds
 
     return peer_bounds(M, structure, method, rtol, dual)
 
 
-def _roughly(
+def _by_balancing(
     M: np.ndarray, structure: Structure, method: str, enough: np.ndarray, dual: bool
 ) -> UpperBounds | None:
     """Return the bounds from balancing alone if they are all `enough`, or else None.
@@ -259,17 +259,17 @@ def upper_bounds(
     if all(len(parts) == 1 for _, parts in groups):
         if start is not None and method == "fast" and (structure.all_full or len(single_reals(structure))):
             return _sweep(_for_kernels(M), structure, rtol, targets, dual, start)
-        return _irreducible(M, structure, method, rtol, targets, dual, centred)
+        return _irreducible_bounds(M, structure, method, rtol, targets, dual, centred)
 
     bounds = UpperBounds.blank(structure, len(M), dual)
     for which, parts in groups:
 
         def solve(stack: np.ndarray, part: Structure, enough: np.ndarray = targets[which]) -> UpperBounds:
-            return _irreducible(stack, part, method, rtol, enough, dual, centred)
+            return _irreducible_bounds(stack, part, method, rtol, enough, dual, centred)
 
         if len(parts) == 1:
             bounds[which] = solve(M[which], structure)
-        elif (rough := _roughly(M[which], structure, method, targets[which], dual)) is not None:
+        elif (rough := _by_balancing(M[which], structure, method, targets[which], dual)) is not None:
             bounds[which] = rough
         else:
             bounds[which] = bound_by_parts(M[which], structure, parts, solve, dual)

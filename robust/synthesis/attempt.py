@@ -15,7 +15,7 @@ from robust.models.realization import Realization
 from robust.models.verdict import Rigor
 from robust.synthesis.design import Choices, Design, design_of
 from robust.synthesis.iteration import Iterate
-from robust.synthesis.order import CLOSE, refined, without_fast_poles
+from robust.synthesis.order import CLOSE, refine_controller, without_fast_poles
 from robust.synthesis.reduction import Controller
 from robust.synthesis.scalings import Scalings
 from robust.synthesis.search import Report, Search
@@ -34,7 +34,7 @@ MOVE_THE_POLE = (
 )
 
 
-class Judged(NamedTuple):
+class Assessment(NamedTuple):
     controller: Controller
     K: StateSpace
     mu: float  # sampled, on the user's model; infinite unless the loop is stable
@@ -49,7 +49,7 @@ def _bandwidth(design: Design, K: Realization) -> float:
 class Attempt:
     """One design model, with the controllers that were found for it.
 
-    `hoped` is μ on the design model, and `best` holds up best on the true model. `whole` still has its fast poles.
+    `design_mu` is μ on the design model, and `best` holds up best on the true model. `whole` still has its fast poles.
     """
 
     def __init__(
@@ -60,25 +60,25 @@ class Attempt:
         self.search = Search(self.design, report, known, choices.bandwidth)
         iterates = self.search.iterates()
         self._best_iterate = iterates[0]
-        self.hoped, self.scalings = iterates[0].mu, iterates[0].scalings
+        self.design_mu, self.scalings = iterates[0].mu, iterates[0].scalings
         self.bandwidth = _bandwidth(self.design, iterates[0].K)
-        self.whole, self.best = self._tried_on_true_model(iterates)
+        self.whole, self.best = self._try_on_true_model(iterates)
 
     def _keeps_promise(self, mu: float) -> bool:
-        return mu <= FAITHFUL * self.hoped
+        return mu <= FAITHFUL * self.design_mu
 
     @property
     def is_faithful(self) -> bool:
         return self._keeps_promise(self.best.mu)
 
-    def judged(self, controller: Controller) -> Judged:
+    def assess(self, controller: Controller) -> Assessment:
         K = StateSpace(self.design.for_user(controller.K), None, None, self.design.dt)
         try:
             loop = ClosedLoop(self.open_loop.closed(K), QUICK_EFFORT)
             stable = loop.nominal_stability(Rigor.SAMPLED) and loop.model.stability
-            return Judged(controller, K, loop.robust_performance().upper if stable else np.inf)
+            return Assessment(controller, K, loop.robust_performance().upper if stable else np.inf)
         except RobustError:  # ill-posed
-            return Judged(controller, K, np.inf)
+            return Assessment(controller, K, np.inf)
 
     def _designs(self, iterates: list[Iterate]) -> Iterator[Realization]:
         """Yield the best controller on the design model; then, if the true model disagrees, gentler ones and rivals."""
@@ -95,21 +95,21 @@ class Attempt:
         A singular problem's best has so high a gain that no truncation may be stable.
         """
         designs = (self.design.nondecaying_and_rest(K) for K in self.search.gentler(self._best_iterate))
-        controllers = (Controller.tried(self.design, *parts) for parts in designs)
+        controllers = (Controller.evaluate(self.design, *parts) for parts in designs)
         return [one for one in controllers if np.isfinite(one.mu)]
 
-    def _tried_on_true_model(self, iterates: list[Iterate]) -> tuple[Controller, Judged]:
+    def _try_on_true_model(self, iterates: list[Iterate]) -> tuple[Controller, Assessment]:
         """Return the best design with all its states, and the best once its fast poles are gone."""
         designs, best = [], None
         for K in self._designs(iterates):
-            controller = Controller.tried(self.design, *self.design.nondecaying_and_rest(K))
+            controller = Controller.evaluate(self.design, *self.design.nondecaying_and_rest(K))
             designs.append(controller)
             if np.isfinite(controller.mu):
                 controller = without_fast_poles(self.design, controller)
             if best is None:
-                best = self.judged(controller)
+                best = self.assess(controller)
             elif controller.mu < best.mu:
-                best = min(best, self.judged(controller), key=lambda one: one.mu)
+                best = min(best, self.assess(controller), key=lambda one: one.mu)
             if self._keeps_promise(best.mu):
                 break
         assert best is not None
@@ -118,7 +118,7 @@ class Attempt:
     def refine(self) -> None:
         """Raise the standard by which reductions are judged, if the true model confirms a clear gain."""
         if self.design.has_scalings and np.isfinite([self.best.mu, self.best.controller.mu]).all():
-            found = self.judged(refined(self.design, self.best.controller))
+            found = self.assess(refine_controller(self.design, self.best.controller))
             if CLOSE * found.mu < self.best.mu:
                 self.best = found
 
@@ -136,7 +136,7 @@ class Attempt:
     def notes(self, mu: float) -> list[str]:
         notes = []
         if not self._keeps_promise(mu):
-            notes.append(f"The design's stand-in reached {self.hoped:.4g}, so a better controller may exist.")
+            notes.append(f"The design model reached {self.design_mu:.4g}, so a better controller may exist.")
         if self.design.has_delays:
             notes.append(
                 f"For the design alone, delays were approximated to order {self.choices.pade_order}."

@@ -29,7 +29,7 @@ def _sizes(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows, (gains / rows).max(axis=-2, keepdims=True) + TINY
 
 
-def _seen(part: Realization, gains: np.ndarray) -> Realization:
+def _minimal_part(part: Realization, gains: np.ndarray) -> Realization:
     from slycot import ab09ad
 
     (rows, cols), (p, q) = _sizes(gains), part.shape
@@ -52,7 +52,7 @@ def without_copies(system: Realization) -> Realization:
 
         try:
             part, rest = split(found, is_among)
-            seen = _seen(part, np.abs(response(np.abs(own[:1]))[0])) if len(part.A) else part
+            seen = _minimal_part(part, np.abs(response(np.abs(own[:1]))[0])) if len(part.A) else part
         except (SlycotError, np.linalg.LinAlgError):
             continue
         found = summed(seen, rest) if len(seen.A) < len(part.A) else found

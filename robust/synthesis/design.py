@@ -24,8 +24,8 @@ from robust.synthesis.frequencies import Frequencies
 from robust.synthesis.plant import Modal, Plant, constant, side_by_side
 from robust.synthesis.shift import (
     Shift,
-    leaking,
-    shifted,
+    shift_all_axis_poles,
+    shift_weight_poles,
     with_integrator_at_errors,
     without_strays,
 )
@@ -44,8 +44,8 @@ class Choices(NamedTuple):
     source: Interconnection
     pade_order: int = 3
     shift: float = 2e-4  # of the slowest rate: less would leave the Riccati equations too few digits
-    shifts_own_states: bool = False  # see `shifted`
-    restored_after_leak: int | None = None  # if given, see `leaking`
+    shifts_own_states: bool = False  # see `shift_weight_poles`
+    restored_after_leak: int | None = None  # if given, see `shift_all_axis_poles`
     integrates_errors: bool = False  # see `with_integrator_at_errors`
     bandwidth: float | None = None  # of the closed loop, if the plant's own rates say little of it
 
@@ -150,7 +150,7 @@ class Design:
 
     def nondecaying_and_rest(self, K: Realization) -> tuple[Realization, Realization]:
         """Return K as a sum, in which the first part has the poles that the weights need on the axis."""
-        nondecaying, rest = self.shift.undone(K)
+        nondecaying, rest = self.shift.restore_poles(K)
         if len(nondecaying.A):
             nondecaying = without_strays(nondecaying, self.plant, self.frequencies.span[0])
         return nondecaying, rest
@@ -195,8 +195,8 @@ def _off_axis(plant: Plant, choices: Choices, slowest: float, performance: Place
     if choices.integrates_errors:
         return with_integrator_at_errors(plant, size, performance, slowest)
     if choices.restored_after_leak is not None:
-        return leaking(plant, size, choices.restored_after_leak)
-    return shifted(plant, size, choices.shifts_own_states)
+        return shift_all_axis_poles(plant, size, choices.restored_after_leak)
+    return shift_weight_poles(plant, size, choices.shifts_own_states)
 
 
 def design_of(choices: Choices) -> Design:

@@ -28,7 +28,7 @@ FULL_RANK = 1e-6  # the least singular value of a direct gain whose columns have
 SOLVER_RATE = 4.0
 
 
-class Found(NamedTuple):
+class LevelSolution(NamedTuple):
     K: Realization
     level: float
 
@@ -100,7 +100,7 @@ def _with_small_errors(plant: Plant, sizes: Sizes, share: float, thorough: bool)
     return _with_measurements_as_errors(plant, sizes, share) if thorough else plant
 
 
-def regularized(plant: Plant, sizes: Sizes, share: float, thorough: bool) -> Plant:
+def regularize(plant: Plant, sizes: Sizes, share: float, thorough: bool) -> Plant:
     """Return the plant with small errors and disturbances added after its own.
 
     `thorough` serves for poles and zeros on the axis.
@@ -109,7 +109,7 @@ def regularized(plant: Plant, sizes: Sizes, share: float, thorough: bool) -> Pla
     return _with_small_errors(plant.transposed, sizes.transposed, share, thorough).transposed
 
 
-def _central(plant: Plant, rate: float) -> Realization | None:
+def _central_controller(plant: Plant, rate: float) -> Realization | None:
     """Return the central H∞ controller for a gain of 1, or None if the solver finds none.
 
     The solver tests ranks, so the units of time and of the controller's signals are taken out.
@@ -145,7 +145,7 @@ def controller_for(plant: Plant, frequencies: Frequencies) -> Realization | None
 
     The gain is checked on the grid and across the loop's resonances.
     """
-    K = _central(plant, SOLVER_RATE * frequencies.fastest)
+    K = _central_controller(plant, SOLVER_RATE * frequencies.fastest)
     if K is None or (loop := plant.stable_loop(K)) is None:
         return None
     N = loop(loop.with_resonances(frequencies.grid))
@@ -158,7 +158,7 @@ def controller_for(plant: Plant, frequencies: Frequencies) -> Realization | None
 
 def first_level(
     plant_at: Callable[[float], Plant], frequencies: Frequencies, guess: float, rtol: float
-) -> Found | None:
+) -> LevelSolution | None:
     """Return what `least_level` does, from a guess that may be decades off.
 
     The solver can fail at a level that is far too high.
@@ -168,8 +168,10 @@ def first_level(
         if found and level < found.level / LADDER_PATIENCE:
             break
         if (K := controller_for(plant_at(level), frequencies)) is not None:
-            found = Found(K, level)
-    return found and (least_level(plant_at, frequencies, found.level, rtol, stride=1.0) or found)
+            found = LevelSolution(K, level)
+    if found is None:
+        return None
+    return least_level(plant_at, frequencies, found.level, rtol, stride=1.0) or found
 
 
 def least_level(
@@ -178,7 +180,7 @@ def least_level(
     guess: float,
     rtol: float,
     stride: float = FIRST_STRIDE,
-) -> Found | None:
+) -> LevelSolution | None:
     """Return the least level that is met, with its controller, or None if none near the guess is.
 
     `plant_at` a level has a loop gain of at most 1 if that level is met.
@@ -188,16 +190,14 @@ def least_level(
         if (K := controller_for(plant_at(level), frequencies)) is None:
             failed = level
         else:
-            best = Found(K, level)
+            best = LevelSolution(K, level)
         if best and failed:
             if best.level < failed * (1 + rtol):
                 break
             level = np.sqrt(best.level * failed)
         elif trial < (MAX_STRIDES if best else MAX_RISES):
-            level, stride = (
-                level * np.exp(-stride if best else stride),
-                min(STRIDE_GROWTH * stride, LONGEST_STRIDE),
-            )
+            level = level * np.exp(-stride if best else stride)
+            stride = min(STRIDE_GROWTH * stride, LONGEST_STRIDE)
         else:
             break
     return best

@@ -13,7 +13,7 @@ from robust.synthesis.hinf import (
     least_level,
 )
 from robust.synthesis.plant import Plant
-from robust.synthesis.scalings import Scalings, fitted
+from robust.synthesis.scalings import Scalings, fit_scalings
 
 HOPE = 6.0  # times a run's last gain: how far it may lag behind the best of the others
 PATIENCE, PROGRESS = 2, 4e-4  # steps in which μ must fall by this share, for a run to keep its sharpness
@@ -44,7 +44,7 @@ class Run:
         self.iterates: list[Iterate] = []
         self._start, self._guess = scalings, Sizes.of(design.plant, design.grid).loop
         self._momentum, self._stage, self._idle = MOMENTUM, 0, 0
-        self._fitted: Scalings | None = None
+        self._last_fit: Scalings | None = None
 
     @property
     def best(self) -> Iterate:
@@ -59,7 +59,7 @@ class Run:
         self.iterates.append(found)
         self._idle = 0 if gains else self._idle + 1
         if self._idle == PATIENCE:
-            self._stage, self._idle, self._fitted = self._stage + 1, 0, None
+            self._stage, self._idle, self._last_fit = self._stage + 1, 0, None
 
     def is_hopeless(self, rival: float) -> bool:
         if len(self.iterates) <= PATIENCE + 1:
@@ -68,7 +68,7 @@ class Run:
         return rival < np.inf and bool(np.log(self.best.mu / rival) > HOPE * gain - PROGRESS)
 
     def controller_step(self, scalings: Scalings, guess: float, first: bool = False) -> Iterate | None:
-        scaled, frequencies = scalings.applied(self.plant), self.design.frequencies
+        scaled, frequencies = scalings.scale_plant(self.plant), self.design.frequencies
         if first:
             is_rough = self.design.has_scalings and len(scalings.owners) == 0  # many steps will follow
             found = first_level(scaled.at, frequencies, guess, FIRST_RTOL if is_rough else LEVEL_RTOL)
@@ -78,11 +78,11 @@ class Run:
             return None
         return Iterate(found.K, found.level, scalings, curves)
 
-    def backed_off(self) -> Iterate:
+    def back_off(self) -> Iterate:
         """Return the best iterate, designed again for a level that is a little higher unless that spoils it."""
         best = self.best
         level = BACK_OFF * best.level
-        K = controller_for(best.scalings.applied(self.plant).at(level), self.design.frequencies)
+        K = controller_for(best.scalings.scale_plant(self.plant).at(level), self.design.frequencies)
         curves = None if K is None else self.design.curves(K)
         if K is None or curves is None or curves.peak > BACK_OFF**2 * best.mu:
             return best
@@ -93,7 +93,7 @@ class Run:
 
         This helps because the D and K steps zigzag along a valley.
         """
-        before, self._fitted = self._fitted, scalings
+        before, self._last_fit = self._last_fit, scalings
         if before is None or len(before.owners) != len(scalings.owners):
             return None
         x = scalings.vector + self._momentum * (scalings.vector - before.vector)
@@ -105,7 +105,9 @@ class Run:
             found = self.controller_step(self._start, self._guess, first=True)
         else:
             last = self.iterates[-1]
-            fit = fitted(last.scalings, last.loop, self.design.frequencies.span, SHARPNESSES[self._stage])
+            fit = fit_scalings(
+                last.scalings, last.loop, self.design.frequencies.span, SHARPNESSES[self._stage]
+            )
             bolder = self._with_momentum(fit.scalings)
             found = None if bolder is None else self.controller_step(bolder, fit.level)
             self._momentum = min(MOMENTUM_GROWTH * self._momentum, MOST_MOMENTUM)

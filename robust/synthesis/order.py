@@ -11,8 +11,8 @@ from robust._support.errors import RobustError
 from robust.models.modes import split
 from robust.models.realization import Realization, summed
 from robust.synthesis.design import Design
-from robust.synthesis.polish import polished
-from robust.synthesis.reduction import Controller, balanced_in_loop, truncated
+from robust.synthesis.polish import polish_controller
+from robust.synthesis.reduction import Controller, balanced_in_loop, truncate
 
 # Of the best μ: what the default order aims at, and what it never passes. Aiming at the latter would give up
 # as much as the last steps of D-K iteration win.
@@ -63,29 +63,29 @@ def without_fast_poles(design: Design, controller: Controller) -> Controller:
     for _ in range(MOST_SLOWINGS):
         if (size := fastest(best)) <= design.frequencies.fastest:
             break
-        trials = (Controller.tried(design, best.nondecaying, rest) for rest in options(best.rest, size))
+        trials = (Controller.evaluate(design, best.nondecaying, rest) for rest in options(best.rest, size))
         if (slower := next((x for x in trials if x.mu <= FAST_POLE_PRICE * controller.mu), None)) is None:
             break
         best = slower
     return best
 
 
-def _improved(design: Design, controller: Controller) -> Controller:
+def _improve(design: Design, controller: Controller) -> Controller:
     if controller.order > MOST_POLISHED:
         return controller
-    return without_fast_poles(design, polished(design, controller))
+    return without_fast_poles(design, polish_controller(design, controller))
 
 
-def refined(design: Design, best: Controller) -> Controller:
+def refine_controller(design: Design, best: Controller) -> Controller:
     """Return the controller after a descent on μ from its least truncation that is as good, or as it is if none is.
 
     D-K iteration stalls where μ is flat, and the descent goes on from there.
     """
     balanced, first = balanced_in_loop(design, best), len(best.nondecaying.A)
     for order in range(first, min(first + len(balanced.A), MOST_POLISHED) + 1):
-        found = truncated(design, best.nondecaying, balanced, order)
+        found = truncate(design, best.nondecaying, balanced, order)
         if found.mu <= CLOSE * best.mu:
-            return _improved(design, found)
+            return _improve(design, found)
     return best
 
 
@@ -94,11 +94,13 @@ class Reductions(NamedTuple):
     tuned: list[Controller]  # all truncations that were tuned further, by rising order
 
 
-def _larger(design: Design, best: Controller, balanced: Realization, order: int) -> Iterator[Controller]:
+def _larger_truncations(
+    design: Design, best: Controller, balanced: Realization, order: int
+) -> Iterator[Controller]:
     for _ in range(MOST_TRIES):
         order += 1 + order // 2
         if order < best.order:
-            yield truncated(design, best.nondecaying, balanced, order)
+            yield truncate(design, best.nondecaying, balanced, order)
 
 
 def reductions(design: Design, best: Controller) -> Reductions:
@@ -112,9 +114,9 @@ def reductions(design: Design, best: Controller) -> Reductions:
     for order in range(first, first + len(balanced.A) + 1):
         aim = WITHIN if least_order is None else CLOSE
         worth_tuning = PROMISING if len(tuned) < MOST_TRIES else aim
-        found = truncated(design, best.nondecaying, balanced, order)
+        found = truncate(design, best.nondecaying, balanced, order)
         if found.mu <= worth_tuning * best.mu:
-            found = _improved(design, found)
+            found = _improve(design, found)
             tuned.append(found)
         if least_order is None and found.mu <= WITHIN * best.mu:
             least_order = order
@@ -122,19 +124,19 @@ def reductions(design: Design, best: Controller) -> Reductions:
         if found.mu <= CLOSE * best.mu or far_enough:
             break
     default = sorted(tuned, key=lambda one: one.mu)[:1]
-    return Reductions([*default, *_larger(design, best, balanced, order)], tuned)
+    return Reductions([*default, *_larger_truncations(design, best, balanced, order)], tuned)
 
 
 def _one_fewer(design: Design, controller: Controller) -> Controller:
     """Return the better reduction of a controller by one state: by balancing, or without its fastest pole."""
     order, m = controller.order - 1, controller.rest
-    options = [truncated(design, controller.nondecaying, balanced_in_loop(design, controller), order)]
+    options = [truncate(design, controller.nondecaying, balanced_in_loop(design, controller), order)]
     slower = _without_poles_beyond(m, APART * np.abs(np.linalg.eigvals(m.A)).max())
-    options.append(Controller.tried(design, controller.nondecaying, slower))
+    options.append(Controller.evaluate(design, controller.nondecaying, slower))
     return min(options, key=lambda one: one.mu)
 
 
-def _turned_down(design: Design, controller: Controller) -> Controller:
+def _with_best_gain(design: Design, controller: Controller) -> Controller:
     """Return the controller at the best share of its gain.
 
     A truncation that has lost its phase lead may be stable with less.
@@ -145,7 +147,7 @@ def _turned_down(design: Design, controller: Controller) -> Controller:
 
     nondecaying, rest, _ = controller
     trials = (
-        Controller.tried(design, scaled(nondecaying, share), scaled(rest, share)) for share in GAIN_SHARES
+        Controller.evaluate(design, scaled(nondecaying, share), scaled(rest, share)) for share in GAIN_SHARES
     )
     return min(trials, key=lambda one: one.mu)
 
@@ -159,23 +161,25 @@ def of_order(design: Design, best: Controller, order: int) -> list[Controller]:
             "axis, to cancel those of the weights."
         )
     if order >= best.order:
-        return [_improved(design, best), best]
+        return [_improve(design, best), best]
     balanced = balanced_in_loop(design, best)
     ladder = [
-        truncated(design, best.nondecaying, balanced, n) for n in range(least, least + len(balanced.A) + 1)
+        truncate(design, best.nondecaying, balanced, n) for n in range(least, least + len(balanced.A) + 1)
     ]
     low_enough = [x for x in ladder[: order - least + 1] if np.isfinite(x.mu)]
     starts = low_enough[-LOWER_STARTS:]
-    starts += [_turned_down(design, x) for x in ladder[: order - least + 1][-LOWER_STARTS:] if np.isinf(x.mu)]
+    starts += [
+        _with_best_gain(design, x) for x in ladder[: order - least + 1][-LOWER_STARTS:] if np.isinf(x.mu)
+    ]
     # One state at a time, each time tuned again, may keep what a single cut loses.
     higher = [x for x in ladder[order - least + 1 :][:MOST_STEPS_DOWN] if np.isfinite(x.mu)]
     if higher and all(x.mu > WITHIN * best.mu for x in low_enough):
         step = next((x for x in higher if x.mu <= WITHIN * best.mu), min(higher, key=lambda one: one.mu))
         for _ in range(step.order - order):
             if step.order > order and np.isfinite(step.mu):
-                step = _one_fewer(design, polished(design, step))
+                step = _one_fewer(design, polish_controller(design, step))
         starts.append(step)
-    found = [_improved(design, start) for start in starts if np.isfinite(start.mu) and start.order <= order]
+    found = [_improve(design, start) for start in starts if np.isfinite(start.mu) and start.order <= order]
     if not found:
         stable = min((x.order for x in ladder if np.isfinite(x.mu)), default=best.order)
         raise RobustError(

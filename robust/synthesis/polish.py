@@ -30,11 +30,11 @@ def _modal(m: Realization) -> Realization | None:
     return Realization(A, np.linalg.solve(V, m.B), m.C @ V, m.D) if np.linalg.cond(V) < WORST_BASIS else None
 
 
-def _packed(m: Realization) -> np.ndarray:
+def _pack(m: Realization) -> np.ndarray:
     return np.block([[m.A, m.B], [m.C, m.D]])
 
 
-def _unpacked(matrix: np.ndarray, states: slice, order: int) -> Realization:
+def _unpack(matrix: np.ndarray, states: slice, order: int) -> Realization:
     return Realization(
         matrix[states, states], matrix[states, order:], matrix[order:, states], matrix[order:, order:]
     )
@@ -57,7 +57,7 @@ class _Objective:
     def __init__(self, design: Design, K: Realization, nondecaying: int, sharpness: float) -> None:
         self.design, self.sharpness, self.order = design, sharpness, len(K.A)
         self.omega, self.P = open_responses(design, K)
-        self.start, self.sizes = _packed(K), _sizes(K, nondecaying, Modal(K)(self.omega))
+        self.start, self.sizes = _pack(K), _sizes(K, nondecaying, Modal(K)(self.omega))
         self.free = self.sizes > 0
         self.scalings: UpperBounds | None = None
 
@@ -67,7 +67,7 @@ class _Objective:
         return matrix
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        K = _unpacked(self.matrix(x), slice(self.order), self.order)
+        K = _unpack(self.matrix(x), slice(self.order), self.order)
         if not self.design.plant.is_stabilized_by(K):
             return UNSTABLE, np.zeros(len(x))
         resolvent = np.linalg.inv(1j * self.omega[:, None, None] * np.eye(self.order) - K.A)
@@ -86,7 +86,7 @@ class _Objective:
         return soft_peak, (slopes * self.sizes)[self.free]
 
 
-def _descended(objective: _Objective, count: int) -> np.ndarray:
+def _descend(objective: _Objective, count: int) -> np.ndarray:
     """Return the change in the controller's numbers at which a quasi-Newton descent on the objective ends.
 
     μ is flat over decades, so its valley is narrow in many directions. A limited memory forgets them, and stalls.
@@ -99,7 +99,7 @@ def _descended(objective: _Objective, count: int) -> np.ndarray:
     return scipy.optimize.minimize(objective, start, jac=True, method=method, tol=FLAT, options=options).x
 
 
-def polished(design: Design, controller: Controller) -> Controller:
+def polish_controller(design: Design, controller: Controller) -> Controller:
     """Return a stabilizing controller after a descent on μ itself, and never worse than it was."""
     best, nondecaying = controller, len(controller.nondecaying.A)
     for sharpness in SHARPNESSES:
@@ -111,9 +111,9 @@ def polished(design: Design, controller: Controller) -> Controller:
         objective = _Objective(design, K, nondecaying, sharpness)
         if (count := int(objective.free.sum())) == 0:
             break
-        matrix, order = objective.matrix(_descended(objective, count)), len(K.A)
-        slow = _unpacked(matrix, slice(nondecaying), order)
+        matrix, order = objective.matrix(_descend(objective, count)), len(K.A)
+        slow = _unpack(matrix, slice(nondecaying), order)
         slow = Realization(slow.A, slow.B, slow.C, 0 * slow.D)
-        trial = Controller.tried(design, slow, _unpacked(matrix, slice(nondecaying, order), order))
+        trial = Controller.evaluate(design, slow, _unpack(matrix, slice(nondecaying, order), order))
         best = min(best, trial, key=lambda one: one.mu)
     return best

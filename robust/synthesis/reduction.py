@@ -26,7 +26,7 @@ class Controller(NamedTuple):
     mu: float  # on a grid, with exact delays; infinite if the design model's loop is not stable
 
     @classmethod
-    def tried(cls, design: Design, nondecaying: Realization, rest: Realization) -> "Controller":
+    def evaluate(cls, design: Design, nondecaying: Realization, rest: Realization) -> "Controller":
         K = summed(nondecaying, rest)
         if not design.is_moderate(K) or (loop := design.plant.stable_loop(K)) is None:
             return cls(nondecaying, rest, np.inf)
@@ -83,8 +83,8 @@ def balanced_in_loop(design: Design, controller: Controller) -> Realization:
     return Realization(to_new.T @ m.A @ to_old, to_new.T @ m.B, m.C @ to_old, m.D)
 
 
-def truncated(design: Design, nondecaying: Realization, m: Realization, order: int) -> Controller:
-    """Return the controller of this order from a balanced `m`.
+def truncate(design: Design, nondecaying: Realization, m: Realization, order: int) -> Controller:
+    """Return a controller of at most this order from a balanced `m`.
 
     Its last states are dropped or else held at their steady values, whichever is better.
     """
@@ -101,4 +101,6 @@ def truncated(design: Design, nondecaying: Realization, m: Realization, order: i
             m.D - out[:, n:],
         )
         options.insert(0, replace(dropped, A=A, B=B, C=C, D=D))  # of two unstable ones, it has the right gain
-    return min((Controller.tried(design, nondecaying, rest) for rest in options), key=lambda found: found.mu)
+    return min(
+        (Controller.evaluate(design, nondecaying, rest) for rest in options), key=lambda found: found.mu
+    )

@@ -20,7 +20,7 @@ MOST_BANDWIDTHS = 4
 MOST_RESTORED = 4
 
 
-def _better(first: Attempt, choices: Choices, report: Report, known: Scalings | None) -> Attempt:
+def _better_attempt(first: Attempt, choices: Choices, report: Report, known: Scalings | None) -> Attempt:
     """Return the better of that attempt and one with these choices."""
     _log.debug("Designing again, with %s", choices)
     try:
@@ -47,7 +47,10 @@ def _at_own_bandwidth(best: Attempt, report: Report) -> Attempt:
     for _ in range(MOST_BANDWIDTHS):
         if not best.search.is_held_back:
             break
-        before, best = best, _better(best, best.choices._replace(bandwidth=best.bandwidth), report, None)
+        before, best = (
+            best,
+            _better_attempt(best, best.choices._replace(bandwidth=best.bandwidth), report, None),
+        )
         if best is before:
             break
     return best
@@ -63,7 +66,7 @@ def _with_other_shifts(first: Attempt, report: Report) -> Attempt:
     best = first
     for factor in OTHER_SHIFTS:
         choices = first.choices._replace(shift=factor * first.choices.shift, shifts_own_states=True)
-        best = _better(best, choices, report, first.scalings)
+        best = _better_attempt(best, choices, report, first.scalings)
     return best
 
 
@@ -74,7 +77,9 @@ def _with_leaks(first: Attempt, report: Report) -> Attempt:
     """
     best = first
     for restored in range(min(first.design.shift.restored, MOST_RESTORED) + 1):
-        best = _better(best, Choices(first.choices.source, restored_after_leak=restored), report, None)
+        best = _better_attempt(
+            best, Choices(first.choices.source, restored_after_leak=restored), report, None
+        )
         if not _blames_shift(best):
             break
     return best
@@ -82,9 +87,9 @@ def _with_leaks(first: Attempt, report: Report) -> Attempt:
 
 def _with_integrated_errors(first: Attempt, report: Report) -> Attempt:
     choices = Choices(first.choices.source, integrates_errors=True)
-    best = _better(first, choices, report, None)
+    best = _better_attempt(first, choices, report, None)
     if best.design.has_delays and np.isinf(best.best.mu):  # then the delays may have failed that one too
-        return _better(best, choices._replace(pade_order=SECOND_PADE_ORDER), report, None)
+        return _better_attempt(best, choices._replace(pade_order=SECOND_PADE_ORDER), report, None)
     return best
 
 
@@ -98,4 +103,4 @@ def best_attempt(open_loop: Interconnection, choices: Choices, report: Report) -
             best = _with_integrated_errors(best, report)
     if best.is_faithful or not best.design.has_delays or best.choices.pade_order == SECOND_PADE_ORDER:
         return best
-    return _better(best, best.choices._replace(pade_order=SECOND_PADE_ORDER), report, best.scalings)
+    return _better_attempt(best, best.choices._replace(pade_order=SECOND_PADE_ORDER), report, best.scalings)

@@ -28,7 +28,7 @@ LARGEST_GAIN = 30.0  # of a D's logarithm
 MAX_SECTIONS, MAX_ADDED_STATES = 4, 60  # of one scaling, and of all
 FIT_ITERATIONS, FIT_FTOL = 100, 1e-8
 WORTH_A_SECTION = 5e-4  # the fall in the norm's logarithm
-TINY = 1e-150  # stands in for a norm of 0
+LEAST_NORM = 1e-150  # stands in for a norm of 0
 
 
 class Nodes(NamedTuple):
@@ -117,31 +117,31 @@ class Scalings:
         values[:, : self.nodes.blocks] += self.gains
         return values, slopes
 
-    def _own(self, owner: int) -> list[list[list[float]]]:
+    def _sections_of(self, owner: int) -> list[list[list[float]]]:
         return [[_quadratic(*side) for side in section] for section in self.sections[self.owners == owner]]
 
     def _d(self, node: int, inverse: bool) -> Realization:
         if node == self.nodes.blocks:
             return constant(np.eye(1))
         sign = -1 if inverse else 1
-        factors = [rational(*section[::sign]) for section in self._own(node)]
+        factors = [rational(*section[::sign]) for section in self._sections_of(node)]
         return _product([constant(np.exp(sign * self.gains[node]) * np.eye(1)), *factors])
 
     def _g(self, k: int) -> Realization:
         """Return the system from one input to cos ψ and j sin ψ, both times one all-pass."""
-        own = self._own(self.nodes.blocks + k)
+        own = self._sections_of(self.nodes.blocks + k)
         a, b = (_product([_all_pass(x[side]) for x in own]) for side in (0, 1))
         return summed(
             a.scaled(np.array([[0.5], [-0.5]]), np.eye(1)), b.scaled(np.full((2, 1), 0.5), np.eye(1))
         )
 
-    def applied(self, plant: Plant) -> "Scaled":
+    def scale_plant(self, plant: Plant) -> "ScaledPlant":
         """Return the plant with these scalings. Any further ports after the performance stay as they are."""
         nodes, p = self.nodes, plant.ports[0]
         left = side_by_side([self._d(node, inverse=False) for node in nodes.rows])
         plant = plant.between(left, side_by_side([self._d(node, inverse=True) for node in nodes.cols]))
         if len(nodes.real_rows) == 0:
-            return Scaled(plant, np.zeros((0, p), float))
+            return ScaledPlant(plant, np.zeros((0, p), float))
         # Each real column gets a second signal, j sin ψ, which passes the plant by.
         cols = plant.system.shape[1]
         real = dict(zip(nodes.real_cols.tolist(), range(len(nodes.real_cols)), strict=True))
@@ -149,10 +149,10 @@ class Scalings:
         order = np.append(np.arange(0, 2 * cols, 2), 2 * nodes.real_cols + 1)
         right = side_by_side(factors).scaled(np.eye(2 * cols)[order], np.eye(cols))
         wider = series(side_by_side([plant.system, constant(np.eye(len(real)))]), right)
-        return Scaled(plant._replace(system=wider), np.eye(p)[nodes.real_rows])
+        return ScaledPlant(plant._replace(system=wider), np.eye(p)[nodes.real_rows])
 
 
-class Scaled(NamedTuple):
+class ScaledPlant(NamedTuple):
     """A scaled plant, whose last outputs are the terms in G that are still to be taken from the `real_rows`."""
 
     plant: Plant
@@ -203,7 +203,7 @@ def _norms(N: np.ndarray, curves: np.ndarray, nodes: Nodes, level: float, sharpn
     d, tangents = np.exp(curves[:, : nodes.blocks] @ members.T), np.tan(curves[:, nodes.blocks :])
     A, g = N * (d[:, nodes.rows, None] / d[:, None, nodes.cols]), level * tangents
     squares, v = _top_pairs(A, g, nodes)
-    squares = np.maximum(squares, TINY)
+    squares = np.maximum(squares, LEAST_NORM)
     u = (A @ v[:, :, None])[:, :, 0]
     w = u.copy()
     w[:, nodes.real_rows] -= 1j * g * v[:, nodes.real_cols]
@@ -225,7 +225,7 @@ class Fit(NamedTuple):
         return float(np.exp(self.norms.log_peak))
 
 
-def _tuned(scalings: Scalings, loop: Curves, span: tuple[float, float], sharpness: float) -> Fit:
+def _tune_scalings(scalings: Scalings, loop: Curves, span: tuple[float, float], sharpness: float) -> Fit:
     omega, N, level = loop.omega, loop.N, loop.peak
 
     def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -243,14 +243,14 @@ def _tuned(scalings: Scalings, loop: Curves, span: tuple[float, float], sharpnes
     return Fit(best, _norms(N, best.curves(omega)[0], best.nodes, level, sharpness))
 
 
-def fitted(scalings: Scalings, loop: Curves, span: tuple[float, float], sharpness: float) -> Fit:
+def fit_scalings(scalings: Scalings, loop: Curves, span: tuple[float, float], sharpness: float) -> Fit:
     """Return scalings tuned from those given, with more sections while the norm lies clearly above μ and they lower it.
 
     `sharpness` is the power of the norm over frequency that stands in for the peak.
     """
     omega, mu = loop.omega, loop.mu
-    least, _ = soft_maximum(np.log(np.maximum(mu, TINY)), sharpness)
-    fit, costs = _tuned(scalings, loop, span, sharpness), scalings.nodes.states_by_section
+    least, _ = soft_maximum(np.log(np.maximum(mu, LEAST_NORM)), sharpness)
+    fit, costs = _tune_scalings(scalings, loop, span, sharpness), scalings.nodes.states_by_section
     tried = np.zeros(len(costs), bool)
     for _ in range(MAX_SECTIONS * len(costs)):
         counts = np.bincount(fit.scalings.owners, minlength=len(costs))
@@ -259,10 +259,10 @@ def fitted(scalings: Scalings, loop: Curves, span: tuple[float, float], sharpnes
             break
         needs = np.abs(fit.norms.slopes)
         owner = int(np.where(open_, needs.sum(axis=0), -1).argmax())
-        frequency = np.exp(np.average(np.log(omega), weights=needs[:, owner] + TINY))
+        frequency = np.exp(np.average(np.log(omega), weights=needs[:, owner] + LEAST_NORM))
         trials = (fit.scalings.with_section(owner, at) for at in (frequency, omega[needs[:, owner].argmax()]))
         richer = min(
-            (_tuned(trial, loop, span, sharpness) for trial in trials),
+            (_tune_scalings(trial, loop, span, sharpness) for trial in trials),
             key=lambda found: found.norms.soft_peak,
         )
         if richer.norms.soft_peak < fit.norms.soft_peak - WORTH_A_SECTION:

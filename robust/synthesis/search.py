@@ -14,7 +14,7 @@ from robust.synthesis.hinf import (
     first_level,
     has_boundary_pole,
     least_level,
-    regularized,
+    regularize,
     singularities,
     with_loads,
 )
@@ -38,7 +38,7 @@ AROUND_BANDWIDTH = np.logspace(-1, 1, 9)
 Report = Callable[[int, Iterate], None]  # gets the number of a start, and its newest iterate
 
 
-class _Started(NamedTuple):
+class _NumberedRun(NamedTuple):
     number: int
     gain: float
     run: Run
@@ -68,9 +68,9 @@ class Search:
     def share(self) -> float:
         return float(SHARES[self._rung])
 
-    def _regularized(self, share: float, thorough: bool) -> Plant:
+    def _regularized_plant(self, share: float, thorough: bool) -> Plant:
         own, washout = self.design.plant, self.design.shift.washout
-        plant = regularized(own, self._sizes, share, thorough)
+        plant = regularize(own, self._sizes, share, thorough)
         if washout is None:
             return plant
         # Where the errors integrate, the added noises must fade at low frequency as the plant's own do.
@@ -78,7 +78,7 @@ class Search:
         return with_loads(plant.between(side_by_side([]), on_each(added, washout)), self._sizes, LOAD)
 
     def _plant(self, rung: int) -> Plant:
-        return self._regularized(SHARES[rung], self._thorough)
+        return self._regularized_plant(SHARES[rung], self._thorough)
 
     def _run(self, number: int, start: Scalings, rival: float) -> Run:
         run = Run(self.design, self._plant(self._rung), start)
@@ -88,9 +88,9 @@ class Search:
             self._report(number, found)
         return run
 
-    def _runs(self) -> list[_Started]:
+    def _runs(self) -> list[_NumberedRun]:
         """Return the runs that found a controller, the best first."""
-        runs: list[_Started] = []
+        runs: list[_NumberedRun] = []
         several = self.design.has_scalings and self._known is None
         for number in range(len(STARTS) + 1 if several else 1):
             if len(runs) > 1 and runs[1].run.best.mu < SAME_VALLEY * runs[0].run.best.mu:
@@ -101,7 +101,7 @@ class Search:
             start = self._known or Scalings.constants(self.design.structure, gain)
             run = self._run(number, start, runs[0].run.best.mu if runs else np.inf)
             if run.iterates:
-                runs = sorted([*runs, _Started(number, gain, run)], key=lambda one: one.run.best.mu)
+                runs = sorted([*runs, _NumberedRun(number, gain, run)], key=lambda one: one.run.best.mu)
         return runs
 
     def _with_less_regularization(self, number: int, run: Run) -> None:
@@ -122,8 +122,8 @@ class Search:
         """
         frequencies = self.design.frequencies
         for factor, share in GENTLER:
-            plant = self._regularized(share, thorough=True)
-            scaled = best.scalings.applied(plant)
+            plant = self._regularized_plant(share, thorough=True)
+            scaled = best.scalings.scale_plant(plant)
             least = least_level(scaled.at, frequencies, best.level, FIRST_RTOL, stride=GENTLE_STRIDE)
             least = least or first_level(scaled.at, frequencies, best.level, FIRST_RTOL)
             if least and (K := controller_for(scaled.at(factor * least.level), frequencies)) is not None:
@@ -148,4 +148,4 @@ class Search:
         others = sorted(
             (iterate for one in runs for iterate in one.run.iterates), key=lambda iterate: iterate.mu
         )
-        return [best.backed_off(), *others]
+        return [best.back_off(), *others]

@@ -51,12 +51,14 @@ class Shift(NamedTuple):
             T[i + 1, i] = -(wanted**2) / T[i, i + 1]
         return Realization(T, U.T @ slow.B, slow.C @ U, slow.D)
 
-    def undone(self, K: Realization) -> tuple[Realization, Realization]:
+    def restore_poles(self, K: Realization) -> tuple[Realization, Realization]:
         """Return K as a sum: the part that cancels the weights' poles, now with its own on the axis, and the rest."""
         if self.restored == 0 or len(K.A) == 0:
             return constant(0 * K.D), K
         slow, rest = split(K, self._beside_moved)
-        return self._onto_axis(slow) if len(slow.A) else slow, rest
+        if len(slow.A):
+            slow = self._onto_axis(slow)
+        return slow, rest
 
 
 def _is_on_axis(poles: np.ndarray) -> np.ndarray:
@@ -83,7 +85,7 @@ def _shift_in_own_states(plant: Plant, size: float) -> Realization:
     return replace(system, A=system.A - size * sum(basis @ basis.T for basis in bases))
 
 
-def shifted(plant: Plant, size: float, in_own_states: bool) -> tuple[Plant, Shift]:
+def shift_weight_poles(plant: Plant, size: float, in_own_states: bool) -> tuple[Plant, Shift]:
     """Return the plant with its weights' poles moved off the axis, and the shift that was made.
 
     Moved in modal coordinates, a weight takes in a little of the plant. That helps the Riccati equations, but a double
@@ -121,7 +123,7 @@ def with_integrator_at_errors(
     return plant._replace(system=system), Shift(size, np.zeros(copies), copies, washout)
 
 
-def leaking(plant: Plant, size: float, restored: int) -> tuple[Plant, Shift]:
+def shift_all_axis_poles(plant: Plant, size: float, restored: int) -> tuple[Plant, Shift]:
     """Return the plant with every pole on the axis moved, its own too, and the shift that was made.
 
     A disturbance that fills the same tank as the input has a copy of its integrator, which the plant's own cancels.

@@ -162,7 +162,7 @@ class Dynamics(GainBound, _Element):
         return f"Dynamics({self.name!r}, {self.rows}, {self.cols})"
 
 
-def _known(parameters: Any) -> dict[str, Unknown]:
+def _unknowns_by_name(parameters: Any) -> dict[str, Unknown]:
     listed = list(parameters.values()) if isinstance(parameters, Mapping) else parameters
     listed = [listed] if isinstance(listed, _Element) else listed
     if not isinstance(listed, list | tuple) or not all(isinstance(x, Parameter | Dynamics) for x in listed):
@@ -253,7 +253,7 @@ def system(
     >>> G.at(theta=7).to_text()
     [['2.5 exp(-7s) / (5s + 1)']]
     """
-    known = _known(parameters)
+    known = _unknowns_by_name(parameters)
     if isinstance(model, str):
         built = _from_text(model, known)
     elif isinstance(model, list | tuple | np.ndarray):
@@ -342,7 +342,10 @@ def state_space(
     >>> float(spring.nominal.dcgain())
     0.25
     """
-    dt = (dt or None) if isinstance(dt, bool) or not dt else check_number("dt", dt, 0)
+    if not dt:
+        dt = None
+    elif not isinstance(dt, bool):
+        dt = check_number("dt", dt, 0)
     (a, b, c, d), found = zip(*map(_static_matrix, "ABCD", (A, B, C, D)), strict=True)
     states, width, height = len(a), len(b[0]), len(c)
     if len(d) == len(d[0]) == 1 and not d[0][0]:

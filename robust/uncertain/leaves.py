@@ -22,7 +22,7 @@ from robust.models.parts.state_space import StateSpace
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.realization import Realization
 from robust.models.system import System, signal_names
-from robust.uncertain.pulling import Centre, Pulled, Strategy, pulled
+from robust.uncertain.pulling import Centre, PulledMatrix, Strategy, pull_unknowns
 from robust.uncertain.shared_poles import Rewritten, with_poles_once
 
 _log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class Opened(NamedTuple):
 class _Attempt(NamedTuple):
     surplus: float  # states that do not decay, which the model lacks
     improper: bool
-    found: Pulled
+    found: PulledMatrix
     system: System
     apart: System | None  # a factor on its outputs that is kept as a part of its own
     fed_by: list[int]
@@ -108,12 +108,12 @@ class FormulaLeaf(Leaf):
     def _plain(self, formulas: Formulas) -> System:
         return system_of(formulas, *self.names)
 
-    def _with_ports(self, found: Pulled, width: int) -> System:
+    def _with_ports(self, found: PulledMatrix, width: int) -> System:
         ports = [index for _, index in found.channels + found.loops]
         rows, cols = ([*ports, *range(count)] for count in (self.shape[0], width))
         return TransferMatrix([[found.element(i, j) for j in cols] for i in rows])
 
-    def _substituted(self, numbers: Mapping[str, fmpq]) -> Formulas:
+    def _substitute(self, numbers: Mapping[str, fmpq]) -> Formulas:
         def value_of(symbol: Symbol, power: Power) -> Polynomial | None:
             if symbol.name not in numbers:
                 return None
@@ -125,18 +125,18 @@ class FormulaLeaf(Leaf):
 
     def at(self, values: Values) -> System:
         numbers = {name: rational(value) for name, value in values.items() if not isinstance(value, System)}
-        formulas = self._substituted(numbers)
+        formulas = self._substitute(numbers)
         dynamics = {name for row in formulas for entry in row for name in entry.names}
         if not dynamics:
             return self._plain(formulas)
         system, channels = self._opened(
             formulas, Centre(dict.fromkeys(dynamics, fmpq(0)), dict.fromkeys(dynamics, 2.0), {})
         )
-        return _closed(system, [values[symbol.name] for symbol in channels], 0)  # type: ignore[misc]
+        return _close_channels(system, [values[symbol.name] for symbol in channels], 0)  # type: ignore[misc]
 
     def with_reals(self, values: Mapping[str, float]) -> "FormulaLeaf":
         """Return the leaf with numbers in place of these parameters."""
-        return replace(self, formulas=self._substituted({name: rational(x) for name, x in values.items()}))
+        return replace(self, formulas=self._substitute({name: rational(x) for name, x in values.items()}))
 
     def opened(self, centre: Centre) -> Opened:
         return self._opened(self.formulas, centre)
@@ -147,7 +147,7 @@ class FormulaLeaf(Leaf):
         pairs = zip(centre.values.items(), steps, strict=True)
         beside = {name: value + (abs(value) or 1) * rational(float(step)) for (name, value), step in pairs}
         systems = [
-            self._plain(FormulaLeaf(formulas)._substituted(values)) for values in (centre.values, beside)
+            self._plain(FormulaLeaf(formulas)._substitute(values)) for values in (centre.values, beside)
         ]
         return max(len(x._nondecaying_poles) if isinstance(x, TransferMatrix) else np.inf for x in systems)
 
@@ -155,7 +155,7 @@ class FormulaLeaf(Leaf):
         """Yield the ways to pull the unknowns out of this form of the model, up to one that cannot be bettered."""
         unknowns = {x for row in model for entry in row for x in entry.symbols if x.name}
         for strategy in STRATEGIES:
-            found = pulled(form.formulas, centre, strategy)
+            found = pull_unknowns(form.formulas, centre, strategy)
             system = self._with_ports(found, len(form.formulas[0]))
             surplus, improper, apart = 0.0, False, None
             if isinstance(system, TransferMatrix):
@@ -181,13 +181,13 @@ class FormulaLeaf(Leaf):
         _, _, found, system, apart, fed_by = min(of_each, key=lambda x: (x.surplus, x.found.uncertain_states))
         _log.debug("An LFT with %d channels, and %d rows that feed others", len(found.channels), len(fed_by))
         if fed_by:
-            system = _fed_back(system, [len(found.channels) + len(found.loops) + row for row in fed_by])
+            system = _feed_back(system, [len(found.channels) + len(found.loops) + row for row in fed_by])
         if apart is not None:
             system = apart * system
         if found.loops:
             divisors = [Expression.of(divisor).reciprocal() for divisor, _ in found.loops]
             reciprocals = [system_of([[divisor]], ("u",), ("y",)) for divisor in divisors]
-            system = _closed(system, reciprocals, len(found.channels))
+            system = _close_channels(system, reciprocals, len(found.channels))
         return Opened(system, [symbol for symbol, _ in found.channels])
 
 
@@ -211,7 +211,7 @@ class StatesLeaf(FormulaLeaf):
     def _plain(self, formulas: Formulas) -> System:
         return self._state_space(np.array([[entry.value for entry in row] for row in formulas]))
 
-    def _with_ports(self, found: Pulled, width: int) -> System:
+    def _with_ports(self, found: PulledMatrix, width: int) -> System:
         ports = [index for _, index in found.channels]
         rows, cols = (
             {index: k for k, index in enumerate([*range(self.states), *ports, *range(self.states, total)])}
@@ -224,7 +224,7 @@ class StatesLeaf(FormulaLeaf):
 
 
 def _without_delays_integrators(
-    system: TransferMatrix, found: Pulled
+    system: TransferMatrix, found: PulledMatrix
 ) -> tuple[TransferMatrix, System | None]:
     """Return the system with an integrator less in each row that feeds an uncertain delay, and the factor for those.
 
@@ -245,14 +245,14 @@ def _without_delays_integrators(
     return TransferMatrix(rest), wired(parts, {"y": system.outputs}, [(system.outputs, outputs)])
 
 
-def _fed_back(system: System, rows: list[int]) -> System:
+def _feed_back(system: System, rows: list[int]) -> System:
     """Return the system with its last inputs fed by these of its outputs."""
     own, fed = np.split(np.eye(system.shape[1]), [-len(rows)], axis=1)
     feed = {"u": own, "G": fed @ np.eye(system.shape[0])[rows]}
     return wired({"G": (system, feed)}, {"u": system.inputs[: -len(rows)]}, [(system.outputs, {"G": 1.0})])
 
 
-def _closed(system: System, scalars: list[System], first: int) -> System:
+def _close_channels(system: System, scalars: list[System], first: int) -> System:
     """Return the system with one channel after another, from the `first`, closed through these systems."""
     if any(scalar.shape != (1, 1) for scalar in scalars):
         raise Clause("its dynamics must have one input and one output")

@@ -23,7 +23,7 @@ from robust.ssv.blocks import Block, ComplexScalar, Full, RealScalar
 from robust.uncertain.delays import DelayUse, UncertainDelayLft
 from robust.uncertain.leaves import Leaf, Opened
 from robust.uncertain.pulling import Centre
-from robust.uncertain.reduction import Copies, Values, reduced
+from robust.uncertain.reduction import Copies, Values, reduce_copies
 from robust.uncertain.unknowns import GainBound, RealRange, Unknown, Unknowns
 
 MAX_COPIES = 300  # of the unknowns in Δ; the work on μ grows as their fourth power
@@ -159,7 +159,9 @@ def _blocks(unknown: Unknown, count: int) -> list[Block]:
     return [Full(unknown.rows, unknown.cols)] * count
 
 
-def _fewest(network: Network, copies: list[Copies], radii: list[float]) -> tuple[Network, list[Copies]]:
+def _with_fewest_copies(
+    network: Network, copies: list[Copies], radii: list[float]
+) -> tuple[Network, list[Copies]]:
     # No grid shows what differs only at the tops of a sharp ripple.
     if all(x.repeats == 1 for x in copies) or network._sharp_ripple:
         return network, copies
@@ -170,7 +172,7 @@ def _fewest(network: Network, copies: list[Copies], radii: list[float]) -> tuple
         return Enclosure(*(stack * scales[:, None] for stack in network._enclose(s)))
 
     along_axis = cache(lambda: scaled(_axis_points(network)))
-    reduction = reduced(Values(scaled(sample_points(network)), along_axis), copies)
+    reduction = reduce_copies(Values(scaled(sample_points(network)), along_axis), copies)
     left, right = reduction.left, reduction.right
 
     def kept(names: tuple[str, ...], before: list[int], after: list[int]) -> tuple[str, ...]:
@@ -207,7 +209,7 @@ def lft_of(diagram: Diagram, unknowns: Unknowns, delays: Mapping[str, DelayUse],
     symbols = list(dict.fromkeys(every_copy))
     copies = [Copies(every_copy.count(symbol), *_shape(symbol, unknowns)) for symbol in symbols]
     radii = [0.5 if symbol.kind == "phase" else ranges[symbol.name][1] for symbol in symbols]
-    network, copies = _fewest(Network(flat), copies, radii)
+    network, copies = _with_fewest_copies(Network(flat), copies, radii)
     if (total := sum(count for count, _, _ in copies)) > MAX_COPIES:
         raise RobustError(
             f"The uncertain numbers and dynamics occur {total} times in all, and the limit is {MAX_COPIES}. "
@@ -221,7 +223,7 @@ def lft_of(diagram: Diagram, unknowns: Unknowns, delays: Mapping[str, DelayUse],
     return Lft(network, tuple(channels))
 
 
-def _unaliased(system: System) -> Network:
+def _without_samplers(system: System) -> Network:
     return Network(with_unit_gains(system._diagram, Sampler))
 
 
@@ -231,7 +233,9 @@ def check_against(lft: Lft, model_at: Callable[..., System]) -> None:
     No LFT has the aliases of its Δ, so samplers are left out of both.
     """
     if any(isinstance(part, Sampler) for part in lft.network._parts):
-        check_against(Lft(_unaliased(lft.network), lft.channels), lambda **x: _unaliased(model_at(**x)))
+        check_against(
+            Lft(_without_samplers(lft.network), lft.channels), lambda **x: _without_samplers(model_at(**x))
+        )
         return
     rng, s = np.random.default_rng(0), sample_points(lft.network)
     M = lft.M._enclose(s).value

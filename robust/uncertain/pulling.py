@@ -39,7 +39,7 @@ class Strategy(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pulled:
+class PulledMatrix:
     """A matrix of formulas with its unknowns pulled out.
 
     The matrix is indexed by the given rows and columns, and by negative numbers for the channels.
@@ -97,7 +97,8 @@ class _Pulling:
 
     def _add(self, row: int, col: int, value: Polynomial) -> None:
         total = self.matrix.pop((row, col), None)
-        if total := value if total is None else total + value:
+        total = value if total is None else total + value
+        if total:
             self.matrix[row, col] = total
 
     def pull(self, symbol: Symbol, prefer_rows: bool) -> list[int]:
@@ -146,7 +147,7 @@ class _Pulling:
         self.matrix = {place: entry for place, entry in self.matrix.items() if channel not in place}
         return None
 
-    def run(self, strategy: Strategy) -> Pulled:
+    def run(self, strategy: Strategy) -> PulledMatrix:
         open_divisors = {symbol: f for f, symbol in self.reciprocals.items() if f.symbols != {S}}
         for symbol in self._in_order(set(open_divisors), strategy):
             for channel in self.pull(symbol, strategy.divisors_by_rows):
@@ -170,8 +171,8 @@ class _Pulling:
         divisors = {symbol: f.by_delay()[0] for f, symbol in self.reciprocals.items() if f.symbols == {S}}
         loops = [(divisor, index) for divisor, index in solved if divisor]
         states = sum(open_divisors[symbol].degree for symbol, _ in self.channels if symbol in open_divisors)
-        return Pulled(self.matrix, channels, loops, divisors, states)
+        return PulledMatrix(self.matrix, channels, loops, divisors, states)
 
 
-def pulled(formulas: Formulas, centre: Centre, strategy: Strategy) -> Pulled:
+def pull_unknowns(formulas: Formulas, centre: Centre, strategy: Strategy) -> PulledMatrix:
     return _Pulling(formulas, centre).run(strategy)

@@ -176,7 +176,7 @@ def _without_unreached(M: Values, current: Reduction, active: Sequence[int]) -> 
     return step.after if is_fewer(step) and is_confirmed(step) else current
 
 
-def reduced(M: Values, copies: Sequence[Copies]) -> Reduction:
+def reduce_copies(M: Values, copies: Sequence[Copies]) -> Reduction:
     rows, cols = M.few.value.shape[1:]
     current = Reduction(tuple(copies), np.eye(rows), np.eye(cols))
     repeated = [k for k, x in enumerate(copies) if x.repeats > 1]

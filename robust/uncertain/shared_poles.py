@@ -118,7 +118,7 @@ def _risk(ratios: list[Expression], rows: Formulas, centre: Centre) -> tuple[boo
     return changes_sign(0.5), changes_sign(1.0), len(new)
 
 
-def _eliminated(found: Rewritten, factor: Polynomial, centre: Centre) -> Rewritten:
+def _eliminate_factor(found: Rewritten, factor: Polynomial, centre: Centre) -> Rewritten:
     """Return the matrix with the factor in fewer rows, or as it is if that cannot be had."""
     in_s = _at(factor, centre.values).by_delay()[0]
     roots = roots_of(in_s)
@@ -169,5 +169,5 @@ def with_poles_once(formulas: Formulas, centre: Centre) -> Rewritten | None:
         is_shared = all(1 < len(set(side)) < len(held) for side in zip(*held, strict=True))
         if is_shared and not _has_delay(factor) and _at(factor, centre.values):
             with suppress(Clause):  # too many terms
-                found = _eliminated(found, factor, centre)
+                found = _eliminate_factor(found, factor, centre)
     return found if found.fed_by else None

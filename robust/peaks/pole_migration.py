@@ -20,11 +20,11 @@ REAL_ENOUGH = 1e-11  # |Im λ| / |λ|
 SHORTER = 0.3  # the share of a step that is tried after it has failed
 GAIN = 1e-7  # the relative rise in λ that counts as one
 SHORTEST = 0.02
-TINY = np.finfo(float).tiny
+SMALLEST_FLOAT = np.finfo(float).tiny  # keeps a divisor from being zero
 
 
 class Crossings(NamedTuple):
-    """One in each row. `size` is λ, or 0 where it is not real."""
+    """Crossings of the real axis, one in each row. `size` is λ, or 0 where it is not real."""
 
     omega: np.ndarray
     Q: np.ndarray
@@ -37,12 +37,12 @@ class Crossings(NamedTuple):
 
 
 def _ascent(structure: Structure, before: np.ndarray, after: np.ndarray) -> np.ndarray:
-    """The Q of size 1 that maximizes Re(before · Q · after)."""
+    """Return the Q of size 1 that maximizes Re(before · Q · after)."""
     Q = np.zeros((len(before), *structure.shape[::-1]), complex)
     for kind, rows, cols, _ in structure:
         a, x = before[:, cols], after[:, rows]
         if kind == FULL:
-            lengths = np.linalg.norm(a, axis=1) * np.linalg.norm(x, axis=1) + TINY
+            lengths = np.linalg.norm(a, axis=1) * np.linalg.norm(x, axis=1) + SMALLEST_FLOAT
             Q[:, cols, rows] = (a[:, :, None] * x[:, None]).conj() / lengths[:, None, None]
         else:
             slope = (a * x).sum(axis=1)
@@ -54,7 +54,7 @@ def _ascent(structure: Structure, before: np.ndarray, after: np.ndarray) -> np.n
 def _crossings(
     model: ScaledResponse, structure: Structure, omega: np.ndarray, Q: np.ndarray, guess: np.ndarray
 ) -> Crossings:
-    """Follow the eigenvalue nearest to `guess` to the real axis, by Newton's method on the frequency."""
+    """Return where the eigenvalue nearest to `guess` meets the real axis, by Newton's method on the frequency."""
     found = Crossings(omega.copy(), Q, np.zeros(len(omega)), Q.copy())
     going, guess = np.arange(len(omega)), guess + 0j
     for _ in range(MAX_NEWTON_STEPS):
@@ -97,7 +97,7 @@ def _climbed(
         if len(going) == 0:
             break
         Q = now.Q[going] + share[going, None, None] * (now.ascent - now.Q)[going]
-        Q /= np.linalg.norm(Q, 2, axis=(1, 2))[:, None, None] + TINY
+        Q /= np.linalg.norm(Q, 2, axis=(1, 2))[:, None, None] + SMALLEST_FLOAT
         tried = _crossings(model, structure, now.omega[going], Q, now.size[going])
         better = tried.size > now.size[going] * (1 + GAIN)
         now.take(going[better], Crossings(*(x[better] for x in tried)))

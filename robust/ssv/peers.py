@@ -15,8 +15,11 @@ from robust.ssv.terms import nodes_of
 TIED = 1e-3  # eigenvalues this close to the largest, relative to it, attain the bound too
 
 
-def _balanced(M: np.ndarray, structure: Structure) -> UpperBounds:
-    """Start from LAPACK's balancing of the blocks' sizes: neither solver copes with wide scaling."""
+def _bounds_by_balancing(M: np.ndarray, structure: Structure) -> UpperBounds:
+    """Return the bounds from LAPACK's balancing of the blocks' sizes, as a start.
+
+    Neither solver copes with wide scaling.
+    """
     row_node, col_node = nodes_of(structure)
     bounds = UpperBounds.blank(structure, len(M))
     for k, matrix in enumerate(M):
@@ -34,7 +37,7 @@ def _balanced(M: np.ndarray, structure: Structure) -> UpperBounds:
 def peer_bounds(M: np.ndarray, structure: Structure, method: str, rtol: float, dual: bool) -> UpperBounds:
     unit = np.abs(M).max(axis=(1, 2), initial=TINY)
     M = M / unit[:, None, None]
-    bounds = _balanced(M, structure)
+    bounds = _bounds_by_balancing(M, structure)
     if method == "slicot":
         improve_by_slicot(M, bounds)
     else:

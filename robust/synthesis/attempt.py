@@ -1,4 +1,4 @@
-"""One design on a stand-in, and which of its controllers holds up best on the user's own model."""
+"""One attempt on a design model, and which of its controllers holds up best on the user's own model."""
 
 from collections.abc import Iterator
 from functools import cached_property
@@ -15,13 +15,13 @@ from robust.models.realization import Realization
 from robust.models.verdict import Rigor
 from robust.synthesis.design import Choices, Design, design_of
 from robust.synthesis.iteration import Iterate
-from robust.synthesis.order import CLOSE, refined, without_fast_poles
+from robust.synthesis.order import CLOSE, refine_controller, without_fast_poles
 from robust.synthesis.reduction import Controller
 from robust.synthesis.scalings import Scalings
 from robust.synthesis.search import Report, Search
 from robust.tuning.own_loop import WEIGHT_HINT
 
-FAITHFUL = 1.02  # the most that the true μ lies above the stand-in's, for no other design to be tried
+FAITHFUL = 1.02  # the most that the true μ lies above the design model's, for no other design to be tried
 RIVALS = 3  # iterates that are tried on the true model
 
 INTEGRATES_ERRORS = (
@@ -34,20 +34,23 @@ MOVE_THE_POLE = (
 )
 
 
-class Judged(NamedTuple):
+class Assessment(NamedTuple):
     controller: Controller
     K: StateSpace
     mu: float  # sampled, on the user's model; infinite unless the loop is stable
 
 
 def _bandwidth(design: Design, K: Realization) -> float:
-    """The middle one of the rates at which this stable loop moves."""
+    """Return the median size of this stable loop's poles."""
     rates = np.abs(np.linalg.eigvals(design.plant.closed(K).A))
     return float(np.median(rates)) if len(rates) else design.frequencies.fastest
 
 
 class Attempt:
-    """`hoped` is μ on the stand-in, and `best` holds up best on the true model. `whole` still has its fast poles."""
+    """One design model, with the controllers that were found for it.
+
+    `design_mu` is μ on the design model, and `best` holds up best on the true model. `whole` still has its fast poles.
+    """
 
     def __init__(
         self, open_loop: Interconnection, choices: Choices, report: Report, known: Scalings | None = None
@@ -57,28 +60,28 @@ class Attempt:
         self.search = Search(self.design, report, known, choices.bandwidth)
         iterates = self.search.iterates()
         self._best_iterate = iterates[0]
-        self.hoped, self.scalings = iterates[0].mu, iterates[0].scalings
+        self.design_mu, self.scalings = iterates[0].mu, iterates[0].scalings
         self.bandwidth = _bandwidth(self.design, iterates[0].K)
-        self.whole, self.best = self._tried_on_true_model(iterates)
+        self.whole, self.best = self._try_on_true_model(iterates)
 
     def _keeps_promise(self, mu: float) -> bool:
-        return mu <= FAITHFUL * self.hoped
+        return mu <= FAITHFUL * self.design_mu
 
     @property
     def is_faithful(self) -> bool:
         return self._keeps_promise(self.best.mu)
 
-    def judged(self, controller: Controller) -> Judged:
+    def assess(self, controller: Controller) -> Assessment:
         K = StateSpace(self.design.for_user(controller.K), None, None, self.design.dt)
         try:
             loop = ClosedLoop(self.open_loop.closed(K), QUICK_EFFORT)
             stable = loop.nominal_stability(Rigor.SAMPLED) and loop.model.stability
-            return Judged(controller, K, loop.robust_performance().upper if stable else np.inf)
+            return Assessment(controller, K, loop.robust_performance().upper if stable else np.inf)
         except RobustError:  # ill-posed
-            return Judged(controller, K, np.inf)
+            return Assessment(controller, K, np.inf)
 
     def _designs(self, iterates: list[Iterate]) -> Iterator[Realization]:
-        """The best on the stand-in; then, for when the true model belies that, gentler ones and rivals."""
+        """Yield the best controller on the design model; then, if the true model disagrees, gentler ones and rivals."""
         yield iterates[0].K
         if self.design.has_delays:
             yield from self.search.gentler(iterates[0])
@@ -87,23 +90,26 @@ class Attempt:
 
     @cached_property
     def gentler(self) -> list[Controller]:
-        """With more regularization. A singular problem's best has so high a gain that no truncation may be stable."""
+        """Controllers designed with more regularization.
+
+        A singular problem's best has so high a gain that no truncation may be stable.
+        """
         designs = (self.design.nondecaying_and_rest(K) for K in self.search.gentler(self._best_iterate))
-        controllers = (Controller.tried(self.design, *parts) for parts in designs)
+        controllers = (Controller.evaluate(self.design, *parts) for parts in designs)
         return [one for one in controllers if np.isfinite(one.mu)]
 
-    def _tried_on_true_model(self, iterates: list[Iterate]) -> tuple[Controller, Judged]:
-        """The best design with all its states, and the best once its fast poles are gone."""
+    def _try_on_true_model(self, iterates: list[Iterate]) -> tuple[Controller, Assessment]:
+        """Return the best design with all its states, and the best once its fast poles are gone."""
         designs, best = [], None
         for K in self._designs(iterates):
-            controller = Controller.tried(self.design, *self.design.nondecaying_and_rest(K))
+            controller = Controller.evaluate(self.design, *self.design.nondecaying_and_rest(K))
             designs.append(controller)
             if np.isfinite(controller.mu):
                 controller = without_fast_poles(self.design, controller)
             if best is None:
-                best = self.judged(controller)
+                best = self.assess(controller)
             elif controller.mu < best.mu:
-                best = min(best, self.judged(controller), key=lambda one: one.mu)
+                best = min(best, self.assess(controller), key=lambda one: one.mu)
             if self._keeps_promise(best.mu):
                 break
         assert best is not None
@@ -112,7 +118,7 @@ class Attempt:
     def refine(self) -> None:
         """Raise the standard by which reductions are judged, if the true model confirms a clear gain."""
         if self.design.has_scalings and np.isfinite([self.best.mu, self.best.controller.mu]).all():
-            found = self.judged(refined(self.design, self.best.controller))
+            found = self.assess(refine_controller(self.design, self.best.controller))
             if CLOSE * found.mu < self.best.mu:
                 self.best = found
 
@@ -130,7 +136,7 @@ class Attempt:
     def notes(self, mu: float) -> list[str]:
         notes = []
         if not self._keeps_promise(mu):
-            notes.append(f"The design's stand-in reached {self.hoped:.4g}, so a better controller may exist.")
+            notes.append(f"The design model reached {self.design_mu:.4g}, so a better controller may exist.")
         if self.design.has_delays:
             notes.append(
                 f"For the design alone, delays were approximated to order {self.choices.pade_order}."

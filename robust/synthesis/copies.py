@@ -1,4 +1,7 @@
-"""A plant that was multiplied out entry by entry has each pole many times. Its stand-in keeps the copies that show."""
+"""Drop the surplus copies of a plant's poles.
+
+A plant that was multiplied out entry by entry has each pole many times. Its design model keeps the copies that show.
+"""
 
 import numpy as np
 
@@ -26,7 +29,7 @@ def _sizes(gains: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return rows, (gains / rows).max(axis=-2, keepdims=True) + TINY
 
 
-def _seen(part: Realization, gains: np.ndarray) -> Realization:
+def _minimal_part(part: Realization, gains: np.ndarray) -> Realization:
     from slycot import ab09ad
 
     (rows, cols), (p, q) = _sizes(gains), part.shape
@@ -36,7 +39,7 @@ def _seen(part: Realization, gains: np.ndarray) -> Realization:
 
 
 def without_copies(system: Realization) -> Realization:
-    """Return it without the decaying modes that do not show; or as it is, if its response would change."""
+    """Return the system without the decaying modes that do not show; or as it is, if its response would change."""
     from slycot.exceptions import SlycotError
 
     poles, response, found = poles_of(system.A), Modal(system), system
@@ -49,7 +52,7 @@ def without_copies(system: Realization) -> Realization:
 
         try:
             part, rest = split(found, is_among)
-            seen = _seen(part, np.abs(response(np.abs(own[:1]))[0])) if len(part.A) else part
+            seen = _minimal_part(part, np.abs(response(np.abs(own[:1]))[0])) if len(part.A) else part
         except (SlycotError, np.linalg.LinAlgError):
             continue
         found = summed(seen, rest) if len(seen.A) < len(part.A) else found

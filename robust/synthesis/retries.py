@@ -1,4 +1,4 @@
-"""Design again on another stand-in, where the first one shows a sign of having misled the search."""
+"""Design again on another design model, where the first one shows a sign of having misled the search."""
 
 import logging
 
@@ -20,7 +20,7 @@ MOST_BANDWIDTHS = 4
 MOST_RESTORED = 4
 
 
-def _better(first: Attempt, choices: Choices, report: Report, known: Scalings | None) -> Attempt:
+def _better_attempt(first: Attempt, choices: Choices, report: Report, known: Scalings | None) -> Attempt:
     """Return the better of that attempt and one with these choices."""
     _log.debug("Designing again, with %s", choices)
     try:
@@ -31,27 +31,33 @@ def _better(first: Attempt, choices: Choices, report: Report, known: Scalings | 
 
 
 def _has_costs_and_noises(plant: Plant) -> bool:
-    """Direct ones, however small, for every control and measurement."""
+    """Return whether every control has a direct cost and every measurement a direct noise, however small."""
     (p, q), D, rank = plant.ports, plant.system.D, np.linalg.matrix_rank
     return bool(rank(D[:p, q:]) == plant.controls and rank(D[p:, :q]) == plant.measurements)
 
 
 def _at_own_bandwidth(best: Attempt, report: Report) -> Attempt:
-    """With integrators in the plant, its sizes over the grid can be decades off those that matter to the loop."""
+    """Return the best attempt after designing again about the loop's own bandwidth, while the search is held back.
+
+    With integrators in the plant, its sizes over the grid can be decades off those that matter to the loop.
+    """
     # Without those, nothing would stop each design from being faster than the last.
     if not _has_costs_and_noises(best.design.plant):
         return best
     for _ in range(MOST_BANDWIDTHS):
         if not best.search.is_held_back:
             break
-        before, best = best, _better(best, best.choices._replace(bandwidth=best.bandwidth), report, None)
+        before, best = (
+            best,
+            _better_attempt(best, best.choices._replace(bandwidth=best.bandwidth), report, None),
+        )
         if best is before:
             break
     return best
 
 
 def _blames_shift(attempt: Attempt) -> bool:
-    """How the weights' poles were moved may be why the true model belies the stand-in."""
+    """Return whether the shift of the weights' poles may be why the true model disagrees with the design model."""
     delays_explain_it = attempt.design.has_delays and np.isfinite(attempt.best.mu)
     return attempt.design.shift.moved_any and not (attempt.is_faithful or delays_explain_it)
 
@@ -60,15 +66,20 @@ def _with_other_shifts(first: Attempt, report: Report) -> Attempt:
     best = first
     for factor in OTHER_SHIFTS:
         choices = first.choices._replace(shift=factor * first.choices.shift, shifts_own_states=True)
-        best = _better(best, choices, report, first.scalings)
+        best = _better_attempt(best, choices, report, first.scalings)
     return best
 
 
 def _with_leaks(first: Attempt, report: Report) -> Attempt:
-    """Some of the poles that were moved may be no weight's, and it is not known how many."""
+    """Return the best of this attempt and of those that move every pole on the axis.
+
+    Some of the poles that were moved may be no weight's, and it is not known how many.
+    """
     best = first
     for restored in range(min(first.design.shift.restored, MOST_RESTORED) + 1):
-        best = _better(best, Choices(first.choices.source, restored_after_leak=restored), report, None)
+        best = _better_attempt(
+            best, Choices(first.choices.source, restored_after_leak=restored), report, None
+        )
         if not _blames_shift(best):
             break
     return best
@@ -76,9 +87,9 @@ def _with_leaks(first: Attempt, report: Report) -> Attempt:
 
 def _with_integrated_errors(first: Attempt, report: Report) -> Attempt:
     choices = Choices(first.choices.source, integrates_errors=True)
-    best = _better(first, choices, report, None)
+    best = _better_attempt(first, choices, report, None)
     if best.design.has_delays and np.isinf(best.best.mu):  # then the delays may have failed that one too
-        return _better(best, choices._replace(pade_order=SECOND_PADE_ORDER), report, None)
+        return _better_attempt(best, choices._replace(pade_order=SECOND_PADE_ORDER), report, None)
     return best
 
 
@@ -92,4 +103,4 @@ def best_attempt(open_loop: Interconnection, choices: Choices, report: Report) -
             best = _with_integrated_errors(best, report)
     if best.is_faithful or not best.design.has_delays or best.choices.pade_order == SECOND_PADE_ORDER:
         return best
-    return _better(best, best.choices._replace(pade_order=SECOND_PADE_ORDER), report, best.scalings)
+    return _better_attempt(best, best.choices._replace(pade_order=SECOND_PADE_ORDER), report, best.scalings)

@@ -23,7 +23,7 @@ from robust.ssv.blocks import Block, ComplexScalar, Full, RealScalar
 from robust.uncertain.delays import DelayUse, UncertainDelayLft
 from robust.uncertain.leaves import Leaf, Opened
 from robust.uncertain.pulling import Centre
-from robust.uncertain.reduction import Copies, Values, reduced
+from robust.uncertain.reduction import Copies, Values, reduce_copies
 from robust.uncertain.unknowns import GainBound, RealRange, Unknown, Unknowns
 
 MAX_COPIES = 300  # of the unknowns in Δ; the work on μ grows as their fourth power
@@ -48,7 +48,10 @@ class Channel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Lft:
-    """M's first rows and columns belong to the channels, in order. The others are the system's own."""
+    """An uncertain system as a plain M and the channels of Δ.
+
+    M's first rows and columns belong to the channels, in order. The others are the system's own.
+    """
 
     network: Network  # before its rows are scaled by the radii
     channels: tuple[Channel, ...]
@@ -73,7 +76,7 @@ class Lft:
 
 
 def box(unknowns: Unknowns, delays: Mapping[str, DelayUse], level: float) -> dict[str, tuple[float, float]]:
-    """Each unknown's centre and radius at this level. A dead time stops at 0."""
+    """Return each unknown's centre and radius at this level. A dead time stops at 0."""
     found = {}
     for name, unknown in unknowns.items():
         if isinstance(unknown, GainBound):
@@ -89,18 +92,21 @@ def box(unknowns: Unknowns, delays: Mapping[str, DelayUse], level: float) -> dic
 
 
 def _shape(symbol: Symbol, unknowns: Unknowns) -> tuple[int, int]:
-    """How many rows and columns of M one copy takes."""
+    """Return how many rows and columns of M one copy takes."""
     unknown = unknowns[symbol.name]
     return (unknown.cols, unknown.rows) if isinstance(unknown, GainBound) else (1, 1)
 
 
 def _with_ports(diagram: Diagram, opened: list[Opened], unknowns: Unknowns) -> tuple[Diagram, list[Symbol]]:
-    """The diagram with every part's channels led outside, sorted by their unknown."""
+    """Return the diagram with every part's channels led outside, sorted by their unknown."""
     copies = [symbol for part in opened for symbol in part.channels]
     order = sorted(range(len(copies)), key=lambda k: (copies[k].name, copies[k].kind))
 
     def picks(axis: int) -> tuple[np.ndarray, np.ndarray]:
-        """Among all the parts' outputs, or inputs: the channels, and the signals that the diagram wires."""
+        """Return the matrices that pick the channels, and the signals that the diagram wires.
+
+        They pick among all the parts' outputs, or inputs.
+        """
         ports, own, start = [], list[int](), 0
         for part in opened:
             end = start + part.system.shape[axis]
@@ -138,7 +144,7 @@ def sample_points(network: Network) -> np.ndarray:
 
 
 def _axis_points(network: Network) -> np.ndarray:
-    """Across every resonance, of the parts and of their loops."""
+    """Return points on the imaginary axis across every resonance, of the parts and of their loops."""
     undamped = network._roots.imag[(network._roots.real == 0) & (network._roots.imag > 0)]
     omega = np.concatenate([network._grid, undamped, network._grid[-1] * BEYOND_GRID])
     return 1j * off_poles(omega, undamped, OFF_POLE)
@@ -153,7 +159,9 @@ def _blocks(unknown: Unknown, count: int) -> list[Block]:
     return [Full(unknown.rows, unknown.cols)] * count
 
 
-def _fewest(network: Network, copies: list[Copies], radii: list[float]) -> tuple[Network, list[Copies]]:
+def _with_fewest_copies(
+    network: Network, copies: list[Copies], radii: list[float]
+) -> tuple[Network, list[Copies]]:
     # No grid shows what differs only at the tops of a sharp ripple.
     if all(x.repeats == 1 for x in copies) or network._sharp_ripple:
         return network, copies
@@ -164,7 +172,7 @@ def _fewest(network: Network, copies: list[Copies], radii: list[float]) -> tuple
         return Enclosure(*(stack * scales[:, None] for stack in network._enclose(s)))
 
     along_axis = cache(lambda: scaled(_axis_points(network)))
-    reduction = reduced(Values(scaled(sample_points(network)), along_axis), copies)
+    reduction = reduce_copies(Values(scaled(sample_points(network)), along_axis), copies)
     left, right = reduction.left, reduction.right
 
     def kept(names: tuple[str, ...], before: list[int], after: list[int]) -> tuple[str, ...]:
@@ -201,7 +209,7 @@ def lft_of(diagram: Diagram, unknowns: Unknowns, delays: Mapping[str, DelayUse],
     symbols = list(dict.fromkeys(every_copy))
     copies = [Copies(every_copy.count(symbol), *_shape(symbol, unknowns)) for symbol in symbols]
     radii = [0.5 if symbol.kind == "phase" else ranges[symbol.name][1] for symbol in symbols]
-    network, copies = _fewest(Network(flat), copies, radii)
+    network, copies = _with_fewest_copies(Network(flat), copies, radii)
     if (total := sum(count for count, _, _ in copies)) > MAX_COPIES:
         raise RobustError(
             f"The uncertain numbers and dynamics occur {total} times in all, and the limit is {MAX_COPIES}. "
@@ -215,14 +223,19 @@ def lft_of(diagram: Diagram, unknowns: Unknowns, delays: Mapping[str, DelayUse],
     return Lft(network, tuple(channels))
 
 
-def _unaliased(system: System) -> Network:
+def _without_samplers(system: System) -> Network:
     return Network(with_unit_gains(system._diagram, Sampler))
 
 
 def check_against(lft: Lft, model_at: Callable[..., System]) -> None:
-    """M, closed at random values, must be the user's model at those values. No LFT has the aliases of its Δ."""
+    """Raise `RobustError` unless M, closed at random values, is the user's model at those values.
+
+    No LFT has the aliases of its Δ, so samplers are left out of both.
+    """
     if any(isinstance(part, Sampler) for part in lft.network._parts):
-        check_against(Lft(_unaliased(lft.network), lft.channels), lambda **x: _unaliased(model_at(**x)))
+        check_against(
+            Lft(_without_samplers(lft.network), lft.channels), lambda **x: _without_samplers(model_at(**x))
+        )
         return
     rng, s = np.random.default_rng(0), sample_points(lft.network)
     M = lft.M._enclose(s).value

@@ -39,8 +39,11 @@ class Strategy(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Pulled:
-    """The matrix is indexed by the given rows and columns, and by negative numbers for the channels."""
+class PulledMatrix:
+    """A matrix of formulas with its unknowns pulled out.
+
+    The matrix is indexed by the given rows and columns, and by negative numbers for the channels.
+    """
 
     matrix: Sparse
     channels: list[tuple[Symbol, int]]  # each with its index
@@ -72,7 +75,10 @@ class _Pulling:
         self.channels: list[tuple[Symbol, int]] = []
 
     def _about_centre(self, symbol: Symbol, power: Power) -> Polynomial | None:
-        """An uncertain delay is its central length, times whole powers of a "phase" that is 1 there."""
+        """Return what replaces a power of an uncertain delay, or None for any other symbol.
+
+        An uncertain delay is its central length, times whole powers of a "phase" that is 1 there.
+        """
         if symbol.kind != "delay" or not symbol.name:
             return None
         central = Polynomial.of(DELAY, power * as_fraction(self.centre.values[symbol.name]))
@@ -91,11 +97,15 @@ class _Pulling:
 
     def _add(self, row: int, col: int, value: Polynomial) -> None:
         total = self.matrix.pop((row, col), None)
-        if total := value if total is None else total + value:
+        total = value if total is None else total + value
+        if total:
             self.matrix[row, col] = total
 
     def pull(self, symbol: Symbol, prefer_rows: bool) -> list[int]:
-        """Returns the new channels. Each pass lowers the symbol's highest power."""
+        """Pull the symbol out of the matrix, and return the new channels.
+
+        Each pass lowers the symbol's highest power.
+        """
         new: list[int] = []
         while holding := [place for place, entry in self.matrix.items() if symbol in entry.symbols]:
             coefficients = {}
@@ -126,7 +136,7 @@ class _Pulling:
         return sorted(symbols, key=lambda x: (counts[x], x), reverse=strategy.most_frequent_first)
 
     def _solve(self, channel: int) -> Polynomial | None:
-        """Eliminate the channel of a divisor. Returns the divisor instead if it is a sum of delays."""
+        """Eliminate the channel of a divisor and return None, or return the divisor if it is a sum of delays."""
         pivot = self.matrix.pop((channel, channel), None)
         if pivot is None:
             raise Clause("it divides by zero in the middle of its parameters' ranges")
@@ -137,7 +147,7 @@ class _Pulling:
         self.matrix = {place: entry for place, entry in self.matrix.items() if channel not in place}
         return None
 
-    def run(self, strategy: Strategy) -> Pulled:
+    def run(self, strategy: Strategy) -> PulledMatrix:
         open_divisors = {symbol: f for f, symbol in self.reciprocals.items() if f.symbols != {S}}
         for symbol in self._in_order(set(open_divisors), strategy):
             for channel in self.pull(symbol, strategy.divisors_by_rows):
@@ -161,8 +171,8 @@ class _Pulling:
         divisors = {symbol: f.by_delay()[0] for f, symbol in self.reciprocals.items() if f.symbols == {S}}
         loops = [(divisor, index) for divisor, index in solved if divisor]
         states = sum(open_divisors[symbol].degree for symbol, _ in self.channels if symbol in open_divisors)
-        return Pulled(self.matrix, channels, loops, divisors, states)
+        return PulledMatrix(self.matrix, channels, loops, divisors, states)
 
 
-def pulled(formulas: Formulas, centre: Centre, strategy: Strategy) -> Pulled:
+def pull_unknowns(formulas: Formulas, centre: Centre, strategy: Strategy) -> PulledMatrix:
     return _Pulling(formulas, centre).run(strategy)

@@ -222,12 +222,12 @@ class Chooser:
             usual,
             [x for x in options if not _mimics_drift(x) or self._gained(x, usual) >= WORTH_A_BACKGROUND],
         )
-        if not self._background_is_a_stand_in(best, bases[-1]):
+        if not self._background_has_a_rival(best, bases[-1]):
             return best
         best = self._with_best_forms(bases[-1])
         return best if self.order == 2 else self._plainer(best)
 
-    def _background_is_a_stand_in(self, best: Solution, plain: Solution) -> bool:
+    def _background_has_a_rival(self, best: Solution, plain: Solution) -> bool:
         """Return whether a second lag, or a plant that differs between the records, explains about as much."""
         tests = self.problem.tests
         leaves_noise = len(tests) == 1 and correlation_length(best.residual) < WHITE

@@ -207,7 +207,7 @@ def polished(grid: GridProblem, point: Point) -> Point:
     return _at_end_of_slope(grid, point) if grid.tests and not grid.has_real else point
 
 
-def _has_stand_in(grid: GridProblem, goal: WiredGoal) -> bool:
+def _is_approximate_on_grid(grid: GridProblem, goal: WiredGoal) -> bool:
     """Return whether the grid widens a spike of this goal, loosens its bound, or lacks a faster loop's aliases."""
     own = [member.plant for member in grid.members if member.goal is goal]
     is_widened = any(plant.widening or plant.structure.by_copies for plant in own)
@@ -236,7 +236,7 @@ def _misjudged(grid: GridProblem, design: ClosedDesign, point: Point) -> list[Ou
             wrong += [
                 x for x, load in pairs if not (x.met or LIMIT_AGREEMENT < load > x.load / LIMIT_AGREEMENT)
             ]
-        elif max(seen) * LIMIT_AGREEMENT > 1 and _has_stand_in(grid, goal):
+        elif max(seen) * LIMIT_AGREEMENT > 1 and _is_approximate_on_grid(grid, goal):
             wrong += [x for x in [design.worst_of(goal)] if x.load * LIMIT_AGREEMENT < max(seen)]
     return wrong
 
@@ -278,7 +278,7 @@ def _correct_allowance(grid: GridProblem, x: np.ndarray, outcome: Outcome) -> bo
     """Allow for an approximate goal's error or a peak at infinity, which no frequency shows. Return whether it did."""
     goal = outcome.goal
     seen = _shown_value(grid, x, outcome) / grid.allowances[goal]
-    if _has_stand_in(grid, goal) and seen > 0:
+    if _is_approximate_on_grid(grid, goal) and seen > 0:
         relief = seen * WIDENED_AIM / max(outcome.load, np.finfo(float).tiny)
         grid.allowances[goal] *= np.clip(
             relief, 1 / LARGEST_RELIEF, LARGEST_RELIEF if outcome.load < seen else 1

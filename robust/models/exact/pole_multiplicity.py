@@ -17,7 +17,7 @@ from robust.models.exact.terms import Exact
 
 FIRST_PRIME = 3 * 2**60 + 12345678901234567
 MAX_PRIME_GAP = 1_000_000  # over 20,000 primes; a factor of degree n has a root for at least 1 in n
-STAND_IN = 1234567890123456789
+DELAY_FACTOR = 1234567890123456789  # arbitrary: the value of the unit delay, modulo a prime
 PRIMES = 2
 
 RANK_RTOL = 1e-11  # of the largest singular value: what rounding in a conversion leaves of a rank
@@ -51,7 +51,7 @@ def _principal_part(term: Exact, order: int, root: nmod, delay_unit: int) -> lis
         taylor = [_modulo((-term.delay) ** k / math.factorial(k), prime) for k in range(order)]
         regular *= nmod_poly(taylor, prime)
         if root != 0:
-            regular *= nmod(pow(STAND_IN, int(term.delay * delay_unit), prime), prime)
+            regular *= nmod(pow(DELAY_FACTOR, int(term.delay * delay_unit), prime), prime)
     return [regular[order - power] for power in range(1, order + 1)]
 
 

@@ -31,7 +31,7 @@ from robust.models.verdict import INTEGRATOR_MARGIN, ON_BOUNDARY, STABLE, undeci
 LEFT_OF_AXIS = 1e-6  # of the lowest frequency of the parts' grid: a slower pole counts as an integrator
 PAST_INTEGRATORS = 100.0  # times that distance, from where they no longer turn the phase
 FIRST_TURN = 0.3  # radians, by which the slowest pole or zero shows
-LOUD = 0.2  # |f − 1| under which the dead times' ripple cannot add a turn
+HARMLESS_RIPPLE = 0.2  # |f − 1| under which the dead times' ripple cannot add a turn
 
 _UNSUMMED = undecided("its faster loops answer too sharply for their aliases to be summed")
 
@@ -88,8 +88,8 @@ def _count_by_samples(loop: Loop) -> PoleCount:
     omega = first_grid(loop, counts, left / 10, loop.period)
     logs = logarithm(omega)
     with np.errstate(all="ignore"):
-        loud = np.flatnonzero(~(np.abs(np.expm1(logs)) < LOUD))
-    top = min(2 * omega[loud.max(initial=0)], omega[-1])
+        rippling = np.flatnonzero(~(np.abs(np.expm1(logs)) < HARMLESS_RIPPLE))
+    top = min(2 * omega[rippling.max(initial=0)], omega[-1])
     if (ripples := top * loop.delay / RIPPLE_STEP) > MAX_POINTS:
         return PoleCount(UNCOUNTED)
     omega, turns = resolved_turns(logarithm, distinct(omega, np.linspace(0, top, int(ripples) + 2)))

@@ -12,7 +12,7 @@ SETTLED = 0.01  # of that radius: the last step of a search that has arrived
 FINEST = 1e-13  # of |s|: the least step that floats resolve
 STRAY = 2.0  # times the last step
 LARGEST_PHASE = 1e9  # ωθ, beyond which floats cannot follow a delay
-LOUD_FREQUENCIES = 6
+RIPPLE_FREQUENCIES = 6
 PHASES = np.array([0.0, 0.25, 0.5, 0.75])
 MAX_DELAYS = 4
 
@@ -28,7 +28,7 @@ def starts_in_ripple(omega: np.ndarray, gain: np.ndarray, delays: Sequence[float
         loud = np.flatnonzero((gain > 1) & np.isfinite(gain) & (omega * delay < LARGEST_PHASE))
         rippling = loud[omega[loud] * delay > 1]
         if len(rippling):
-            at = rippling[np.linspace(0, len(rippling) - 1, LOUD_FREQUENCIES).astype(int)]
+            at = rippling[np.linspace(0, len(rippling) - 1, RIPPLE_FREQUENCIES).astype(int)]
             chain = np.log(gain[at, None]) + 2j * np.pi * PHASES
             starts.append((1j * omega[at, None] + chain / delay).ravel())
     return np.concatenate(starts)

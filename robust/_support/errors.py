@@ -3,6 +3,7 @@
 import difflib
 import math
 import reprlib
+import sys
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,6 +12,7 @@ MAX_LISTED = 20  # names in a message
 
 # Limits for `check_number`.
 LARGEST = 1e300  # from −LARGEST up: any finite number will do
+POSITIVE = sys.float_info.min  # as a lower limit, it refuses 0
 POSITIVE = 1e-30  # from here up: above zero, and safe to divide by
 
 
@@ -62,7 +64,7 @@ def check_number(what: str, value: Any, low: float, high: float = math.inf) -> f
     if not (low <= number <= high and math.isfinite(number)):
         span = f" from {low:g} to {high:g}"
         if math.isinf(high):
-            span = f" of at least {low:g}" if low > -LARGEST else ""
+            span = {-LARGEST: "", -math.inf: "", POSITIVE: " above 0"}.get(low, f" of at least {low:g}")
         raise RobustError(f"{what} must be a finite number{span}, not {value!r}.")
     return number
 

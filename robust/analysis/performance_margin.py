@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 from numpy.typing import ArrayLike
 
-from robust._support.errors import RobustError, check_number
+from robust._support.errors import POSITIVE, RobustError, check_number
 from robust.analysis.case import Case
 from robust.analysis.closed_loop import ClosedLoop, MuProblem
 from robust.analysis.figures import at_frequency
@@ -110,7 +110,7 @@ def performance_margin(
         raise RobustError(
             "performance_margin needs an uncertain system: one with a Parameter or Dynamics in it."
         )
-    gain = check_number("gain", gain, np.finfo(float).tiny)
+    gain = check_number("gain", gain, POSITIVE)
     loop, asked = ClosedLoop.of_system(system, seeks_margin=True), Gap.asked(gap, max_steps)
     stability, misses = loop.nominal_stability(Rigor.CERTIFIED), partial(_misses, gain)
     if stability.failed:

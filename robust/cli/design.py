@@ -171,7 +171,10 @@ def _show_ranking(screening: "Screening", count: int) -> None:
     show(tables.point_tables(best) + tables.margin_tables([best]) + tables.feedforward_gains(best))
     _show_scheduling(best)
     say(tables.legend(screening.study), *tables.remarks(listed), "")
-    say(*best.settings, *tables.plant_remarks(best), screening.verdict)
+    say(*best.settings, *tables.plant_remarks(best))
+    if (instead := screening._instead) is not None:
+        say("", f"With {instead.label} instead:", *instead.settings, *tables.plant_remarks(instead), "")
+    say(screening.verdict)
 
 
 def _end_screen(screening: "Screening", as_json: bool, count: int) -> NoReturn:

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from robust._support.errors import RobustError, check_number
+from robust._support.errors import POSITIVE, RobustError, check_number
 from robust._support.plotting import COLORS, GREY, figure_or_new, finish
 from robust.models.response.grid import distinct, ripple_grid
-from robust.models.response.stepper import Stepper
+from robust.models.step_curve import step_curve, telling_duration
 
 if TYPE_CHECKING:
     from robust.models.system import System
@@ -20,14 +20,15 @@ if TYPE_CHECKING:
 MAX_SIGNALS = 4  # inputs, or outputs, that one figure has room for
 FREQUENCIES = 600
 BEYOND = 10.0  # times, that a Bode plot reaches past the dynamics
-DELAY_TURNS = 2  # of the delays' phase, after which it ends, since the phase would only fall on
-NYQUIST_TURNS, POINTS_PER_TURN = 30, 60  # that a Nyquist plot follows, as it spirals in
+FLAT_GAIN = 1.01  # the span under which a gain is drawn as constant, so that rounding does not fill the axes
+LARGEST_LAG = 720.0  # degrees, after which a delay's phase leaves the axes, since it would only fall on
+TURNS, POINTS_PER_TURN = 30, 60  # of the delays' phase that a plot follows, as a Nyquist curve spirals in
+COUNTED_TURNS = 1000  # over which the phase is followed through a loop's ripple
+NUDGE = 1e-8  # of a frequency, over which the phase's slope is taken
+LONGEST_CHORD, HALVINGS = 0.02, 8  # of a Nyquist curve's size; and how often a longer one is halved
 NYQUIST_REACH = 3.0  # the gain at which a curve that runs to infinity leaves the plot
-STEPS = 1000
-MAX_SAMPLES = 100_000
-SETTLING_TIMES = 6.0  # of the slowest time constant that shows
-SHOWS = 0.02  # the change in a response, relative to its size, that makes a frequency its slowest
 LARGEST_SWING = 5.0  # times the nominal response, beyond which a diverging sample leaves the axes
+TICKS = "{x:g}"  # a common factor would overprint the title
 
 _SAMPLE = {"color": "#9ecae1", "linewidth": 0.7}
 
@@ -66,6 +67,10 @@ class Family(NamedTuple):
         return figure
 
 
+def _ripple(system: System, turns: int) -> np.ndarray:
+    return ripple_grid(system.delay, turns * POINTS_PER_TURN, 2 * np.pi / POINTS_PER_TURN)
+
+
 def _frequencies(systems: Sequence[System]) -> np.ndarray:
     """Return the user's frequencies for a plot, with the points that resolve these systems' resonances."""
     grid, first = distinct(*(system._grid for system in systems)), systems[0]
@@ -73,32 +78,56 @@ def _frequencies(systems: Sequence[System]) -> np.ndarray:
         return first._timebase.to_user(grid)
     low = min(system._scales.slowest for system in systems) / BEYOND
     high = max(system._scales.fastest for system in systems) * BEYOND
-    if first.delay:
-        high = max(min(high, 2 * np.pi * DELAY_TURNS / first.delay), BEYOND**2 * low)
-    omega = distinct(np.geomspace(low, high, FREQUENCIES), grid[(grid > low) & (grid < high)])
+    omega = distinct(np.geomspace(low, high, FREQUENCIES), grid, _ripple(first, TURNS))
+    return first._timebase.to_user(omega[(omega >= low) & (omega <= high)])
+
+
+def _around_the_axis(entries: Sequence[System], reach: float) -> np.ndarray:
+    """Return frequencies that close these Nyquist curves at both ends, and make them smooth within `reach`."""
+    first = entries[0]
+    if first._has_data:
+        return _frequencies(entries)
+    grid, turns = distinct(*(entry._grid for entry in entries)), _ripple(first, TURNS)
+    omega = distinct(np.geomspace(grid[0], grid[-1], FREQUENCIES), grid, turns)
+    omega = omega[omega <= turns[-1]] if first.delay else omega
+    for _ in range(HALVINGS):
+        curves = np.array([entry._response(omega)[:, 0, 0] for entry in entries])
+        curves[~(np.abs(curves) <= reach)] = np.nan
+        long = (np.abs(np.diff(curves)) > LONGEST_CHORD * np.nan_to_num(np.abs(curves)).max()).any(axis=0)
+        omega = distinct(omega, (omega[:-1] + omega[1:])[long] / 2)
     return first._timebase.to_user(omega)
 
 
-def _around_the_axis(systems: Sequence[System]) -> np.ndarray:
-    """Return frequencies that close a Nyquist curve at both ends, and follow the turns of its delays."""
-    first = systems[0]
-    if first._has_data:
-        return _frequencies(systems)
-    grid = distinct(*(system._grid for system in systems))
-    turns = ripple_grid(first.delay, NYQUIST_TURNS * POINTS_PER_TURN, 2 * np.pi / POINTS_PER_TURN)
-    omega = distinct(np.geomspace(grid[0], grid[-1], 2 * FREQUENCIES), grid, turns)
-    return first._timebase.to_user(omega[omega <= turns[-1]] if first.delay else omega)
+def _phase(system: System, omega: np.ndarray) -> np.ndarray:
+    """Return the phase in degrees, followed from the lowest frequencies however far apart these are.
 
-
-def _response(system: System, omega: np.ndarray) -> np.ndarray:
-    return system(np.exp(1j * omega * system.dt) if system.dt else 1j * omega)
+    There it is 90° less for each integrator, and 180° less for a negative gain.
+    """
+    fine = np.union1d(
+        omega, system._timebase.to_user(np.append(system._grid, _ripple(system, COUNTED_TURNS)))
+    )
+    fine = omega if system._has_data else fine[fine <= omega[-1]]
+    response, spacing = system.response(fine), np.diff(fine)[:, None, None]
+    with np.errstate(all="ignore"):
+        expected = np.zeros(response[1:].shape)
+        if system.delay and not system._has_data:
+            lower = system.response(fine * (1 - NUDGE))
+            slope = np.nan_to_num(np.angle(response / lower)) / (NUDGE * fine[:, None, None])
+            # The lesser of an interval's two slopes is the delay's. The other may be on a notch.
+            expected = spacing * np.where(np.abs(slope[1:]) < np.abs(slope[:-1]), slope[1:], slope[:-1])
+        order = np.log(np.abs(response[1] / response[0])) / np.log(fine[1] / fine[0])
+        start = np.pi / 2 * (np.nan_to_num(np.round(order), posinf=0, neginf=0) - 1)
+        expected = np.concatenate([start[None], expected])
+        turns = np.diff(np.nan_to_num(np.angle(response)), axis=0, prepend=0)
+    turns -= 2 * np.pi * np.round((turns - expected) / (2 * np.pi))
+    return np.degrees(np.cumsum(turns, axis=0)[np.searchsorted(fine, omega)])
 
 
 def _checked(omega: Any) -> np.ndarray:
-    given = [check_number("Each frequency", x, np.finfo(float).tiny) for x in np.ravel(omega).tolist()]
-    if len(given) < 2:
+    given = [check_number("Each frequency", x, POSITIVE) for x in np.ravel(omega).tolist()]
+    if len(set(given)) < 2:
         raise RobustError("A plot needs at least two frequencies.")
-    return np.sort(given)
+    return np.unique(given)
 
 
 def _title(system: System, i: int, j: int) -> str:
@@ -112,45 +141,51 @@ def bode(
     figure: Figure | None,
 ) -> Figure:
     nominal, (rows, cols) = family.nominal, family.shape
-    omega = _frequencies(family.marked) if omega is None else _checked(omega)
+    is_default = omega is None
+    omega = _frequencies(family.marked) if is_default else _checked(omega)
     figure = figure_or_new(figure, 2 + 3 * rows)
     axes = figure.subplots(2 * rows, cols, sharex=True, squeeze=False)
-    start = np.angle(_response(nominal, omega[:1]))
     for system, style in family.styled():
-        response = _response(system, omega)
-        phase = np.unwrap(np.angle(response))
-        phase -= 2 * np.pi * np.round((phase[:, :, :1] - start) / (2 * np.pi))
+        gain, phase = np.abs(system.response(omega)), _phase(system, omega)
         for i, j in np.ndindex(rows, cols):
-            shown = response[i, j] != 0
-            axes[2 * i, j].loglog(omega[shown], np.abs(response[i, j, shown]), **style)
-            axes[2 * i + 1, j].semilogx(omega[shown], np.degrees(phase[i, j, shown]), **style)
+            shown = gain[:, i, j] != 0
+            axes[2 * i, j].loglog(omega[shown], gain[shown, i, j], **style)
+            axes[2 * i + 1, j].semilogx(omega[shown], phase[shown, i, j], **style)
     for i, j in np.ndindex(rows, cols):
         xlabel = f"Frequency ω (rad/{time_unit})" if i == rows - 1 else ""
         finish(axes[2 * i, j], "", "Gain (output / input)", _title(nominal, i, j), legend=False)
         finish(axes[2 * i + 1, j], xlabel, "Phase (degrees)", legend=False)
         axes[2 * i, j].set_xlim(omega[0], omega[-1])
+        least, most = axes[2 * i, j].dataLim.intervaly
+        if 0 < most < FLAT_GAIN * least:
+            axes[2 * i, j].set_ylim(least / BEYOND, most * BEYOND)
+        lowest, highest = axes[2 * i + 1, j].dataLim.intervaly
+        if nominal.delay and is_default and highest - lowest > LARGEST_LAG:
+            axes[2 * i + 1, j].set_ylim(highest - LARGEST_LAG, highest + LARGEST_LAG / 20)
     return family.with_legend(figure)
 
 
 def nyquist(family: Family, omega: Any, figure: Figure | None) -> Figure:
     nominal, (rows, cols) = family.nominal, family.shape
-    omega = _around_the_axis(family.marked) if omega is None else _checked(omega)
+    given = None if omega is None else _checked(omega)
     figure = figure_or_new(figure, 2.5 + 2 * rows)
     axes: Any = figure.subplots(rows, cols, squeeze=False)
     ends = nominal._grid[:1] if nominal._has_data else np.append(0.0, nominal._axis_poles)
-    reach = np.where(np.isfinite(nominal._response(ends)).all(axis=0), np.inf, NYQUIST_REACH)
-    for system, style in family.styled():
-        response = _response(system, omega)
-        for i, j in np.ndindex(rows, cols):
-            curve = np.where(np.abs(response[i, j]) <= reach[i, j], response[i, j], complex(np.nan, np.nan))
+    reach: Any = np.where(np.isfinite(nominal._response(ends)).all(axis=0), np.inf, NYQUIST_REACH)
+    for i, j in np.ndindex(rows, cols):
+        omega = _around_the_axis([x[i, j] for x in family.marked], reach[i, j]) if given is None else given
+        for system, style in family.styled():
+            response = system.response(omega)[:, i, j]
+            curve = np.where(np.abs(response) <= reach[i, j], response, complex(np.nan, np.nan))
             axes[i, j].plot(curve.real, curve.imag, **style)
             if system is nominal:
                 axes[i, j].plot(curve.real, -curve.imag, color=COLORS[0], linestyle=":", linewidth=0.8)
                 _mark_direction(axes[i, j], curve)
-    for i, j in np.ndindex(rows, cols):
         if i == j:
             axes[i, j].plot(-1, 0, "+", color=GREY, markersize=12)
         axes[i, j].set_aspect("equal", adjustable="datalim")
+        axes[i, j].xaxis.set_major_formatter(TICKS)
+        axes[i, j].yaxis.set_major_formatter(TICKS)
         labels = "Real part (output / input)", "Imaginary part (output / input)"
         finish(axes[i, j], *labels, _title(nominal, i, j), legend=False)
     return family.with_legend(figure)
@@ -165,33 +200,6 @@ def _mark_direction(ax: Axes, curve: np.ndarray) -> None:
         ax.annotate("", (end.real, end.imag), (start.real, start.imag), arrowprops=arrow)
 
 
-def _settling_time(system: System) -> float:
-    """Return a settling time, from the lowest frequency at which the response has left its steady state."""
-    response = system._response(system._grid)
-    change = np.abs(response - response[0]) > SHOWS * np.abs(response).max(axis=0)
-    first = system._grid[change.any(axis=(1, 2)).argmax()] / SHOWS
-    if not np.isfinite(system._response(np.zeros(1))).all() or not change.any():
-        first = system._scales.slowest
-    return SETTLING_TIMES / (2 * first / system.dt if system.dt else first) + system.delay
-
-
-def step_response(system: System, duration: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the times of a step response, and its values shaped (times, outputs, inputs)."""
-    m, (p, q) = system.realization, system.shape
-    if system.dt:
-        count = min(int(duration / system.dt) + 2, MAX_SAMPLES)
-        state, values = np.zeros_like(m.B), np.zeros((count, p, q))
-        for k in range(count):
-            values[k], state = m.C @ state + m.D, m.A @ state + m.B
-        return system.dt * np.arange(count), values
-    values = np.zeros((STEPS + 1, p, q))
-    for j in range(q):
-        stepper, held = Stepper(m, duration / STEPS, STEPS), np.kron(np.eye(q)[j], [1.0, 0.0])
-        for k in range(1, STEPS + 1):
-            values[k, :, j] = stepper.advance(held)[1]
-    return np.linspace(0, duration, STEPS + 1), values
-
-
 def steps(
     family: Family,
     duration: float | None,
@@ -199,15 +207,14 @@ def steps(
     figure: Figure | None,
 ) -> Figure:
     nominal, (rows, cols) = family.nominal, family.shape
-    if duration is None:
-        duration = max(map(_settling_time, family.marked))
-    duration = check_number("duration", duration, np.finfo(float).tiny)
+    given = None if duration is None else check_number("duration", duration, POSITIVE)
     figure = figure_or_new(figure, 1.8 + 2.2 * rows)
     axes: Any = figure.subplots(rows, cols, sharex=True, squeeze=False)
     with np.errstate(over="ignore", invalid="ignore"):  # a sample may be unstable
-        reach = LARGEST_SWING * np.abs(step_response(nominal, duration)[1]).max(axis=(0, 2))
+        duration = given or max(map(telling_duration, family.marked))
+        reach = LARGEST_SWING * np.abs(step_curve(nominal, duration)[1]).max(axis=(0, 2))
         for system, style in family.styled():
-            time, values = step_response(system, duration)
+            time, values = step_curve(system, duration)
             for i, j in np.ndindex(rows, cols):
                 shown = np.where(np.abs(values[:, i, j]) <= (reach[i] or np.inf), values[:, i, j], np.nan)
                 axes[i, j].plot(time, shown, drawstyle="steps-post" if nominal.dt else "default", **style)
@@ -215,4 +222,5 @@ def steps(
         xlabel = f"Time ({time_unit})" if i == rows - 1 else ""
         finish(axes[i, j], xlabel, "Output per unit step", _title(nominal, i, j), legend=False)
         axes[i, j].set_xlim(0, duration)
+        axes[i, j].yaxis.set_major_formatter(TICKS)
     return family.with_legend(figure)

@@ -20,6 +20,7 @@ from robust._support.arrays import Complexes, Floats
 from robust._support.errors import RobustError, check_count, check_names, suggest
 from robust.models.diagram import Diagram
 from robust.models.exact.rationals import EPS, to_full_accuracy
+from robust.models.exact.transmission_zeros import transmission_zeros
 from robust.models.operators import Operators
 from robust.models.realization import Realization
 from robust.models.response.asymptotes import (
@@ -138,11 +139,14 @@ class System(Operators["PlainLike", "System"], ABC):
     dt : float or None
         The sample time if it is discrete. True takes that of whatever it is joined to.
     poles : array
-        In s, or in z, with any that cancel between wired parts. A well damped pole that entries of a matrix share may
-        be listed for each. A loop with a dead time has infinitely many, which is a `RobustError`.
+        In s, or in z, with any that cancel between the parts of a `feedback` or a `connect`. Equal factors of a
+        product of transfer functions are gone. A well damped pole that entries of a matrix share may be listed for
+        each. It is a `RobustError` for frequency data, and for a loop with a dead time, which has infinitely many.
     zeros : array
-        The transmission zeros. It is a `RobustError` if dead times could move them: where the system is wired from
-        parts with dead times, or where they do not split into one for each input and one for each output.
+        The transmission zeros, exact for the numbers as given. So the rounding in a computed model can leave some far
+        out, or beside a pole. It is a `RobustError` for frequency data, beyond 6 inputs or outputs or 60 states, and
+        if dead times could move them: where the system is wired from parts with dead times, or where they do not split
+        into one for each input and one for each output.
     delay : float
         An upper limit on the dead time along any path.
 
@@ -480,10 +484,14 @@ class System(Operators["PlainLike", "System"], ABC):
 
     @property
     def _own_zeros(self) -> np.ndarray:
-        """Its transmission zeros in the user's s or z, from a minimal realization."""
-        if len(self.realization.delays):
+        """Its transmission zeros in the user's s or z."""
+        if self._has_data:
+            raise RobustError(
+                "This system is known only by its frequency response, which has no zeros to list."
+            )
+        if self.delay or self._period:
             raise RobustError(ENDLESS_ROOTS.format("zeros"))
-        return self.to_control().minreal().zeros()
+        return transmission_zeros(self._diagram)
 
     @property
     def poles(self) -> Roots:
@@ -502,7 +510,16 @@ class System(Operators["PlainLike", "System"], ABC):
         -------
         float or array
             A number for one input and one output, and else outputs by inputs.
+
+        Raises
+        ------
+        RobustError
+            If a part is frequency data.
         """
+        if self._has_data:
+            raise RobustError(
+                "Frequency data does not show the steady state. Read its `response` at a low frequency."
+            )
         gain = self._response(np.zeros(1))[0].real
         if np.isinf(gain).any():
             gain = np.where(np.isinf(gain), np.copysign(np.inf, self._at_origin.leading.real), gain)
@@ -568,7 +585,7 @@ class System(Operators["PlainLike", "System"], ABC):
         Parameters
         ----------
         duration : float, optional
-            The time that is shown. By default, until it has settled.
+            The time that is shown. By default, until it has settled, diverged or swung some dozens of times.
         time_unit : str
             For the axis label, such as "min".
         figure : matplotlib.figure.Figure, optional
@@ -581,7 +598,7 @@ class System(Operators["PlainLike", "System"], ABC):
         Raises
         ------
         RobustError
-            If it has over four inputs or outputs, is improper, or is frequency data.
+            If it has over four inputs or outputs, or a part that is improper or is frequency data.
         """
         from robust.models.plots import Family, steps
 

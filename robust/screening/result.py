@@ -117,6 +117,11 @@ class Screening(Sequence[Candidate]):
         return self.candidates[index]
 
     @property
+    def _instead(self) -> Candidate | None:
+        """The best that passes, if something speaks against the first."""
+        return next((c for c in self[:MOST_TRIED] if c.passes), None) if self[0].objections else None
+
+    @property
     def verdict(self) -> str:
         """One line: what to use, and what it gains."""
         best, alone = self[0], next(c for c in self if not c.measurements)
@@ -137,7 +142,7 @@ class Screening(Sequence[Candidate]):
             who = f"the best {kind}, {rival.label}," if best is alone else rival.label
             text += f"; {who} gives {rival.score:.4g}"
         text += "." if self.exhaustive else ". The search was not exhaustive."
-        instead = None if not best.objections else next((c for c in self[:MOST_TRIED] if c.passes), None)
+        instead = self._instead
         others = [] if instead is None else [f"The best that passes is {instead.label}."]
         return self.study.cautioned(text, *best.reservations, *others, *stopped, *self.advice)
 

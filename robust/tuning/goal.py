@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from robust._support.errors import RobustError, check_choice, check_number
+from robust._support.errors import POSITIVE, RobustError, check_choice, check_number
 from robust.analysis.interconnection import Interconnection
 from robust.analysis.source import Blocks
 from robust.models.algebra import as_weight
@@ -121,7 +121,7 @@ class Goal:
             check_choice("closed loop for `of`", self.of, CLOSED_LOOPS)
         check_choice("measure", self.measure, MEASURES)
         if self.limit is not None:
-            vars(self)["limit"] = check_number("limit", self.limit, np.finfo(float).tiny)
+            vars(self)["limit"] = check_number("limit", self.limit, POSITIVE)
         if not (self.name is None or isinstance(self.name, str)):
             raise RobustError(f"A goal's name must be text, not {self.name!r}.")
         if not self._plants:

@@ -381,7 +381,7 @@ class UncertainSystem(Uncertain):
         worst : result or dict, optional
             A margin or a worst-case gain, or values by name, whose system is marked.
         duration : float, optional
-            The time that is shown. By default, until it has settled.
+            The time that is shown. By default, until it has settled, diverged or swung some dozens of times.
         count : int
             How many samples.
         seed : int

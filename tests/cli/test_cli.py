@@ -5,7 +5,7 @@ import sys
 
 import pytest
 
-from tests.conftest import EXAMPLE, ROOT, strict_json
+from tests.conftest import EXAMPLE, ROOT, strict_json, study_text
 
 KEYS = {
     "measurements",
@@ -110,3 +110,16 @@ def test_a_time_limit_marks_what_is_unfinished_and_saves_none_of_it(cli, tmp_pat
     _, out, err = cli(*arguments, "--time-limit", 1000)
     assert "Reused" not in err
     assert all(record["finished"] for record in [strict_json(out), *strict_json(out)["candidates"]])
+
+
+@pytest.mark.long
+def test_a_screen_gives_the_settings_of_the_set_that_it_recommends(cli, study_file, monkeypatch):
+    # Whether the tuner switches the feedback off beside a good feed-forward rests on a flat optimum.
+    monkeypatch.setattr(
+        "robust.study.candidate.idle_loops", lambda point: ["y"] if point.sensors.names else []
+    )
+    model = [["0.6 exp(-25s) / ((60s + 1)(8s + 1))", "0.5 exp(-40s) / (60s + 1)"], ["0", "1 / (5s + 1)"]]
+    rest = '[performance]\nobjective = "iae"\n[constraints]\nms = 1.6\n[controller]\ntype = "pi"'
+    _, out, _ = cli("screen", study_file(text=study_text(model, ["u"], ["y"], ["d"], ["T"], rest)))
+    assert "The best that passes is feedback only." in out
+    assert out.split("With feedback only instead:\n")[1].startswith("y by u: Kc = 1.5")

@@ -119,10 +119,16 @@ def test_other_matlab_variables():
         load_model(FILES / "ss_array.mat")
 
 
-def expected_of(name):
+def real_file(name):
     if not REAL.exists():
         pytest.skip("other projects' files are not beside the checkout")
-    return next(x["expected"] for x in json.loads((REAL / "manifest.json").read_text()) if x["file"] == name)
+    return REAL / name
+
+
+def expected_of(name):
+    return next(
+        x["expected"] for x in json.loads(real_file("manifest.json").read_text()) if x["file"] == name
+    )
 
 
 CLEARLY = 1e-4  # more than the manifest's four digits can cost its fit
@@ -202,7 +208,7 @@ def test_real_matlab_controllers_estimates_and_data():
 
 @pytest.mark.long
 def test_inputs_that_are_not_named_give_no_late_responses():
-    record, named = load_record(REAL / "fractionator.csv"), ["FIC-2001", "FIC-2002", "FIC-2004"]
+    record, named = load_record(real_file("fractionator.csv")), ["FIC-2001", "FIC-2002", "FIC-2004"]
     found = fit_model(record, named, "AI-2022").by_output["AI-2022"].estimates
     assert all(x.values["delay"] < 30 for x in found.values())
     assert found["FIC-2002"].values["delay"] == pytest.approx(9.5, abs=0.5)  # as with all five named

@@ -142,3 +142,117 @@ def test_text_serves_wherever_a_system_does(study_file):
         ]
 
     assert figures(lambda text: text) == pytest.approx(figures(system))
+
+
+def assert_same_real_roots(found, right):
+    assert np.sort(found) == pytest.approx(np.sort(right), rel=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_feedback_moves_no_zero_however_far_apart_the_lags_are(seed):
+    rng = np.random.default_rng(seed)
+    reset, lead, *lags = (float(f"{x:.3g}") for x in 10 ** rng.uniform(-3, 5, rng.integers(4, 12)))
+    G = system(f"({lead}s + 1) / ({''.join(f'({lag}s + 1)' for lag in lags)})")
+    loop = feedback(G * f"0.5 (1 + 1/({reset}s))")
+    assert_same_real_roots(loop.zeros, [-1 / reset, -1 / lead])
+
+
+def test_a_long_chain_of_lags_gains_no_zero():
+    G = system("(5s + 1) / (100s + 1)^12")
+    assert_same_real_roots(feedback(G).zeros, [-0.2])
+    assert_same_real_roots(system(G.to_control()).zeros, [-0.2])
+
+
+def test_the_zeros_of_a_stiff_matrix_are_those_of_its_determinant():
+    G = system([["0.3/(10000s+1)^3", "2/(0.01s+1)^3"], ["0.1/(20000s+1)^3", "8/(0.04s+1)^3"]])
+    values = np.moveaxis(G(G.zeros), -1, 0)
+    assert len(values) == 6
+    assert values[:, 0, 0] * values[:, 1, 1] == pytest.approx(
+        values[:, 0, 1] * values[:, 1, 0], rel=1e-8, abs=0
+    )
+
+
+@pytest.mark.parametrize(
+    ("rows", "zeros"),
+    [
+        ([["(s + 1) / (s + 2)", 0], [0, "(s + 2) / (s + 1)"]], [-1, -2]),  # the determinant is 1
+        ([[1, "1 / (s + 3)"], [0, 1]], [-3]),
+        ([["(s - 1) / (s + 2)", "(s - 1)(s + 5) / (s + 3)^2"]], [1]),
+        ([["(s - 1) / (s + 2)", "(s - 1) / (s + 2)"]] * 2, [1]),
+        (
+            [
+                ["1 / (s + 1)", 0, "(s - 1) / ((s + 1)(s + 2))"],
+                ["-1 / (s - 1)", "1 / (s + 2)", "1 / (s + 2)"],
+            ],
+            [1],
+        ),
+        ([[0, 0]], []),
+    ],
+)
+def test_zeros_are_those_of_the_smith_mcmillan_form(rows, zeros):
+    assert_same_real_roots(system(rows).zeros, zeros)
+
+
+def test_a_loop_with_an_ideal_pd_has_zeros():
+    assert_same_real_roots(feedback("(s + 3) / (s + 1)^2", "1 + s").zeros, [-3])
+
+
+def test_what_has_no_zeros_or_steady_gain_says_so():
+    data = system(control.frd([1, 2, 3], [1, 2, 3]))
+    for ask, why in [
+        (lambda: data.zeros, "frequency response"),
+        (data.dcgain, "steady state"),
+        (lambda: system(np.eye(7)).zeros, "up to 6"),
+        (lambda: feedback(-1).zeros, "ill-posed"),
+        (lambda: feedback(-1).dcgain(), "ill-posed"),
+        (lambda: system("1/s").plot_step(0), "above 0"),
+        (lambda: system(control.tf(1, [1, 0], 0.5)).plot_bode([1, 100]), "ends at π/dt"),
+    ]:
+        with pytest.raises(RobustError, match=why):
+            ask()
+
+
+@pytest.mark.parametrize("damping", [0.5, 0.2, 0.05])
+def test_a_step_plot_lasts_until_the_ringing_has_ended(damping):
+    time, y = system(f"1 / (s^2 + {2 * damping}s + 1)").plot_step().axes[0].lines[0].get_data()
+    assert 3 < time[-1] * damping < 15
+    assert y.max() == pytest.approx(1 + np.exp(-np.pi * damping / np.sqrt(1 - damping**2)), abs=1e-3)
+
+
+def test_a_step_plot_shows_that_a_loop_diverges():
+    _, y = feedback("9 exp(-2s) / (10s)").plot_step().axes[0].lines[0].get_data()
+    assert y.min() < 0 < 2 < y.max()
+
+
+@pytest.mark.parametrize(
+    ("model", "duration", "highest"),
+    [
+        ("exp(-s)", None, 1),
+        ("exp(-5s)", 17, 1),
+        ("exp(-3s) (5s + 1) / (2s + 1)", None, 2.5),
+        ("exp(-1000s) / (0.1s + 1)", None, 1),
+        ("exp(-s) + exp(-3.14159265s)", 17, 2),
+        ("1 / (s^2 + 0.4s + 1) + 0.1 / (500s + 1)", None, 1.527),
+    ],
+)
+def test_a_step_plot_has_the_true_peak(model, duration, highest):
+    assert system(model).plot_step(duration).axes[0].lines[0].get_ydata().max() == pytest.approx(
+        highest, rel=5e-3
+    )
+
+
+@pytest.mark.parametrize(
+    ("model", "phase"),
+    [
+        ("exp(-10s) / (s + 1)", lambda w: -10 * w - np.arctan(w)),
+        ("exp(-s) / (s^2 (s + 1))", lambda w: -np.pi - w - np.arctan(w)),
+        ("1 / s^3", lambda w: -1.5 * np.pi + 0 * w),
+        ("1 / (s + 1)^40", lambda w: -40 * np.arctan(w)),
+        ("-2 s", lambda w: -np.pi / 2 + 0 * w),
+    ],
+)
+def test_the_phase_is_followed_between_any_frequencies(model, phase):
+    omega = np.geomspace(0.5, 1e4, 7)
+    assert system(model).plot_bode(omega).axes[1].lines[0].get_ydata() == pytest.approx(
+        np.degrees(phase(omega))
+    )

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 from flint import acb, acb_mat, arb
 
+from robust._support.errors import RobustError
 from robust._support.precision import precision
 from robust.models.exact.rationals import ACCURATE_BITS, EPS
+from robust.models.realization import ILL_POSED
 from robust.models.response.enclosure import ZERO_ORDER, Asymptote, Enclosure
 
 NEAR, NEARER = 150, 200  # an asymptote is read at 2⁻¹⁵⁰ and 2⁻²⁰⁰ of the dynamics, far beyond their rounding
@@ -27,7 +29,12 @@ def asymptote(in_balls: Callable[[acb], acb_mat], rate: float, at_infinity: bool
     for working_bits in ASYMPTOTE_BITS:
         with precision(working_bits):
             points = [acb(0, rate) * arb(2) ** (direction * bits) for bits in (NEAR, NEARER)]
-            near, nearer = (in_balls(point) for point in points)
+            try:
+                near, nearer = (in_balls(point) for point in points)
+            except ZeroDivisionError:
+                if working_bits < ASYMPTOTE_BITS[-1]:
+                    continue
+                raise RobustError(ILL_POSED) from None
         if all(
             x.is_zero() or x.rel_accuracy_bits() > ACCURATE_BITS for x in near.entries() + nearer.entries()
         ):

@@ -178,6 +178,11 @@ class Network(System):
         of_loops = (self._timebase.points_to_user(poles) for poles in closed if poles is not None)
         return np.concatenate([np.zeros(0), *of_loops, *(part._own_poles for part in self._outside_parts)])
 
+    @property
+    def _as_meant_at_origin(self) -> "Network":
+        parts = tuple(part._as_meant_at_origin if part._integrator_error else part for part in self._parts)
+        return Network(self._diagram._replace(parts=parts), self._loops)
+
     @cached_property
     def _entry_poles(self) -> np.ndarray | None:
         """Poles among which those of any one entry are. None if they are infinitely many, or cannot be placed."""

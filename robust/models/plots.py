@@ -23,10 +23,15 @@ BEYOND = 10.0  # times, that a Bode plot reaches past the dynamics
 FLAT_GAIN = 1.01  # the span under which a gain is drawn as constant, so that rounding does not fill the axes
 LARGEST_LAG = 720.0  # degrees, after which a delay's phase leaves the axes, since it would only fall on
 TURNS, POINTS_PER_TURN = 30, 60  # of the delays' phase that a plot follows, as a Nyquist curve spirals in
-COUNTED_TURNS = 1000  # over which the phase is followed through a loop's ripple
-NUDGE = 1e-8  # of a frequency, over which the phase's slope is taken
+COUNTED_TURNS = 1000  # the most that are followed, for the phase or up to a resonance
+NUDGE = (
+    1e-8  # of a frequency: over which the phase's slope is taken, and how far right of the axis it is read
+)
+SURE_TURN = 1.0  # radians, within which a slope must predict the phase once the ripple is not followed
+HIGHER = 1.05  # times the gain in the last turn that a Nyquist plot would follow, from which it goes on
 LONGEST_CHORD, HALVINGS = 0.02, 8  # of a Nyquist curve's size; and how often a longer one is halved
-NYQUIST_REACH = 3.0  # the gain at which a curve that runs to infinity leaves the plot
+NYQUIST_REACH = 3.0  # the gain at which a curve that runs to infinity leaves the plot, or times its least
+BEFORE_STEP = 0.015  # of the duration, so that the axis does not hide a spike
 LARGEST_SWING = 5.0  # times the nominal response, beyond which a diverging sample leaves the axes
 TICKS = "{x:g}"  # a common factor would overprint the title
 
@@ -71,55 +76,78 @@ def _ripple(system: System, turns: int) -> np.ndarray:
     return ripple_grid(system.delay, turns * POINTS_PER_TURN, 2 * np.pi / POINTS_PER_TURN)
 
 
+def _data_grid(system: System) -> np.ndarray:
+    return distinct(*(part._grid for part in system._parts if part._has_data))
+
+
 def _frequencies(systems: Sequence[System]) -> np.ndarray:
     """Return the user's frequencies for a plot, with the points that resolve these systems' resonances."""
-    grid, first = distinct(*(system._grid for system in systems)), systems[0]
+    first = systems[0]
     if first._has_data:
-        return first._timebase.to_user(grid)
+        return first._timebase.to_user(_data_grid(first))
     low = min(system._scales.slowest for system in systems) / BEYOND
     high = max(system._scales.fastest for system in systems) * BEYOND
-    omega = distinct(np.geomspace(low, high, FREQUENCIES), grid, _ripple(first, TURNS))
+    omega = distinct(np.geomspace(low, high, FREQUENCIES), *(x._grid for x in systems), _ripple(first, TURNS))
     return first._timebase.to_user(omega[(omega >= low) & (omega <= high)])
 
 
-def _around_the_axis(entries: Sequence[System], reach: float) -> np.ndarray:
-    """Return frequencies that close these Nyquist curves at both ends, and make them smooth within `reach`."""
-    first = entries[0]
-    if first._has_data:
-        return _frequencies(entries)
-    grid, turns = distinct(*(entry._grid for entry in entries)), _ripple(first, TURNS)
-    omega = distinct(np.geomspace(grid[0], grid[-1], FREQUENCIES), grid, turns)
-    omega = omega[omega <= turns[-1]] if first.delay else omega
+def _last_frequency(entry: System) -> float:
+    """Return where a delayed Nyquist curve may end: after some turns, and past any gain that is higher again."""
+    last_turn = _ripple(entry, TURNS)[-POINTS_PER_TURN:]
+    higher = np.abs(entry._response(entry._grid)[:, 0, 0]) > HIGHER * np.abs(entry._response(last_turn)).max()
+    return max(last_turn[-1], HIGHER * entry._grid[higher].max(initial=0))
+
+
+def _around_the_axis(entry: System, reach: float) -> np.ndarray:
+    """Return frequencies that close a Nyquist curve at both ends, and make it smooth within `reach`."""
+    if entry._has_data:
+        return _frequencies([entry])
+    grid = entry._grid
+    omega = distinct(np.geomspace(grid[0], grid[-1], FREQUENCIES), grid, _ripple(entry, COUNTED_TURNS))
+    omega = omega[omega <= _last_frequency(entry)] if entry.delay else omega
     for _ in range(HALVINGS):
-        curves = np.array([entry._response(omega)[:, 0, 0] for entry in entries])
-        curves[~(np.abs(curves) <= reach)] = np.nan
-        long = (np.abs(np.diff(curves)) > LONGEST_CHORD * np.nan_to_num(np.abs(curves)).max()).any(axis=0)
+        curve = entry._response(omega)[:, 0, 0]
+        curve[~(np.abs(curve) <= reach)] = np.nan
+        long = np.abs(np.diff(curve)) > LONGEST_CHORD * np.nan_to_num(np.abs(curve)).max()
         omega = distinct(omega, (omega[:-1] + omega[1:])[long] / 2)
-    return first._timebase.to_user(omega)
+    return entry._timebase.to_user(omega)
+
+
+def _beside_the_axis(system: System, omega: np.ndarray) -> np.ndarray:
+    """Return the response just right of the axis, where an undamped pole lags as a lightly damped one does."""
+    if system._has_data:
+        return system.response(omega)
+    s = (1j + NUDGE) * omega
+    return np.moveaxis(system(np.exp(s * system.dt) if system.dt else s), -1, 0)
+
+
+def _slope(system: System, omega: np.ndarray) -> np.ndarray:
+    """Return the phase's slope in radians per unit of frequency."""
+    ratio = _beside_the_axis(system, omega) / _beside_the_axis(system, omega * (1 - NUDGE))
+    return np.nan_to_num(np.angle(ratio)) / (NUDGE * omega[:, None, None])
 
 
 def _phase(system: System, omega: np.ndarray) -> np.ndarray:
     """Return the phase in degrees, followed from the lowest frequencies however far apart these are.
 
-    There it is 90° less for each integrator, and 180° less for a negative gain.
+    There it is 90° less for each integrator, and 180° less for a negative gain. It is NaN from where turns may be lost.
     """
-    fine = np.union1d(
-        omega, system._timebase.to_user(np.append(system._grid, _ripple(system, COUNTED_TURNS)))
-    )
-    fine = omega if system._has_data else fine[fine <= omega[-1]]
-    response, spacing = system.response(fine), np.diff(fine)[:, None, None]
+    grid = _data_grid(system) if system._has_data else system._grid
+    ripple = _ripple(system, COUNTED_TURNS)
+    fine = np.union1d(omega, system._timebase.to_user(np.append(grid, ripple[ripple > grid[0]])))
+    fine = fine[fine <= omega[-1]]
+    response, spacing = _beside_the_axis(system, fine), np.diff(fine, prepend=fine[0])
+    expected = np.zeros((3, *response.shape))
     with np.errstate(all="ignore"):
-        expected = np.zeros(response[1:].shape)
-        if system.delay and not system._has_data:
-            lower = system.response(fine * (1 - NUDGE))
-            slope = np.nan_to_num(np.angle(response / lower)) / (NUDGE * fine[:, None, None])
-            # The lesser of an interval's two slopes is the delay's. The other may be on a notch.
-            expected = spacing * np.where(np.abs(slope[1:]) < np.abs(slope[:-1]), slope[1:], slope[:-1])
+        # Beyond the ripple that is followed, turns are counted from the slope, if that is the same at three places.
+        if len(far := np.flatnonzero(spacing * system.delay > SURE_TURN)):
+            places = fine[far - 1], fine[far - 1] + SURE_TURN / system.delay, fine[far]
+            expected[:, far] = [spacing[far, None, None] * _slope(system, at) for at in places]
         order = np.log(np.abs(response[1] / response[0])) / np.log(fine[1] / fine[0])
-        start = np.pi / 2 * (np.nan_to_num(np.round(order), posinf=0, neginf=0) - 1)
-        expected = np.concatenate([start[None], expected])
+        expected[:, 0] = np.pi / 2 * (np.nan_to_num(np.round(order), posinf=0, neginf=0) - 1)
         turns = np.diff(np.nan_to_num(np.angle(response)), axis=0, prepend=0)
-    turns -= 2 * np.pi * np.round((turns - expected) / (2 * np.pi))
+    turns -= 2 * np.pi * np.round((turns - expected[0]) / (2 * np.pi))
+    turns[far] = np.where((np.abs(turns - expected) <= SURE_TURN).all(axis=0), turns, np.nan)[far]
     return np.degrees(np.cumsum(turns, axis=0)[np.searchsorted(fine, omega)])
 
 
@@ -142,7 +170,7 @@ def bode(
 ) -> Figure:
     nominal, (rows, cols) = family.nominal, family.shape
     is_default = omega is None
-    omega = _frequencies(family.marked) if is_default else _checked(omega)
+    omega = _frequencies([*family.marked, *family.samples]) if is_default else _checked(omega)
     figure = figure_or_new(figure, 2 + 3 * rows)
     axes = figure.subplots(2 * rows, cols, sharex=True, squeeze=False)
     for system, style in family.styled():
@@ -171,10 +199,13 @@ def nyquist(family: Family, omega: Any, figure: Figure | None) -> Figure:
     figure = figure_or_new(figure, 2.5 + 2 * rows)
     axes: Any = figure.subplots(rows, cols, squeeze=False)
     ends = nominal._grid[:1] if nominal._has_data else np.append(0.0, nominal._axis_poles)
-    reach: Any = np.where(np.isfinite(nominal._response(ends)).all(axis=0), np.inf, NYQUIST_REACH)
+    least = np.abs(nominal._response(nominal._grid)).min(axis=0)
+    reach: Any = np.where(
+        np.isfinite(nominal._response(ends)).all(axis=0), np.inf, NYQUIST_REACH * np.maximum(least, 1)
+    )
     for i, j in np.ndindex(rows, cols):
-        omega = _around_the_axis([x[i, j] for x in family.marked], reach[i, j]) if given is None else given
         for system, style in family.styled():
+            omega = _around_the_axis(system[i, j], reach[i, j]) if given is None else given
             response = system.response(omega)[:, i, j]
             curve = np.where(np.abs(response) <= reach[i, j], response, complex(np.nan, np.nan))
             axes[i, j].plot(curve.real, curve.imag, **style)
@@ -207,20 +238,25 @@ def steps(
     figure: Figure | None,
 ) -> Figure:
     nominal, (rows, cols) = family.nominal, family.shape
+    if not all(part._has_data or part.proper for part in nominal._parts):
+        raise RobustError("A part of this system is improper, as an ideal PID is. Give it a fast lag.")
     given = None if duration is None else check_number("duration", duration, POSITIVE)
     figure = figure_or_new(figure, 1.8 + 2.2 * rows)
     axes: Any = figure.subplots(rows, cols, sharex=True, squeeze=False)
     with np.errstate(over="ignore", invalid="ignore"):  # a sample may be unstable
         duration = given or max(map(telling_duration, family.marked))
-        reach = LARGEST_SWING * np.abs(step_curve(nominal, duration)[1]).max(axis=(0, 2))
+        reach = LARGEST_SWING * np.abs(step_curve(nominal, duration).values).max(axis=(0, 2))
+        resolved = np.inf
         for system, style in family.styled():
-            time, values = step_curve(system, duration)
+            time, values, until = step_curve(system, duration)
+            resolved = min(resolved, until)
             for i, j in np.ndindex(rows, cols):
                 shown = np.where(np.abs(values[:, i, j]) <= (reach[i] or np.inf), values[:, i, j], np.nan)
                 axes[i, j].plot(time, shown, drawstyle="steps-post" if nominal.dt else "default", **style)
+    caveat = f"\nAfter {resolved:.3g}, fast changes may not show" if resolved < duration else ""
     for i, j in np.ndindex(rows, cols):
-        xlabel = f"Time ({time_unit})" if i == rows - 1 else ""
+        xlabel = f"Time ({time_unit}){caveat}" if i == rows - 1 else ""
         finish(axes[i, j], xlabel, "Output per unit step", _title(nominal, i, j), legend=False)
-        axes[i, j].set_xlim(0, duration)
+        axes[i, j].set_xlim(-BEFORE_STEP * duration, duration)
         axes[i, j].yaxis.set_major_formatter(TICKS)
     return family.with_legend(figure)

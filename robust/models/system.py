@@ -503,8 +503,13 @@ class System(Operators["PlainLike", "System"], ABC):
         """Its transmission zeros, in s or z."""
         return np.array(self._own_zeros, complex).view(Roots)
 
+    @property
+    def _as_meant_at_origin(self) -> System:
+        """The system with the integrators that rounding has moved put back."""
+        return self
+
     def dcgain(self) -> Floats:
-        """Return the steady-state gain, which is infinite for an entry that integrates.
+        """Return the steady-state gain, which is infinite for an entry that integrates, to within rounding.
 
         Returns
         -------
@@ -520,15 +525,18 @@ class System(Operators["PlainLike", "System"], ABC):
             raise RobustError(
                 "Frequency data does not show the steady state. Read its `response` at a low frequency."
             )
-        gain = self._response(np.zeros(1))[0].real
+        meant = self._as_meant_at_origin
+        gain = meant._response(np.zeros(1))[0].real
         if np.isinf(gain).any():
-            gain = np.where(np.isinf(gain), np.copysign(np.inf, self._at_origin.leading.real), gain)
+            gain = np.where(np.isinf(gain), np.copysign(np.inf, meant._at_origin.leading.real), gain)
         return gain[0, 0] if self.shape == (1, 1) else gain
 
     def plot_bode(
         self, omega: ArrayLike | None = None, *, time_unit: str = "time unit", figure: Figure | None = None
     ) -> Figure:
         """Draw the gain and the phase of each entry against frequency.
+
+        Beyond a thousand turns of the dead times' phase, the phase ends if its turns can no longer be counted.
 
         Parameters
         ----------
@@ -555,7 +563,8 @@ class System(Operators["PlainLike", "System"], ABC):
     def plot_nyquist(self, omega: ArrayLike | None = None, *, figure: Figure | None = None) -> Figure:
         """Draw each entry's response in the complex plane, dotted for negative frequencies.
 
-        A cross marks −1. The curve of an entry that integrates is shown where its gain is under 3.
+        On the diagonal, a cross marks −1. The curve of an entry that integrates is cut off at a gain of 3, or of three
+        times its least.
 
         Parameters
         ----------
@@ -582,10 +591,13 @@ class System(Operators["PlainLike", "System"], ABC):
     ) -> Figure:
         """Draw the response to a unit step in each input, with exact dead times.
 
+        An unstable pole that cancels still grows from rounding, as it would from any upset. If the plot is too long
+        for the fastest changes, its time axis says so.
+
         Parameters
         ----------
         duration : float, optional
-            The time that is shown. By default, until it has settled, diverged or swung some dozens of times.
+            The time that is shown. By default, until it has settled, or has shown that it rings on or diverges.
         time_unit : str
             For the axis label, such as "min".
         figure : matplotlib.figure.Figure, optional

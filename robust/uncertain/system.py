@@ -381,7 +381,7 @@ class UncertainSystem(Uncertain):
         worst : result or dict, optional
             A margin or a worst-case gain, or values by name, whose system is marked.
         duration : float, optional
-            The time that is shown. By default, until it has settled, diverged or swung some dozens of times.
+            The time that is shown. By default, as for the nominal system, or for the worst if that takes longer.
         count : int
             How many samples.
         seed : int

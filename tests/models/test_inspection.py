@@ -256,3 +256,56 @@ def test_the_phase_is_followed_between_any_frequencies(model, phase):
     assert system(model).plot_bode(omega).axes[1].lines[0].get_ydata() == pytest.approx(
         np.degrees(phase(omega))
     )
+
+
+@pytest.mark.parametrize(
+    ("model", "peak"),
+    [
+        ("0.5 exp(-10s) / ((s + 1)(s^2/900 + 0.0001s + 1))", 5.55),
+        ("0.3 exp(-1000s) / (s^2 + 0.2s + 1)", 1.508),
+    ],
+)
+def test_a_nyquist_curve_goes_on_to_a_resonance_behind_many_turns(model, peak):
+    assert np.hypot(*system(model).plot_nyquist().axes[0].lines[0].get_data()).max() == pytest.approx(
+        peak, rel=0.01
+    )
+
+
+def test_wired_frequency_data_keeps_its_frequencies():
+    omega = np.geomspace(0.1, 10, 501)
+    data = system(control.frd(1 / (1j * omega + 1), omega)) * system("exp(-5s)")
+    assert data.plot_bode().axes[0].lines[0].get_xdata() == pytest.approx(omega)
+    phase = data.plot_bode([0.1, 10]).axes[1].lines[0].get_ydata()
+    assert phase[-1] == pytest.approx(-np.degrees(50 + np.arctan(10)))
+
+
+def test_a_phase_that_cannot_be_followed_is_left_out():
+    omega, phase = system("1 + 0.5 exp(-s)").plot_bode(np.logspace(-1, 5, 300)).axes[1].lines[0].get_data()
+    assert np.isfinite(phase[omega < 6000]).all()
+    assert np.nanmax(np.abs(phase)) <= 30.001
+
+
+def test_an_undamped_pole_lags():
+    phase = system("1 / ((s^2 + 1)(s + 1))").plot_bode([0.5, 1, 2]).axes[1].lines[0].get_ydata()
+    assert phase[-1] == pytest.approx(-180 - np.degrees(np.arctan(2)))
+
+
+@pytest.mark.long
+def test_a_long_step_plot_resolves_its_start_and_says_what_it_does_not():
+    ax = system("1 / (s^2 + 1)").plot_step(1e5).axes[0]
+    assert ax.lines[0].get_ydata().max() == pytest.approx(2, abs=0.01)
+    assert "fast changes may not show" in ax.get_xlabel()
+
+
+def test_a_spike_does_not_end_a_step_plot_early():
+    y = system("1 + 100s / (s + 1) + 1 / (100s + 1)").plot_step().axes[0].lines[0].get_ydata()
+    assert y[-1] == pytest.approx(2, rel=0.02)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_an_integrator_that_rounding_has_moved_counts_as_one_for_the_steady_gain(seed):
+    turn = np.linalg.qr(np.random.default_rng(seed).normal(size=(3, 3)))[0]
+    for drive, gain in (([0, 1, 1], 1.5), ([1, 1, 1], np.inf)):
+        A, B, C = turn @ np.diag([0, -1, -2]) @ turn.T, turn @ drive, np.ones(3) @ turn.T
+        assert system(control.ss(A, B[:, None], C[None], 0)).dcgain() == pytest.approx(gain)
+    assert system(control.c2d(control.tf(1, [1, 3, 2, 0]), 0.01)).dcgain() == np.inf

@@ -154,6 +154,10 @@ class Part(System):
     def _own_poles(self) -> np.ndarray:
         return self._timebase.points_to_user(self._poles)
 
+    @property
+    def _as_meant_at_origin(self) -> "Part":
+        return self._with_exact_integrators(visible_too=True) if self._poles_placed else self
+
     @cached_property
     def _without_cancelled_integrators(self) -> "Part | None":
         """The same response without the poles on the boundary that cancel, or None if it has none."""

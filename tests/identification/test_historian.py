@@ -100,7 +100,9 @@ def test_a_lag_that_the_data_do_not_determine_may_be_a_short_one(name):
 
 @pytest.mark.slow
 def test_it_does_so_95_times_in_100():
-    assert coverage(range(2000, 2300)) >= 285
+    inside = coverage(range(2000, 2300))
+    print(inside, "of 300")
+    assert inside >= 285
 
 
 @pytest.mark.long

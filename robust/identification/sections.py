@@ -4,6 +4,7 @@ log |W| is smooth in the logarithms of each section's frequency and damping, and
 The order rises one at a time, from the best of the lower ones with a new pole and zero at each of several places.
 """
 
+import warnings
 from typing import NamedTuple
 
 import numpy as np
@@ -108,15 +109,19 @@ class _Curve:
 
         first = np.clip(start.vector, low, high)
         gaps = start.at(first).log_size(self.omega)[0] - self.logs
-        found = scipy.optimize.minimize(
-            cost,
-            np.concatenate([[gaps.min(), gaps.max()], first]),
-            jac=True,
-            method="SLSQP",
-            bounds=[(None, None)] * 2 + list(zip(low, high, strict=True)),
-            constraints={"type": "ineq", "fun": room, "jac": room_slopes},
-            options=STOPPING,
-        )
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", "Values in x were outside bounds"
+            )  # SciPy 1.15 clips them itself
+            found = scipy.optimize.minimize(
+                cost,
+                np.concatenate([[gaps.min(), gaps.max()], first]),
+                jac=True,
+                method="SLSQP",
+                bounds=[(None, None)] * 2 + list(zip(low, high, strict=True)),
+                constraints={"type": "ineq", "fun": room, "jac": room_slopes},
+                options=STOPPING,
+            )
         return min(start, start.at(np.clip(found.x[2:], low, high)), key=self.cost)
 
     def places(self, sections: Sections) -> np.ndarray:

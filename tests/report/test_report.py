@@ -217,6 +217,7 @@ def test_a_barely_stable_worst_plant_is_no_green_light(cli, study_file, tmp_path
 
 
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # as Python does, outside pytest
 def test_letters_that_the_font_lacks_get_one_note(cli, tmp_path):
     time = np.arange(200.0)
     rows = np.column_stack([time, time > 20, -np.expm1(-np.maximum(time - 23, 0) / 15)])

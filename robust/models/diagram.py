@@ -1,15 +1,23 @@
 """Block diagrams: parts of any kind, and the constant matrices that wire them."""
 
 from collections.abc import Mapping, Sequence
+from functools import lru_cache
+from itertools import accumulate
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from robust._support.errors import RobustError, suggest
-from robust.models.realization import block_diag, solve_algebraic_loop
+from robust.models.realization import read_only, solve_algebraic_loop
 
 Feed = dict[str, Any]  # a sum of signals, each times a number or a matrix
 Names = tuple[str, ...]
+
+
+@lru_cache(maxsize=64)
+def _wiring_of_part(outputs: int, inputs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    A, D = np.zeros((inputs, outputs)), np.zeros((outputs, inputs))
+    return read_only(A), read_only(np.eye(inputs)), read_only(np.eye(outputs)), read_only(D)
 
 
 class Diagram(NamedTuple):
@@ -25,8 +33,7 @@ class Diagram(NamedTuple):
 
     @classmethod
     def of_part(cls, part: Any, inputs: Names, outputs: Names) -> "Diagram":
-        p, q = len(outputs), len(inputs)
-        return cls((part,), np.zeros((q, p)), np.eye(q), np.eye(p), np.zeros((p, q)), inputs, outputs)
+        return cls((part,), *_wiring_of_part(len(outputs), len(inputs)), inputs, outputs)
 
     @property
     def is_one_part(self) -> bool:
@@ -55,11 +62,20 @@ class Diagram(NamedTuple):
 
     def flattened(self) -> "Diagram":
         """Return this diagram of diagrams as one of plain parts, on which loops are always judged."""
-        a, b, c, d = (block_diag(*(getattr(inner, name) for inner in self.parts)) for name in "ABCD")
-        inner_inputs = solve_algebraic_loop(self.A @ d, np.hstack([self.A @ c, self.B]))
-        from_parts, from_outside = np.split(inner_inputs, [c.shape[1]], axis=1)
+        parts = tuple(part for inner in self.parts for part in inner.parts)
+        ins, outs = (sum(inner.A.shape[axis] for inner in self.parts) for axis in (0, 1))
+        a, b = np.zeros((ins, outs)), np.zeros((ins, len(self.A)))
+        c, d = np.zeros((self.A.shape[1], outs)), np.zeros(self.A.shape[::-1])
+        i = j = k = n = 0
+        for _, A, B, C, D, _, _ in self.parts:
+            (own_ins, own_outs), (outputs, inputs) = A.shape, D.shape
+            a[i : i + own_ins, j : j + own_outs], b[i : i + own_ins, n : n + inputs] = A, B
+            c[k : k + outputs, j : j + own_outs], d[k : k + outputs, n : n + inputs] = C, D
+            i, j, k, n = i + own_ins, j + own_outs, k + outputs, n + inputs
+        inner_inputs = solve_algebraic_loop(self.A @ d, np.concatenate([self.A @ c, self.B], axis=1))
+        from_parts, from_outside = inner_inputs[:, :outs], inner_inputs[:, outs:]
         return Diagram(
-            tuple(part for inner in self.parts for part in inner.parts),
+            parts,
             a + b @ from_parts,
             b @ from_outside,
             self.C @ (c + d @ from_parts),
@@ -81,24 +97,23 @@ def drawn(
     sizes = {name: len(diagram.outputs) for name, (diagram, _) in parts.items()}
     inner = sum(sizes.values())
     sizes |= {name: len(signals) for name, signals in inputs.items()}
-    starts = dict(zip(sizes, np.cumsum([0, *sizes.values()]), strict=False))
+    starts = dict(zip(sizes, accumulate(sizes.values(), initial=0), strict=False))
 
-    def rows_of(signals: Sequence[str], feed: Feed) -> np.ndarray:
-        rows = np.zeros((len(signals), sum(sizes.values())))
-        for name, gain in feed.items():
-            rows[:, starts[name] : starts[name] + sizes[name]] = (
-                gain if np.ndim(gain) else gain * np.eye(sizes[name])
-            )
-        return rows
+    def wiring_of(fed: Sequence[tuple[Sequence[str], Feed]]) -> tuple[np.ndarray, np.ndarray]:
+        matrix, first = np.zeros((sum(len(signals) for signals, _ in fed), sum(sizes.values()))), 0
+        for signals, feed in fed:
+            for name, gain in feed.items():
+                matrix[first : first + len(signals), starts[name] : starts[name] + sizes[name]] = (
+                    gain if np.ndim(gain) else gain * np.eye(sizes[name])
+                )
+            first += len(signals)
+        return matrix[:, :inner], matrix[:, inner:]
 
-    A, B = np.split(
-        np.vstack([rows_of(diagram.inputs, feed) for diagram, feed in parts.values()]), [inner], axis=1
-    )
-    C, D = np.split(np.vstack([rows_of(*output) for output in outputs]), [inner], axis=1)
+    A, B = wiring_of([(diagram.inputs, feed) for diagram, feed in parts.values()])
     input_names = tuple(name for signals in inputs.values() for name in signals)
     output_names = tuple(name for signals, _ in outputs for name in signals)
     diagrams = tuple(diagram for diagram, _ in parts.values())
-    return Diagram(diagrams, A, B, C, D, input_names, output_names).flattened()
+    return Diagram(diagrams, A, B, *wiring_of(outputs), input_names, output_names).flattened()
 
 
 def _expanded(wanted: str | Sequence[str], known: Sequence[str], kind: str) -> Names:

@@ -260,19 +260,20 @@ class Network(System):
     def _at_origin(self) -> Asymptote:
         return super()._at_origin if self._origin_series is None else self._origin_series.asymptote
 
+    def _limits(self, omega: np.ndarray) -> list[tuple[np.ndarray, Enclosure]]:
+        limits, series = super()._limits(omega), self._origin_series
+        if series is not None and np.count_nonzero(near := omega <= series.radius / 2):
+            found = series.enclose(1j * omega[near])
+            found.value.imag[omega[near] == 0] = 0
+            limits.append((near, found))
+        return limits
+
     def _on_axis(self, omega: np.ndarray) -> Enclosure:
-        series = self._origin_series
-        if series is None:
-            return super()._on_axis(omega)
-        value, error = np.zeros((len(omega), *self.shape), complex), np.zeros((len(omega), *self.shape))
-        near = omega <= series.radius / 2
-        if near.any():
-            value[near], error[near] = series.enclose(1j * omega[near])
-            value.imag[omega == 0] = 0
-        if not near.all():
-            value[~near], error[~near] = super()._on_axis(omega[~near])
-            error[~near] += series.ignored * (2 * series.radius / omega[~near, None, None])
-        return Enclosure(value, error)
+        found, series = super()._on_axis(omega), self._origin_series
+        if series is not None:  # what it has left out fades with the distance
+            fading = 2 * series.radius / np.where(omega > series.radius / 2, omega, np.inf)
+            found.error[:] += series.ignored * fading[:, None, None]
+        return found
 
     @cached_property
     def _axis_limits(self) -> dict[float, np.ndarray]:

@@ -29,8 +29,8 @@ class Stage:
 @lru_cache(maxsize=256)
 def _groups(
     links: bytes, shapes: tuple[tuple[int, int], ...]
-) -> list[tuple[list[int], np.ndarray, np.ndarray]]:
-    """Return the parts of each stage, and their inputs and outputs.
+) -> list[tuple[list[int], np.ndarray, np.ndarray, bool]]:
+    """Return the parts of each stage, their inputs and outputs, and whether they form a loop.
 
     A tuner asks again and again with the same wiring.
     """
@@ -45,21 +45,28 @@ def _groups(
             list(group),
             np.flatnonzero(np.isin(input_owner, group)),
             np.flatnonzero(np.isin(output_owner, group)),
+            bool(feeds[np.ix_(group, group)].any()),
         )
         for group in triangular_order(feeds)
     ]
 
 
+def _loop_of(parts: tuple[Part, ...], wiring: np.ndarray, known: Sequence[Loop]) -> Loop:
+    alike = [loop for loop in known if loop.members.are(parts)]
+    loop = Loop(alike[0].members if alike else parts, wiring)
+    return next(filter(loop.is_same, alike), loop)
+
+
 def stages_of(parts: Sequence[Part], A: np.ndarray, known: Sequence[Loop] = ()) -> list[Stage]:
     """Return the stages in an order in which each needs only the earlier ones.
 
-    A loop that is among the `known` ones is taken from there, with all that has been found of it.
+    A loop that is among the `known` ones is taken from there, with all that has been found of it. One that
+    is only wired differently shares what has been found of its parts.
     """
     stages = []
-    for group, ins, outs in _groups((A != 0).tobytes(), tuple(part.shape for part in parts)):
-        members, wiring = tuple(parts[k] for k in group), A[ins[:, None], outs]
-        loop = Loop(members, wiring) if wiring.any() else None
-        stages.append(Stage(members, ins, outs, loop and next(filter(loop.is_same, known), loop)))
+    for group, ins, outs, is_loop in _groups((A != 0).tobytes(), tuple(part.shape for part in parts)):
+        own = tuple(parts[k] for k in group)
+        stages.append(Stage(own, ins, outs, _loop_of(own, A[ins[:, None], outs], known) if is_loop else None))
     return stages
 
 

@@ -42,7 +42,8 @@ if TYPE_CHECKING:
 
 RESPONSE_RTOL = 1e-8  # on the bound for an entry's rounding error, beyond which ball arithmetic takes over
 SERIES_RTOL = 1e-7  # the same, on the circle from which a series is read
-VANISHED_RTOL = 1e-11  # the same at s = 0, relative to an entry's usual size
+# The same at s = 0, relative to an entry's usual size: a tenth of the least steady error that counts as one.
+VANISHED_RTOL = 1e-10
 NUDGED_POINTS = 4
 TYPICAL_POINTS = 24
 REACH = 0.05  # a series about a pole is read on a circle of this share of the distance to the next root
@@ -312,15 +313,11 @@ class System(Operators["PlainLike", "System"], ABC):
     def _enclose(self, s: np.ndarray, rtol: float = RESPONSE_RTOL) -> Enclosure:
         """Return values at these points: in floats where those are accurate, and elsewhere in ball arithmetic."""
         with np.errstate(all="ignore"):
-            value, error = self._in_floats(s)
-        size = np.abs(value)
-        if (error <= rtol * size).all() and np.isfinite(size).all():
-            return Enclosure(value, error)
-        accurate = np.isfinite(size) & (error <= rtol * np.maximum(size, self._typical_sizes))
-        for k in np.flatnonzero(~accurate.all(axis=(1, 2))):
-            value[k] = self._precisely(complex(s[k]))
-            error[k] = EPS * np.abs(value[k])
-        return Enclosure(value, error)
+            found = self._in_floats(s)
+        for k in found.inaccurate(rtol) and found.inaccurate(rtol, self._typical_sizes):
+            found.value[k] = self._precisely(complex(s[k]))
+            found.error[k] = EPS * np.abs(found.value[k])
+        return found
 
     def _at(self, s: np.ndarray) -> np.ndarray:
         return self._enclose(s).value
@@ -414,20 +411,24 @@ class System(Operators["PlainLike", "System"], ABC):
         value, error = self._axis_series[pole].enclose(1j * omega)
         return Enclosure(np.where(np.isfinite(self._axis_limits[pole]), value, np.inf), error)
 
-    def _on_axis(self, omega: np.ndarray) -> Enclosure:
-        """Return values at s = jω, shaped (frequencies, outputs, inputs), with the limits at 0, at ∞ and on poles."""
-        limits: list[tuple[np.ndarray, Enclosure]] = []
-        if (omega == 0).any():
+    def _limits(self, omega: np.ndarray) -> list[tuple[np.ndarray, Enclosure]]:
+        """Return which of these frequencies cannot simply be evaluated, and the response there."""
+        limits = []
+        if np.count_nonzero(omega) < len(omega):
             limits.append((omega == 0, _as_exact(self._at_origin.limit.real)))
-        if np.isinf(omega).any():
-            limits.append((np.isinf(omega), _as_exact(self._at_infinity.limit)))
+        if np.count_nonzero(at_infinity := omega == np.inf):
+            limits.append((at_infinity, _as_exact(self._at_infinity.limit)))
         for pole in self._axis_poles.tolist():
             if (near := np.abs(omega - pole) <= SAME_POLE * pole).any():
                 near &= np.abs(omega - pole) <= self._axis_series[pole].radius / 2
                 limits.append((near, self._beside_pole(pole, omega[near])))
-        if not limits:
+        return limits
+
+    def _on_axis(self, omega: np.ndarray) -> Enclosure:
+        """Return values at s = jω, shaped (frequencies, outputs, inputs), with the limits at 0, at ∞ and on poles."""
+        if not (limits := self._limits(omega)):
             return self._enclose(1j * omega)
-        value, error = np.zeros((len(omega), *self.shape), complex), np.zeros((len(omega), *self.shape))
+        value, error = np.empty((len(omega), *self.shape), complex), np.empty((len(omega), *self.shape))
         plain = ~np.logical_or.reduce([where for where, _ in limits])
         if plain.any():
             value[plain], error[plain] = self._enclose(1j * omega[plain])

@@ -14,6 +14,7 @@ from robust.analysis.peak import QUICK_EFFORT, Effort, Peak, find_peak
 from robust.analysis.step_errors import StepResponse
 from robust.controllers.blocks import Parameters
 from robust.models.diagram import Feed
+from robust.models.network import Network
 from robust.models.operands import Operand, wired
 from robust.models.parts.transfer_matrix import TransferMatrix
 from robust.models.system import System
@@ -199,6 +200,10 @@ class Operability:
         loop = open_loop(late, [], Performance(TransferMatrix(np.eye(late.shape[0]))), self.family.measured())
         return stability_of(loop.closed(self.loops.controller).nominal).stable
 
+    @cached_property
+    def _limited(self) -> Network:
+        return self.family.limited(self.parameters)
+
     def _failed_loop(self, plant: System, loads: Feed, held: str | None, frozen: Names) -> System:
         """Return the loop with one input held, or one reading frozen. The plant may have disturbances too."""
         sensors, inputs = self.sensors, self.sensors.study.inputs
@@ -211,11 +216,11 @@ class Operability:
         if working and held and self.family.feedback.unwinds:
             count = plant.shape[0]
             to_sensed, _, to_applied = np.split(np.eye(2 * count + len(inputs)), [count, 2 * count], axis=1)
-            parts["K"] = self.family.limited(self.parameters), {"G": to_sensed, "K": to_applied @ moved}
+            parts["K"] = self._limited, {"G": to_sensed, "K": to_applied @ moved}
             parts["G"][1]["K"] = to_plant @ moved
         elif working:
-            measured = self.family.measured(frozen)[:, : plant.shape[0]]
-            parts["K"] = self.loops.controller[working, :], {"G": measured}
+            K, measured = self.loops.controller, self.family.measured(frozen)[:, : plant.shape[0]]
+            parts["K"] = (K if held is None else K[working, :]), {"G": measured}
             parts["G"][1]["K"] = to_plant @ moved[:, working]
         names = [f"load[{k}]" for k in range(loads["load"].shape[1])]
         return wired(parts, {"load": names}, [(sensors.plant.outputs, {"G": 1.0})])
@@ -223,7 +228,8 @@ class Operability:
     def _stability(self, held: str | None, frozen: Names) -> Stability:
         plant = self.sensors.plant
         try:
-            return self._failed_loop(plant, {"load": np.eye(plant.shape[1])}, held, frozen).stability()
+            failed = self._failed_loop(plant, {"load": np.eye(plant.shape[1])}, held, frozen)
+            return self.loops.sharing(failed).stability()
         except RobustError as error:  # ill-posed
             return unstable(str(error))
 

@@ -176,6 +176,12 @@ class ClosedLoops:
         effort = self.main.effort if has_uncertainty(open_loop) else QUICK_EFFORT
         return ClosedLoop(closed, effort, as_stable_as=other)
 
+    def sharing(self, system: System) -> Network:
+        """Return another wiring of some of the same parts, which shares what has been found of them."""
+        network = Network(system._diagram, tuple(self._known))
+        self._known.extend(loop for loop in network._loops if loop not in self._known)
+        return network
+
     def _nominal(self, open_loop: Interconnection) -> System:
         """Return it closed, with the parameters at their nominal values, and without making its LFT."""
         return self.close(open_loop).interconnection.nominal

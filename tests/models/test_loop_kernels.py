@@ -48,7 +48,9 @@ def test_the_delayed_gain_bounds_the_loop_at_any_phases(seed, delays):
     loop, rng = random_loop(seed, delays), np.random.default_rng(seed)
     gain = DelayedGain(loop, 0.0)
     for omega, radius, phase in zip(OMEGA, gain.radius(OMEGA), gain.phase(OMEGA), strict=True):
-        W = np.linalg.solve(np.eye(6) - loop.wiring @ gains(loop.undelayed.parts, omega), loop.wiring)
+        W = np.linalg.solve(
+            np.eye(6) - loop.wiring @ gains(loop.without_delays_over(0.0).parts, omega), loop.wiring
+        )
         each = [gains([part._coefficient_of_delay(x) for part in loop.parts], omega) for x in loop.delays]
         for turns in np.exp(2j * np.pi * rng.random((5, len(each)))):
             through = np.abs(np.linalg.eigvals(W @ np.tensordot(turns, each, 1))).max()

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import zip_longest
 from typing import NamedTuple
 
 import numpy as np
@@ -61,6 +62,11 @@ class Term:
         """Return each irreducible factor of the reduced denominator: its coefficients, rising, and multiplicity."""
         found = factors_of(self.reduced.den) if len(self.den) > 1 else []
         return [(tuple(map(int, factor.coeffs())), order) for factor, order in found]
+
+    @cached_property
+    def by_powers(self) -> list[float]:
+        """The numerator's and the denominator's coefficient of each power in turn, from the lowest up."""
+        return [x for pair in zip_longest(self.num[::-1], self.den[::-1], fillvalue=0.0) for x in pair]
 
     @cached_property
     def undelayed(self) -> "Term":

@@ -24,7 +24,7 @@ class Bundle:
             self._spans[id(part)] = slice(start, start + rows * cols)
             start += rows * cols
         self._table = TermTable(terms, (1, start), any(part.dt for part in parts))
-        self._all_by_terms = all(part._evaluated_by_terms for part in parts)
+        self._others = [part for part in self.parts if not part._evaluated_by_terms]
 
     def entries(self, parts: Sequence[Part], outputs: Sequence[int]) -> list[tuple[int, int, int]]:
         """Return the output, input and position of each entry that may not be zero, for these parts side by side."""
@@ -42,15 +42,13 @@ class Bundle:
         return found
 
     def __call__(self, s: np.ndarray) -> Enclosure:
-        value, error = (stack[:, 0] for stack in self._table.in_floats(s))
-        with np.errstate(all="ignore"):
-            accurate = error - PART_RTOL * np.abs(value) <= 0
-        if self._all_by_terms and accurate.all():
-            return Enclosure(value, error)
-        for part in self.parts:
+        value, error = self._table.in_floats(s)
+        found = Enclosure(value[:, 0], error[:, 0])
+        has_doubts = bool(found.inaccurate(PART_RTOL))
+        for part in self.parts if has_doubts else self._others:
             span = self._spans[id(part)]
-            if not (part._evaluated_by_terms and accurate[:, span].all()):
-                size = len(s), span.stop - span.start
-                found = part._enclose(s, PART_RTOL if part._is_quick_in_balls else RESPONSE_RTOL)
-                value[:, span], error[:, span] = (stack.reshape(size) for stack in found)
-        return Enclosure(value, error)
+            own = Enclosure(found.value[:, span], found.error[:, span])
+            if not part._evaluated_by_terms or own.inaccurate(PART_RTOL):
+                value, error = part._enclose(s, PART_RTOL if part._is_quick_in_balls else RESPONSE_RTOL)
+                own.value[:], own.error[:] = value.reshape(own.value.shape), error.reshape(own.value.shape)
+        return found

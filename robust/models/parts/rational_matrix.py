@@ -8,6 +8,7 @@ import numpy as np
 from flint import acb, acb_mat, fmpq, fmpq_poly, fmpz_poly
 
 from robust._support.errors import RobustError
+from robust._support.kept import kept
 from robust.models.exact import integrators
 from robust.models.exact import pole_multiplicity as sharing
 from robust.models.exact.roots import factors_of, roots_of
@@ -104,7 +105,7 @@ class RationalMatrix(Part):
     def _in_balls(self, s: acb) -> acb_mat:
         return self._table.in_balls(s)
 
-    @property
+    @cached_property
     def proper(self) -> bool:
         allowance = 0 if self.dt is None else 1  # a sample's delay is a pole
         return all(len(term.num) <= len(term.den) + allowance * term.delay for _, _, term in self.terms)
@@ -128,8 +129,10 @@ class RationalMatrix(Part):
         return sorted({term.delay for _, _, term in self.terms if term.delay and self.dt is None})
 
     def _without_delays_over(self, delay: float) -> Part:
-        if not self.delays or self.delays[-1] <= delay:
-            return self
+        return self if not self.delays or self.delays[-1] <= delay else self._shortened(delay)
+
+    @kept
+    def _shortened(self, delay: float) -> Part:
         return self._mapped(lambda term: (term,) if term.delay <= delay else ())
 
     def _coefficient_of_delay(self, delay: float) -> Part:

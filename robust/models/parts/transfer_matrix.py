@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any
 
@@ -69,13 +69,19 @@ def _within_floats(entry: Element) -> Element:
     return entry
 
 
+@lru_cache(maxsize=256)
+def _constant(value: float) -> Element:
+    """Return the entry for a number. Nearly all of a wiring's are 0 or 1."""
+    return _checked(value)
+
+
 def entry_of(entry: Any) -> Element:
     if isinstance(entry, str):
         return parse(entry)
-    if isinstance(entry, Real):
-        return _checked(float(entry))
     if isinstance(entry, tuple) and all(isinstance(term, Term) for term in entry):
-        return _within_floats(entry)
+        return entry and _within_floats(entry)
+    if isinstance(entry, float | Real):
+        return _constant(float(entry))
     if isinstance(entry, TransferMatrix) or is_control(entry, "TransferFunction", "StateSpace"):
         matrix = TransferMatrix(entry)
         if matrix.shape == (1, 1):
@@ -308,7 +314,7 @@ class TransferMatrix(RationalMatrix):
             return None
         return None if near_or_beyond_axis(states._poles, states._integrator_error).any() else states
 
-    @property
+    @cached_property
     def proper(self) -> bool:
         return self.states is not None or super().proper
 

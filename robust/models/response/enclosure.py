@@ -1,5 +1,6 @@
 """Values with bounds on their rounding errors."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +16,20 @@ class Enclosure(NamedTuple):
 
     value: np.ndarray
     error: np.ndarray
+
+    def inaccurate(self, rtol: float, least_sizes: np.ndarray | None = None) -> list[int]:
+        """Return the points at which an entry is not finite, or its error is over this share of its size.
+
+        A size counts as at least that entry of `least_sizes`.
+        """
+        from robust.models.response.kernels.accuracy import mark_inaccurate
+
+        shape = len(self.value), math.prod(self.value.shape[1:])
+        value = np.ascontiguousarray(self.value, complex).reshape(shape)
+        error = np.ascontiguousarray(self.error, float).reshape(shape)
+        least = np.zeros(shape[1]) if least_sizes is None else least_sizes.flatten()
+        marks = np.empty(len(value), bool)
+        return marks.nonzero()[0].tolist() if mark_inaccurate(value, error, rtol, least, marks) else []
 
 
 class Asymptote(NamedTuple):

@@ -43,7 +43,7 @@ def log_grid(low: float, high: float, per_decade: int = PER_DECADE) -> np.ndarra
 
 def distinct(*grids: np.ndarray) -> np.ndarray:
     """Return the sorted union, less any point that only rounding tells from the one before."""
-    omega = np.unique(np.concatenate(grids))
+    omega = np.sort(np.concatenate(grids))
     return omega[np.concatenate([[True], omega[1:] > omega[:-1] * (1 + SAME_FREQUENCY)])]
 
 

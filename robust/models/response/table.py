@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import zip_longest
 
 import numpy as np
 from flint import acb, acb_mat, acb_poly, ctx
@@ -37,13 +36,13 @@ class TermTable:
     @cached_property
     def _packed(self) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
         """Return the terms in the arrays that the kernel takes."""
-        rows: list[tuple[float, float]] = []
+        rows: list[float] = []
         starts, longest = [0], 1
         for _, _, given in self.terms:
-            term = _in_w(given) if self.discrete else given
-            rows += zip_longest(term.num[::-1], term.den[::-1], fillvalue=0.0)
-            longest = max(longest, len(rows) - starts[-1])
-            starts.append(len(rows))
+            own = (_in_w(given) if self.discrete else given).by_powers
+            rows += own
+            longest = max(longest, len(own) // 2)
+            starts.append(len(rows) // 2)
         delays: dict[float, int] = {}
         delay_of = [delays.setdefault(term.delay, len(delays)) for _, _, term in self.terms]
         return (

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from robust._support.errors import RobustError
-from robust.models.parts.part import LIGHT_DAMPING, grid_of
+from robust.models.parts.part import LIGHT_DAMPING
 from robust.models.realization import ILL_POSED
 from robust.models.response.asymptotes import asymptote
 from robust.models.response.grid import OUTER, RIPPLE_STEP, distinct, log_grid
@@ -64,7 +64,7 @@ class _Verdict(Exception):
 
 
 def _changes(logs: np.ndarray) -> np.ndarray:
-    steps = np.diff(logs)
+    steps = logs[1:] - logs[:-1]
     return steps.real + 1j * ((steps.imag + np.pi) % (2 * np.pi) - np.pi)
 
 
@@ -72,9 +72,10 @@ def resolved_turns(
     logarithm: Callable[[np.ndarray], np.ndarray], omega: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return frequencies between which a function changes little, and its phase's turns: NaN where it jumps."""
-    logs = logarithm(omega)
+    changes = _changes(logs := logarithm(omega))
     for _ in range(MAX_HALVINGS):
-        coarse = ~(np.abs(_changes(logs)) < LARGEST_CHANGE)
+        if not (coarse := ~(np.abs(changes) < LARGEST_CHANGE)).any():
+            return omega, changes.imag
         # Two zeros in one interval turn the phase by 2π, which shows only in the neighbours' magnitudes.
         coarse = np.convolve(coarse, [1, 1, 1])[1:-1] > 0
         at = np.flatnonzero(coarse & (np.diff(omega) > NARROWEST * omega[1:]))
@@ -82,7 +83,7 @@ def resolved_turns(
             break
         middles = (omega[at] + omega[at + 1]) / 2
         omega, logs = np.insert(omega, at + 1, middles), np.insert(logs, at + 1, logarithm(middles))
-    changes = _changes(logs)
+        changes = _changes(logs)
     return omega, np.where(np.abs(changes) < LARGEST_CHANGE, changes.imag, np.nan)
 
 
@@ -93,9 +94,9 @@ class Characteristic:
     loop: Loop
     integrators: int = 0  # poles of the loop at the origin, which are divided out
 
-    @cached_property
+    @property
     def grid(self) -> np.ndarray:
-        return grid_of(self.loop.parts)
+        return self.loop.members.grid
 
     @cached_property
     def rate(self) -> float:
@@ -103,7 +104,12 @@ class Characteristic:
 
     @cached_property
     def poles(self) -> np.ndarray:
-        return self.loop.open_poles[np.isfinite(self.loop.open_poles)]
+        return self.loop.members.open_poles[np.isfinite(self.loop.members.open_poles)]
+
+    @cached_property
+    def _mirrors(self) -> np.ndarray:
+        """The a that goes with each pole."""
+        return np.where(np.abs(self.poles) <= self.loop.integrator_error, self.rate, np.abs(self.poles))
 
     @cached_property
     def undamped(self) -> np.ndarray:
@@ -114,9 +120,9 @@ class Characteristic:
     def growth(self) -> int:
         """The power of s with which the determinant grows at infinity, in a loop with no pole there."""
         if self.loop.discrete:
-            return len(self.loop.open_poles) - len(self.poles)
+            return len(self.loop.members.open_poles) - len(self.poles)
         undelayed = self.loop.without_delays_over(0.0)
-        if all(part.proper for part in undelayed.parts):
+        if undelayed.members.proper:
             with np.errstate(all="ignore"):
                 T = undelayed.difference(np.array([complex(0, np.inf)]))[0]
             if np.abs(np.linalg.eigvals(T)).min() > FLAT:
@@ -135,11 +141,13 @@ class Characteristic:
     def log(self, s: np.ndarray, loop: Loop | None = None) -> np.ndarray:
         for omega in self.undamped:
             s = np.where(np.abs(s - 1j * omega) < DODGE * omega, 1j * omega * (1 + 2 * DODGE), s)
-        mirrors = np.where(np.abs(self.poles) <= self.loop.integrator_error, self.rate, np.abs(self.poles))
+        logs = (loop or self.loop).log_determinant(s)
         with np.errstate(all="ignore"):
-            factors = np.log((s[:, None] - self.poles) / (s[:, None] + mirrors)).sum(axis=1)
-            factors -= self.integrators * np.log(s / (s + self.rate)) if self.integrators else 0
-        return (loop or self.loop).log_determinant(s) + factors - self.growth * np.log(1 + s / self.rate)
+            if len(self.poles):
+                logs += np.log((s[:, None] - self.poles) / (s[:, None] + self._mirrors)).sum(axis=1)
+            if self.integrators:
+                logs -= self.integrators * np.log(s / (s + self.rate))
+        return logs - self.growth * np.log(1 + s / self.rate) if self.growth else logs
 
 
 class _Count:
@@ -163,8 +171,9 @@ class _Count:
         finer, turns = resolved_turns(lambda at: self.chi.log(1j * at, loop), omega)
         if len(finer) > 2 * MAX_POINTS:
             raise _Verdict(UNCOUNTED)
-        self.resolving_grid.append(np.setdiff1d(finer, omega))
-        self._reach_below_pairs(finer, np.nan_to_num(turns))
+        if len(finer) > len(omega):
+            self.resolving_grid.append(np.setdiff1d(finer, omega))
+        self._reach_below_pairs(finer, np.where(np.isnan(turns), 0, turns))
         return finer, turns
 
     def _reach_below_pairs(self, omega: np.ndarray, turns: np.ndarray) -> None:
@@ -197,7 +206,7 @@ class _Count:
 
     def _gain_at_infinity(self, gain: DelayedGain, grid: np.ndarray) -> float:
         far = grid[-1] * 10**FAR_DECADES
-        if all(part.proper for part in self.loop.parts):
+        if self.loop.members.proper:
             far = far[:2]
         radius = float(gain.radius(far).max())
         if not radius < 1 - NARROWEST:
@@ -227,23 +236,20 @@ class _Count:
         lowest = max(2 * self.chi.undamped.max(initial=0), grid[0])
         omega = self._grid_up_to(top, gain.kept, grid)
 
-        def quiet_stretch(omega: np.ndarray, loud: np.ndarray) -> int:
-            return min(1 + np.flatnonzero(loud | (omega <= lowest)).max(initial=0), len(omega) - 1)
+        def first_above(omega: np.ndarray, loud: float) -> int:
+            return min(max(int(omega.searchsorted(max(loud, lowest), "right")), 1), len(omega) - 1)
 
-        omega = omega[quiet_stretch(omega, ~gain.below(omega, level)) :]
-        if len(omega) == 1:
+        known = omega[first_above(omega, gain.last_reaching(omega, level)) :]
+        if len(known) == 1:
             return top, 0.0
-        known = omega
-        omega, turns = self._resolved(gain.kept, omega)
-        loud, new = np.append(np.isnan(turns), False), ~np.isin(omega, known)
+        omega, turns = self._resolved(gain.kept, known)
+        loud = omega[:-1][np.isnan(turns)].max(initial=0)
         if level > MILD:
             self.sharp_ripple = True
-            loud_tops = self._with_tops(gain, omega)
-            loud_tops = loud_tops[~gain.below(loud_tops, level)]
-            loud |= omega <= loud_tops.max(initial=0)
-        elif new.any():
-            loud[new] |= ~gain.below(omega[new], level)
-        first = quiet_stretch(omega, loud) if loud.any() else 0
+            loud = max(loud, gain.last_reaching(self._with_tops(gain, omega), level))
+        elif len(omega) > len(known):
+            loud = max(loud, gain.last_reaching(np.setdiff1d(omega, known), level))
+        first = first_above(omega, loud) if loud else 0
         at_start, at_top = gain.phase(omega[[first, -1]])
         # The arc that closes the contour is quiet too, and unwinds what the delays added at its start.
         added = at_top if gain.kept.delay else 0.0
@@ -254,11 +260,11 @@ class _Count:
         gain = DelayedGain(self.loop, 0.0)
         at_infinity = self._gain_at_infinity(gain, grid)
         level = MILD
-        loudest = grid[~gain.below(grid, MILD)].max(initial=0) if at_infinity < MILD else np.inf
+        loudest = gain.last_reaching(grid, MILD) if at_infinity < MILD else np.inf
         if self._ripple_points(self.loop.delay, loudest) > FEW_POINTS or loudest == grid[-1]:
             level = 1 - (1 - at_infinity) * CLOSEST
         for _ in range(MAX_WALKS):
-            if level == MILD or gain.below(grid[-1:], level).all():
+            if level == MILD or not gain.last_reaching(grid[-1:], level):
                 break
             grid = distinct(grid, log_grid(grid[-1], grid[-1] * 10.0**DECADES))
         top, turn = self._turn_in_band(gain, level, grid, grid[-1])

@@ -54,9 +54,11 @@ def _data_ends_before_crossover(loop: Loop) -> bool:
 
 
 def _has_small_polynomial(loop: Loop) -> bool:
+    if loop.delay:
+        return False
     states = np.concatenate([part._poles for part in loop.parts])
     samples = int(np.sum(states == -1)) if loop.discrete else 0
-    return not loop.delay and len(states) - samples <= EXACT_ORDER and samples <= EXACT_SAMPLES
+    return len(states) - samples <= EXACT_ORDER and samples <= EXACT_SAMPLES
 
 
 def _count_by_roots(loop: Loop) -> PoleCount:

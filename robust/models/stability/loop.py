@@ -1,6 +1,5 @@
 """One feedback loop: parts P whose inputs are a constant matrix A times their outputs."""
 
-import operator
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,14 +9,15 @@ import numpy as np
 from flint import acb, acb_mat, fmpq_poly
 
 from robust._support.errors import RobustError
+from robust._support.kept import kept
 from robust.models.diagram import Diagram
-from robust.models.exact.rationals import EPS, balls, lcm, rational, rational_matrix, to_full_accuracy
+from robust.models.exact.rationals import balls, lcm, rational, rational_matrix, to_full_accuracy
 from robust.models.exact.roots import roots_of
-from robust.models.parts.bundle import Bundle
-from robust.models.parts.part import Part, near_or_beyond_axis
+from robust.models.parts.part import Part
 from robust.models.parts.transfer_matrix import states_of
 from robust.models.realization import ILL_POSED, appended
 from robust.models.response.enclosure import Enclosure
+from robust.models.stability.members import Members
 from robust.models.verdict import Stability
 
 DETERMINANT_RTOL = 1e-3  # only its phase is followed
@@ -103,10 +103,10 @@ def determinant(rows: list[list[fmpq_poly]]) -> fmpq_poly:
     return previous
 
 
-@dataclass(frozen=True, eq=False)
 class Loop:
-    parts: tuple[Part, ...]
-    wiring: np.ndarray
+    def __init__(self, parts: tuple[Part, ...] | Members, wiring: np.ndarray) -> None:
+        self.members = parts if isinstance(parts, Members) else Members(parts)
+        self.parts, self.wiring = self.members.parts, wiring
 
     @property
     def discrete(self) -> bool:
@@ -125,77 +125,52 @@ class Loop:
             self.parts, self.wiring, np.zeros((inputs, 0)), np.zeros((0, outputs)), np.zeros((0, 0)), (), ()
         )
 
-    @cached_property
+    @property
     def delay(self) -> float:
-        return sum(part.delay for part in self.parts)
+        return self.members.delay
 
-    @cached_property
+    @property
     def delays(self) -> list[float]:
-        return sorted({delay for part in self.parts for delay in part.delays})
+        return self.members.delays
 
-    @cached_property
+    @property
     def integrator_error(self) -> float:
-        """How far rounding could have moved an inexact integrator, even if by chance it has moved it less."""
-        errors = [0.0]
-        for part in self.parts:
-            if part._integrator_error:
-                errors += [part._integrator_error, EPS * np.abs(part._poles[np.isfinite(part._poles)]).max()]
-        return float(max(errors))
-
-    @cached_property
-    def open_poles(self) -> np.ndarray:
-        """The parts' poles near or beyond the axis."""
-        return np.concatenate(
-            [part._poles[near_or_beyond_axis(part._poles, part._integrator_error)] for part in self.parts]
-        )
+        return self.members.integrator_error
 
     def is_same(self, other: "Loop") -> bool:
         """Return whether it has the very same parts, wired alike."""
-        same_parts = len(self.parts) == len(other.parts) and all(map(operator.is_, self.parts, other.parts))
-        return same_parts and np.array_equal(self.wiring, other.wiring)
+        return self.members.are(other.parts) and np.array_equal(self.wiring, other.wiring)
 
     def without_delays_over(self, delay: float) -> "Loop":
-        return (
-            self.undelayed
-            if delay == 0
-            else Loop(tuple(part._without_delays_over(delay) for part in self.parts), self.wiring)
-        )
+        return self._shortened(delay) if self.delay else self
 
-    @cached_property
-    def undelayed(self) -> "Loop":
-        return (
-            Loop(tuple(part._without_delays_over(0.0) for part in self.parts), self.wiring)
-            if self.delay
-            else self
-        )
-
-    @cached_property
-    def _bundle(self) -> Bundle:
-        return Bundle(self.parts)
+    @kept
+    def _shortened(self, delay: float) -> "Loop":
+        loop = Loop(self.members.without_delays_over(delay), self.wiring)
+        loop.signals = self.signals
+        return loop
 
     @cached_property
     def signals(self) -> Signals:
         return Signals.of(self.wiring)
 
     @cached_property
-    def _entries(self) -> np.ndarray:
-        entries = self._bundle.entries(self.parts, range(self.wiring.shape[1]))
-        return np.array(entries, np.int64).reshape(-1, 3)
-
-    @cached_property
     def entries_by_signal(self) -> np.ndarray:
         """The output, the signal and the position in `gains` of each entry that a signal feeds."""
-        entries = self._entries.copy()
+        entries = self.members.entries.copy()
         entries[:, 1] = self.signals.of_inputs[entries[:, 1]]
         return entries[entries[:, 1] != UNFED]
 
     def gains(self, s: np.ndarray) -> Enclosure:
         """Return the parts' entries, in one row for each point."""
-        return self._bundle(s)
+        return self.members.bundle(s)
 
     def difference(self, s: np.ndarray) -> np.ndarray:
         """Return I − A P."""
-        P, (outputs, inputs, positions) = np.zeros((len(s), *self.wiring.T.shape), complex), self._entries.T
+        P, (outputs, inputs, positions) = (
+            np.zeros((len(s), *self.wiring.T.shape), complex),
+            self.members.entries.T,
+        )
         P[:, outputs, inputs] = self.gains(s).value[:, positions]
         return np.eye(len(self.wiring)) - self.wiring @ P
 
@@ -223,7 +198,7 @@ class Loop:
             return np.concatenate([self.log_determinant(s[k : k + CHUNK]) for k in range(0, len(s), CHUNK)])
         logs, doubt = np.zeros(len(s), complex), np.empty(len(s))
         log_determinants(*self.gains(s), self.entries_by_signal, self.signals.wiring, logs, doubt)
-        for k in np.flatnonzero(~((doubt < DETERMINANT_RTOL) & np.isfinite(logs))):
+        for k in (~((doubt < DETERMINANT_RTOL) & np.isfinite(logs))).nonzero()[0]:
             logs[k] = self._precise_log_determinant(complex(s[k]))
         return logs
 

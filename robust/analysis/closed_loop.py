@@ -12,7 +12,7 @@ from robust.analysis.case import Case, case_of
 from robust.analysis.interconnection import Interconnection
 from robust.analysis.peak import FULL_EFFORT, SLACK, Effort, Peak, find_gain_peak, find_peak, response_of
 from robust.analysis.perturbation import worst_delta
-from robust.analysis.sweep import sweep_at
+from robust.analysis.sweep import bound_above, sweep_at
 from robust.models.network import Network
 from robust.models.system import System
 from robust.models.verdict import Rigor, Stability, undecided, worst_of
@@ -28,7 +28,7 @@ MuProblem = tuple[ScaledResponse, Structure]
 
 ILL_POSED_LEVEL = 1 + 1e-9  # the ends of the ranges count, whichever way they are rounded
 CLEARLY_BEFORE = 1 - 1e-4  # of the level at which a system is ill-posed: a margin that has another cause
-CLEARLY_OVER_ONE = 1.01  # a worst-case gain with which μ is over 1 too, and so no bound on it
+CLEARLY_ABOVE = 1.01  # the ratio of two bounds that no tolerance or slack explains
 SLOWEST_GAIN = 10.0  # times the grid's lowest frequency: below, a worst-case gain no longer changes
 _SURPLUS_STATE = undecided("its LFT has a state that does not decay, which the nominal system lacks")
 _CANCELS_BY_CHANCE = undecided(
@@ -207,19 +207,19 @@ class ClosedLoop:
 
     @cached_property
     def _sampled_gain(self) -> Peak:
-        """The worst-case gain's own search, which starts from where the other searches went."""
-        peaks = list(filter(None, (self.robust_stability(), self.nominal_performance())))
-        # Their searches leave swarms of points on a real μ's noise, so with ranges this one starts afresh.
-        is_resolved = not self.channels and self.as_stable_as is None
-        if is_resolved:
-            peaks.append(self.robust_performance())
-            grid = np.unique(np.concatenate([peak.sweep.omega for peak in peaks if peak.sweep]))
-        else:
-            grid = np.union1d(self.model.for_blocks(self.structure).grid, [peak.omega for peak in peaks])
+        """The worst-case gain's own search, which also looks where μ RS and the nominal performance peak."""
+        peaks = filter(None, (self.robust_stability(), self.nominal_performance()))
+        grid = np.union1d(self.model.for_blocks(self.structure).grid, [peak.omega for peak in peaks])
         grid = grid[(grid == 0) | (grid >= SLOWEST_GAIN * self.model.grid[1])]
-        return find_gain_peak(
-            self.model, self.affordable, grid, self.effort.method, is_resolved, self.effort.peak_only
-        )
+        return find_gain_peak(self.model, self.affordable, grid, self.effort.method, self.effort.peak_only)
+
+    def _mu_reaches(self, gain: Peak) -> bool:
+        """Return whether μ RP is clearly above this gain already at its frequency, and so is no better bound on it."""
+        if gain.claim is None or self.affordable.cut or gain.upper == 0:
+            return False
+        N = gain.claim.model.response(np.array([gain.omega]))
+        mu = bound_above(N, self.affordable, self.effort.method, self.effort.rtol, dual=False).value[0]
+        return bool(mu > CLEARLY_ABOVE * gain.upper)
 
     @kept
     def worst_case_gain(self, rigor: Rigor) -> Peak:
@@ -228,7 +228,8 @@ class ClosedLoop:
             return self.nominal_performance(rigor)
         if (stability := self.robust_stability(rigor)) and stability.upper >= 1:
             return replace(stability, upper=np.inf)
-        if (gain := self._sampled_gain).upper > CLEARLY_OVER_ONE:
+        # With a gain over 1, μ is over 1 too, and so no bound on it.
+        if (gain := self._sampled_gain).upper > CLEARLY_ABOVE or self._mu_reaches(gain):
             return gain.certified() if rigor == Rigor.CERTIFIED else gain
         mu = self.robust_performance(rigor)
         # A μ below 1 bounds the worst-case gain too. If it is as tight, no second proof is needed.

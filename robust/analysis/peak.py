@@ -50,8 +50,7 @@ ROUGH_RTOL = 1e-2  # of a search that only shows a better one where to start
 # Of that search: so many of its highest frequencies, and these sizes of the parameters times its peak.
 CUT_STARTS, CUT_RADII = 4, np.array([1.0, 1.3, 2.0, 4.0])
 HURRIED_RTOL = 2e-5  # of a worst-case gain for a tuner or a study, of which four digits are printed
-# For a worst-case gain on a grid that other searches have resolved.
-RESOLVED_FLOOR, RESOLVED_RTOL = 0.85, 1e-4
+SOLVER_NOISE = 0.25  # of its tolerance: differences between bounds that such a search does not follow
 
 
 @dataclass(frozen=True)
@@ -194,15 +193,14 @@ class _Search:
         return bounds.value.copy()
 
     def sweep(self) -> Sweep:
-        count, structure = len(self.samples.omega), self.structure
-        M, upper = (
-            np.empty((count, *structure.shape), complex),
-            UpperBounds.blank(structure, count, self.effort.lower),
+        omega, M, bounds = zip(*self.pieces, strict=True)
+        # The last result for each frequency, since one that only showed the peak's rough height is found again.
+        every = np.concatenate(omega)
+        order = every.argsort(kind="stable")
+        at = order[every[order].searchsorted(self.samples.omega, "right") - 1]
+        return Sweep(
+            self.samples.omega, np.concatenate(M)[at], UpperBounds.joined(bounds)[at], np.zeros(len(at)), None
         )
-        for omega, responses, bounds in self.pieces:
-            at = np.searchsorted(self.samples.omega, omega)
-            M[at], upper[at] = responses, bounds
-        return Sweep(self.samples.omega, M, upper, np.zeros(count), None)
 
     def finish(self, settled: bool, proof: Proof, endless: bool) -> Peak:
         sweep = self.sweep()
@@ -317,7 +315,8 @@ def _searched(claim: Claim, effort: Effort, tail: np.ndarray, spikes: Spikes) ->
                 bound_above(model.response(at), structure, effort.method, effort.rtol, False, enough).value
             )
         )
-    grid = np.union1d(model.grid, [*spikes, *(far if exceeding is None else ())])
+    further = [*spikes, *(far if exceeding is None else ())]
+    grid = np.union1d(model.grid, further) if further else model.grid
     search.samples, settled = search_peak(
         above_floor(search.bound, floor), grid, model.delay, effort.rtol, search.unconverged, exceeding
     )
@@ -393,30 +392,28 @@ def find_gain_peak(
     structure: Structure,
     grid: np.ndarray,
     method: str = "fast",
-    resolved: bool = False,
     is_hurried: bool = False,
     cuts: bool = True,
 ) -> Peak:
-    """Return the sampled peak of the last block's worst-case gain. A `resolved` grid already follows the ripple."""
+    """Return the sampled peak of the last block's worst-case gain."""
     model = model.for_blocks(structure)
-    fraction, rtol = (RESOLVED_FLOOR, RESOLVED_RTOL) if resolved else (FLOOR, FULL_EFFORT.rtol)
-    if is_hurried and not resolved:
-        fraction, rtol = _floor_for(structure), HURRIED_RTOL
+    fraction, rtol = (_floor_for(structure), HURRIED_RTOL) if is_hurried else (FLOOR, FULL_EFFORT.rtol)
+    # The iteration converges quadratically, so its last step overstates the error left.
+    solver_rtol = 10 * rtol
 
     def bound(omega: np.ndarray, enough: float) -> np.ndarray:
-        # The iteration converges quadratically, so its last step overstates the error left.
-        return skewed_upper(model.response(omega), structure, 10 * rtol, enough, method, enough / fraction)[0]
+        return skewed_upper(model.response(omega), structure, solver_rtol, enough, method, enough / fraction)[0]
 
     effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol), peak_only=is_hurried)
     claim = Claim(model, structure, skewed=True)
     if structure.cut and cuts:
         return _gain_at_worst_point(claim, grid, effort)
-    measure = above_floor(bound, 0.0 if model.sharp_ripple and not resolved else fraction)
+    measure = above_floor(bound, 0.0 if model.sharp_ripple else fraction)
     samples, settled = search_peak(
         measure,
         grid,
-        0 if resolved else model.delay,
-        rtol,
+        model.delay,
+        SOLVER_NOISE * solver_rtol if is_hurried else rtol,
         exceeding=by_early_stops(bound) if is_hurried and structure.has_real else None,
     )
     return _with_unseen(

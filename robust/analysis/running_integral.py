@@ -6,7 +6,7 @@ F(t) = (2/π) ∫ Re E · sin(ωt)/ω dω, which has a closed form where Re E is
 geometric lattice, so that the closed form, a function of ωt, is read from a table.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,7 +23,7 @@ ACTIVE, ACTIVE_PIECES = 1e-3, 8
 SMALL_SWING = 2e-5  # of the IAE: a change of F that is not looked into
 NEIGHBOURS = np.arange(-1, 3)  # of the intervals about a change of sign, that are cut too
 TIME_PIECES, MAX_TIME_ROUNDS, MAX_TIMES = 4, 3, 8000
-CHUNK_ENTRIES = 200_000
+CHUNK_ENTRIES = 40_000  # so few stay in the processor's cache
 
 
 def _places(values: np.ndarray) -> np.ndarray:
@@ -35,7 +35,7 @@ def _values(places: np.ndarray) -> np.ndarray:
 
 
 def on_lattice(values: np.ndarray) -> np.ndarray:
-    """Return the nearest frequencies or times that `running_integrals` takes exactly."""
+    """Return the nearest frequencies or times that `triangle_integrals` takes exactly."""
     return _values(np.unique(_places(values)))
 
 
@@ -54,20 +54,24 @@ def triangle_heights(omega: np.ndarray, imaginary: np.ndarray) -> np.ndarray:
     return omega[:, None] * np.diff(slopes, axis=0, prepend=0, append=0)
 
 
+def _looked_up(of_omega: np.ndarray, of_times: np.ndarray) -> np.ndarray:
+    return _closed_form().take((of_times[:, None] + TABLE_DECADES * PER_DECADE) + of_omega, mode="clip")
+
+
 def triangle_integrals(omega: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Return F at each of these times for the triangle that ends at each of these frequencies."""
-    return _closed_form().take(
-        _places(times)[:, None] + (_places(omega) + TABLE_DECADES * PER_DECADE), mode="clip"
-    )
+    return _looked_up(_places(omega), _places(times))
 
 
-def running_integrals(omega: np.ndarray, imaginary: np.ndarray, times: np.ndarray) -> np.ndarray:
-    """Return F at these times for each column of Im N."""
-    heights, chunks = (
-        triangle_heights(omega, imaginary),
-        np.array_split(times, 1 + len(times) * len(omega) // CHUNK_ENTRIES),
+def _running_integrals(of_omega: np.ndarray, heights: np.ndarray, of_times: np.ndarray) -> np.ndarray:
+    """Return F at these places on the lattice of times, for each column of the triangles' heights."""
+    F, step = (
+        np.empty((len(of_times), heights.shape[1])),
+        max(CHUNK_ENTRIES // len(of_omega), heights.shape[1]),
     )
-    return np.concatenate([triangle_integrals(omega, chunk) @ heights for chunk in chunks])
+    for k in range(0, len(F), step):
+        F[k : k + step] = _looked_up(of_omega, of_times[k : k + step]) @ heights
+    return F
 
 
 def squared_weights(omega: np.ndarray) -> np.ndarray:
@@ -112,12 +116,13 @@ class Course(NamedTuple):
 def course_of(spectrum: Spectrum, final: np.ndarray, rough: bool) -> Course:
     omega, imaginary = spectrum.omega, spectrum.N.imag.reshape(len(spectrum.omega), -1)
     places = np.arange(int(-_places(omega[-1])), int(-_places(omega[0])), FIRST_TIME_STEP)
-    F = running_integrals(omega, imaginary, _values(places))
+    integrals_at = partial(_running_integrals, _places(omega), triangle_heights(omega, imaginary))
+    F = integrals_at(places)
 
     def cut(intervals: np.ndarray, pieces: int) -> tuple[np.ndarray, np.ndarray]:
         between = np.linspace(places[intervals], places[intervals + 1], pieces + 1).astype(np.int64)
         more = np.setdiff1d(between, places)
-        order, found = np.argsort(np.append(places, more)), running_integrals(omega, imaginary, _values(more))
+        order, found = np.argsort(np.append(places, more)), integrals_at(more)
         return np.append(places, more)[order], np.vstack([F, found])[order]
 
     sizes = np.abs(np.diff(F, axis=0))

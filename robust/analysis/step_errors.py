@@ -9,7 +9,6 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import scipy.fft
 
 from robust.analysis.running_integral import Course, Spectrum, course_of, spectrum_of, squared_weights
 from robust.analysis.step_sketch import Sketcher, settling_times
@@ -37,6 +36,11 @@ NEXT_HORIZON, MAX_HORIZONS = 32.0, 6  # each further one is so many times shorte
 SHORTEST_HORIZON = 0.03  # over the system's fastest rate
 AT_ONCE = 1e9  # times that rate: a real s at which only the direct gain is left
 NO_OFFSET = 1e-9  # of an entry's largest gain: a steady error that is rounding
+
+
+def _line(horizon: float, first: int, stop: int) -> np.ndarray:
+    """Return values of s for an FFT up to this time. A finer one only adds further ones."""
+    return (DAMPING + 2j * np.pi * np.arange(first, stop)) / (2 * horizon)
 
 
 @dataclass(frozen=True, eq=False)
@@ -139,16 +143,29 @@ class StepResponse:
     def ise(self) -> float:
         return np.inf if self.offset.any() else self._energy
 
+    def _on_line(self, horizon: float, first: int, stop: int) -> np.ndarray:
+        """Return N less its jump, at these of the points of an FFT up to this time."""
+        s, found = _line(horizon, first, stop), np.empty((stop - first, *self.system.shape), complex)
+        with np.errstate(all="ignore"):
+            for k in range(0, len(s), ROUGH_POINTS):
+                found[k : k + ROUGH_POINTS] = (
+                    self.system._in_floats(s[k : k + ROUGH_POINTS]).value - self._jump
+                )
+        return found
+
+    def _inverted(self, horizon: float, N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        s, count = _line(horizon, 0, len(N)), len(N) - 1
+        smoothed, times = (
+            np.exp((GAUSSIAN_REACH * s / s[-1].imag) ** 2 / 2) / s,
+            horizon * np.arange(count) / count,
+        )
+        with np.errstate(all="ignore"):
+            damped = np.fft.irfft(N * smoothed[:, None, None], axis=0)[:count]
+        return times, self._jump + damped * (np.exp(s[0].real * times) * count / horizon)[:, None, None]
+
     def until(self, horizon: float, count: int) -> tuple[np.ndarray, np.ndarray]:
         """Return so many even times up to this one, and the response at them, shaped (times, outputs, steps)."""
-        s = (DAMPING + 2j * np.pi * np.arange(count + 1)) / (2 * horizon)
-        smoothed = np.exp((GAUSSIAN_REACH * s / s[-1].imag) ** 2 / 2) / s
-        spectrum, times = np.empty((len(s), *self.system.shape), complex), horizon * np.arange(count) / count
-        with np.errstate(all="ignore"):
-            for at in np.array_split(np.arange(len(s)), 1 + count // ROUGH_POINTS):
-                spectrum[at] = (self.system._in_floats(s[at]).value - self._jump) * smoothed[at, None, None]
-        damped = scipy.fft.irfft(spectrum, axis=0, overwrite_x=True)[:count]
-        return times, self._jump + damped * (np.exp(s[0].real * times) * count / horizon)[:, None, None]
+        return self._inverted(horizon, self._on_line(horizon, 0, count + 1))
 
     def _gains_between(self, low: float, high: float = np.inf) -> np.ndarray:
         omega, N, _ = self._spectrum
@@ -164,11 +181,12 @@ class StepResponse:
 
     def _peaks_until(self, horizon: float, after_delay: bool) -> tuple[np.ndarray, bool]:
         """Return each entry's peak, and whether a pulse may hide. One `after_delay` counts at its full gain."""
-        count = FEWEST_POINTS
-        peaks = blurred = np.abs(self.until(horizon, count)[1]).max(axis=0)
+        count, N = FEWEST_POINTS, self._on_line(horizon, 0, FEWEST_POINTS + 1)
+        peaks = blurred = np.abs(self._inverted(horizon, N)[1]).max(axis=0)
         while count < (ROUGH_POINTS if self.rough else MOST_POINTS):
             count *= 4
-            before, peaks = peaks, np.abs(self.until(horizon, count)[1]).max(axis=0)
+            N = np.concatenate([N, self._on_line(horizon, len(N), count + 1)])
+            before, peaks = peaks, np.abs(self._inverted(horizon, N)[1]).max(axis=0)
             is_slow = np.abs(peaks - before) <= PEAK_RTOL * peaks.max(axis=1, keepdims=True)
             if is_slow.all() and not self._may_hide(peaks, horizon / count):
                 return peaks + (

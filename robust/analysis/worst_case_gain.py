@@ -17,7 +17,7 @@ from robust.analysis.case import Case
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.figures import Named, at_frequency, unfounded
 from robust.analysis.margin import CLOSE_ENOUGH, Bracket, StabilityMargin, bracket_of
-from robust.analysis.peak import QUICK_EFFORT, RESOLVED_RTOL, Peak, find_gain_peak, peak_gain, response_of
+from robust.analysis.peak import MET, QUICK_EFFORT, Peak, find_gain_peak, peak_gain, response_of
 from robust.analysis.perturbation import contributions, delta_system, worst_delta
 from robust.analysis.source import (
     Blocks,
@@ -294,7 +294,7 @@ def _searched(
     assert peak.samples is not None
     if gap and provable:
         worst = _Worst(peak.claim.model, structure, peak.samples)
-        if 0 < worst.gain < np.inf and not gap.is_met(worst.gain, peak.upper * (1 + RESOLVED_RTOL)):
+        if 0 < worst.gain < np.inf and not gap.is_met(worst.gain, peak.upper * (1 + MET)):
             proof = branched(peak.claim, gap, lambda: worst.gain, worst.look, peak.upper, worst.omega)
             if proof.level is not None:
                 return worst, replace(peak, upper=proof.level, proof=proof)

@@ -77,7 +77,8 @@ def _wires(diagram: Diagram, stages: Sequence[Stage]) -> tuple[np.ndarray, ...]:
     """
     inputs, outputs = diagram.A.shape
     order = np.concatenate([*(stage.ins for stage in stages), inputs + np.arange(len(diagram.C))])
-    rows = np.block([[diagram.A, diagram.B], [diagram.C, diagram.D]])[order] + 0.0  # without any −0.0
+    sides = [np.concatenate(pair) for pair in ((diagram.A, diagram.C), (diagram.B, diagram.D))]
+    rows = np.concatenate(sides, axis=1)[order] + 0.0  # without any −0.0
     matrix, outside = np.zeros((len(rows), outputs + inputs)), rows[:, outputs:].copy()
     matrix[:, :outputs] = rows[:, :outputs]
     solved: dict[bytes, tuple[int, float]] = {}
@@ -90,9 +91,9 @@ def _wires(diagram: Diagram, stages: Sequence[Stage]) -> tuple[np.ndarray, ...]:
                 matrix[k, known[0]] = known[1]
         if stage and stage.loop:
             matrix[first : own.stop, stage.outs] = 0
-            for k in own:
-                solved[rows[k].tobytes()] = outputs + k, 1.0
-                solved[(0.0 - rows[k]).tobytes()] = outputs + k, -1.0
+            for k, row, opposite in zip(own, rows[first:], 0.0 - rows[first : own.stop], strict=False):
+                solved[row.tobytes()] = outputs + k, 1.0
+                solved[opposite.tobytes()] = outputs + k, -1.0
         first = own.stop
     sums, sources = np.nonzero(matrix)
     return np.searchsorted(sums, np.arange(len(rows) + 1)), sources.copy(), matrix[sums, sources], outside

@@ -368,10 +368,14 @@ class System(Operators["PlainLike", "System"], ABC):
         ripple = 1 / (self.delay + 2 * self._delay_samples + 1 / omega)
         return float(others[others > SAME_POLE * omega].min(initial=ripple))
 
+    @cached_property
+    def _ends_in_floats(self) -> Enclosure:
+        with np.errstate(all="ignore"):
+            return self._in_floats(np.array([0, complex(0, np.inf)]))
+
     def _asymptote(self, at_infinity: bool) -> Asymptote:
         """Return the response's order and leading coefficient at 0 or at ∞, from floats if all is plainly finite."""
-        with np.errstate(all="ignore"):
-            (value,), (error,) = self._in_floats(np.array([complex(0, np.inf if at_infinity else 0)]))
+        value, error = (stack[int(at_infinity)] for stack in self._ends_in_floats)
         size = np.abs(value)
         if np.isfinite(size).all() and (error <= RESPONSE_RTOL * np.maximum(size, beside(size))).all():
             return Asymptote(np.zeros(self.shape, int), value)

@@ -1,6 +1,6 @@
 """Where curves over frequency cross the real axis, which can be at isolated points that no grid hits.
 
-An interval is halved for as long as a curve could reach the axis in it: because it changes side, because it bends by
+An interval is cut for as long as a curve could reach the axis in it: because it changes side, because it bends by
 more than its distance from the axis, or because a delay turns it faster than the interval can show.
 
 Real parameters destabilize at such crossings. For a fixed real Q, wherever an eigenvalue λ of M(jω)·Q is real, Δ = Q/λ
@@ -26,6 +26,7 @@ MAX_EIGENPROBLEMS = 1000  # for each kind of interval, at one level
 # An uncertain lag's eigenvalue tends to the real axis, and the delays then ripple it across without end.
 WORTHWHILE, ALLOWANCE, LAST_BUDGET = 1e-3, 6000, 100
 MAX_LEVELS = 120
+FINE_PIECES, FEW_INTERVALS, FEW_CURVES = 8, 24, 4  # into which so few intervals, of so few curves, are cut
 REAL_ENOUGH = 1e-11  # |Im λ| / |λ| at which a real parameter's crossing has been located
 USABLE = 1e-9  # the same, where floats run out of frequencies first
 NEGLIGIBLE = 1e-7  # of the largest eigenvalue: a smaller one is a zero's rounding
@@ -75,6 +76,8 @@ class _Paths(NamedTuple):
 
 
 def _nearest(values: np.ndarray, to: np.ndarray) -> np.ndarray:
+    if values.shape[-1] == 1:
+        return values
     return np.take_along_axis(values, np.abs(to[..., None] - values[..., None, :]).argmin(axis=-1), axis=-1)
 
 
@@ -121,46 +124,50 @@ def _highest(most: np.ndarray, among: np.ndarray, count: int) -> np.ndarray:
     return chosen[np.argsort(-most[chosen], kind="stable")[:count]]
 
 
+def _cut(curves: Curves, intervals: Intervals) -> Intervals:
+    """Return the halves of these intervals, or finer pieces if they are so few that a level's own cost matters."""
+    family, low, high, path = intervals
+    pieces = FINE_PIECES if len(low) <= FEW_INTERVALS and path.shape[2] <= FEW_CURVES else 2
+    omega = low[:, None] + (high - low)[:, None] * np.arange(2 * pieces + 1) / (2 * pieces)
+    omega[:, pieces], omega[:, -1] = (low + high) / 2, high
+    values, new = np.empty((*omega.shape, path.shape[2]), complex), np.arange(2 * pieces + 1) % pieces > 0
+    found = curves.at(omega[:, new].ravel(), family.repeat(2 * pieces - 2))
+    values[:, ::pieces], values[:, new] = path, found.reshape(len(low), 2 * pieces - 2, -1)
+    paths = values[:, 2 * np.arange(pieces)[:, None] + np.arange(3)].reshape(-1, *path.shape[1:])
+    return Intervals(family.repeat(pieces), omega[:, :-1:2].ravel(), omega[:, 2::2].ravel(), paths)
+
+
+def _first_intervals(curves: Curves) -> Intervals:
+    family = np.repeat(np.arange(len(curves.grids)), [len(grid) for grid in curves.grids])
+    omega, first = np.concatenate(curves.grids), np.flatnonzero(family[:-1] == family[1:])
+    low, high = omega[first], omega[first + 1]
+    values = curves.at(np.concatenate([omega, (low + high) / 2]), np.concatenate([family, family[first]]))
+    path = np.stack([values[first], values[len(omega) :], values[first + 1]], axis=1)
+    return Intervals(family[first], low, high, path)
+
+
 def real_crossings(curves: Curves) -> Intervals:
     """Return narrow intervals in which a curve meets the real axis, with each family's highest among them."""
-    family = np.repeat(np.arange(len(curves.grids)), [len(grid) for grid in curves.grids])
-    omega = np.concatenate(curves.grids)
-    values, first = curves.at(omega, family), np.flatnonzero(family[:-1] == family[1:])
-    family, low, high = family[first], omega[first], omega[first + 1]
-    at_low, at_high = values[first], values[first + 1]
-    sure, spent = np.zeros(len(curves.grids)), 0
-    found = [Intervals(family[:0], low[:0], high[:0], np.zeros((0, 3, *values.shape[1:]), complex))]
-    for _ in range(MAX_LEVELS):
-        if len(low) == 0:
-            break
-        centres = (low + high) / 2
-        middle = curves.at(centres, family)
-        intervals = Intervals(family, low, high, np.stack([at_low, middle, at_high], axis=1))
+    intervals, sure, spent = _first_intervals(curves), np.zeros(len(curves.grids)), 0
+    found = [intervals.chosen(np.zeros(0, int))]
+    for _ in range(MAX_LEVELS if len(intervals.low) else 0):
+        family, low, high, _ = intervals
         rippling = _rippling(curves, intervals, sure[family])
         most, sure_here, reaches = _paths(curves, intervals, rippling)
         np.maximum.at(sure, family, sure_here)
         if curves.pooled:
             sure[:] = sure.max()
-        halvable = (low < centres) & (centres < high)
+        halvable = (low < (centres := (low + high) / 2)) & (centres < high)
         found.append(intervals.chosen(reaches & ((most == 0) | ~halvable)))
         spent += len(low)
         budget = curves.budget if spent < curves.allowance else LAST_BUDGET
-        could_be_highest = halvable & (RIPPLE_MARGIN * most >= sure[family])
-        going = np.unique(
-            np.concatenate(
-                [
-                    _highest(most, could_be_highest & rippling, budget),
-                    _highest(most, halvable & ~rippling & (most >= sure[family]), budget),
-                    _highest(most, could_be_highest, MAX_CROSSINGS),
-                ]
-            )
-        )
-        family = np.tile(family[going], 2)
-        low, high = np.append(low[going], centres[going]), np.append(centres[going], high[going])
-        at_low, at_high = (
-            np.concatenate([at_low[going], middle[going]]),
-            np.concatenate([middle[going], at_high[going]]),
-        )
+        could_be_highest, going = halvable & (RIPPLE_MARGIN * most >= sure[family]), np.zeros(len(low), bool)
+        going[_highest(most, could_be_highest & rippling, budget)] = True
+        going[_highest(most, halvable & ~rippling & (most >= sure[family]), budget)] = True
+        going[_highest(most, could_be_highest, MAX_CROSSINGS)] = True
+        if not going.any():
+            break
+        intervals = _cut(curves, intervals.chosen(going))
     return Intervals(*map(np.concatenate, zip(*found, strict=True)))
 
 

@@ -1,7 +1,7 @@
 """M as the searches and proofs see it: a response that can be evaluated anywhere, and what is known of it."""
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,7 +10,7 @@ import numpy as np
 from robust.models.network import Network
 from robust.models.parts.part import Part
 from robust.models.response.enclosure import ROUNDING, ZERO_ORDER, Asymptote, Enclosure
-from robust.models.response.grid import POINTS_PER_RIPPLE, distinct, ripple_grid
+from robust.models.response.grid import POINTS_PER_RIPPLE, distinct, not_among, ripple_grid
 from robust.models.system import REACH, System
 from robust.models.timebase import Timebase
 from robust.models.verdict import Stability
@@ -30,29 +30,25 @@ BEYOND_GRID, LAST_RIPPLE_POINTS = 10.0, 2000
 
 
 class _Memory:
-    """Responses in the order in which they came, with room for more, so that a few new ones copy nothing."""
+    """Values in the order in which they came, with room for more, so that a few new ones copy nothing."""
 
     def __init__(self, evaluate: Callable[[np.ndarray], Enclosure], omega: np.ndarray) -> None:
-        self.evaluate, self.known = evaluate, evaluate(omega)
-        self.omega, self.places = omega, np.arange(len(omega))  # sorted, and where each one's response is
+        self.evaluate, self.known = evaluate, evaluate(omega).value
+        self.omega, self.places = omega, np.arange(len(omega))  # sorted, and where each one's value is
 
     def _add(self, new: np.ndarray) -> None:
         first, stop = len(self.omega), len(self.omega) + len(new)
-        if stop > len(self.known.value):
-            value, error = (np.empty((2 * stop, *x.shape[1:]), x.dtype) for x in self.known)
-            value[:first], error[:first] = self.known.value[:first], self.known.error[:first]
-            self.known = Enclosure(value, error)
-        self.known.value[first:stop], self.known.error[first:stop] = self.evaluate(new)
-        omega, places = np.append(self.omega, new), np.append(self.places, np.arange(first, stop))
-        order = np.argsort(omega, kind="stable")
-        self.omega, self.places = omega[order], places[order]
+        if stop > len(self.known):
+            known, self.known = self.known, np.empty((2 * stop, *self.known.shape[1:]), complex)
+            self.known[:first] = known[:first]
+        self.known[first:stop] = self.evaluate(new).value
+        order = (omega := np.concatenate([self.omega, new])).argsort(kind="stable")
+        self.omega, self.places = omega[order], np.concatenate([self.places, np.arange(first, stop)])[order]
 
-    def __call__(self, omega: np.ndarray) -> Enclosure:
-        unknown = self.omega[np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)] != omega
-        if unknown.any():
-            self._add(np.unique(omega[unknown]))
-        at = self.places[np.searchsorted(self.omega, omega)]
-        return Enclosure(self.known.value[at], self.known.error[at])
+    def __call__(self, omega: np.ndarray, rows: slice, cols: slice) -> np.ndarray:
+        if len(new := not_among(self.omega, omega)):
+            self._add(new)
+        return self.known[self.places[self.omega.searchsorted(omega)], rows, cols]
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +63,7 @@ class ScaledResponse:
     notes: tuple[str, ...] = ()
     factors: Factors = field(default_factory=Factors)
     closes_finitely: bool = False  # shown of an LFT, whose entries may then have poles on the axis
+    memory: _Memory | None = None  # of `evaluate`
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -119,18 +116,19 @@ class ScaledResponse:
 
     def remembering(self) -> "ScaledResponse":
         """Return a copy that evaluates no frequency twice, for several searches that share most of theirs."""
-        return replace(self, evaluate=_Memory(self.evaluate, self.grid))
+        return replace(self, memory=_Memory(self.evaluate, self.grid))
 
     def for_blocks(self, structure: Structure) -> "ScaledResponse":
         """Return the response with values at both ends of the axis: finite where μ is, and real for frequency data."""
         if self.has_data:
             evaluate, ends, notes = to_the_ends(self.system, self.evaluate, structure.has_real)
             notes = tuple(dict.fromkeys([*self.notes, *notes]))
-            return replace(self, evaluate=evaluate, grid=np.union1d(self.grid, ends), notes=notes)
+            return replace(
+                self, evaluate=evaluate, grid=np.union1d(self.grid, ends), notes=notes, memory=None
+            )
         slow, fast = REACH * self.system._scales.slowest, self.system._scales.fastest
-        return self.with_factors(
-            balance=Balance.of(self._at_origin, self._at_infinity, structure, slow, fast)
-        )
+        balance = Balance.of(self._at_origin, self._at_infinity, structure, slow, fast)
+        return self if balance is self.factors.balance else self.with_factors(balance=balance)
 
     @property
     def _at_origin(self) -> Asymptote:
@@ -140,31 +138,40 @@ class ScaledResponse:
     def _at_infinity(self) -> Asymptote:
         return self.factors.selected(self.system._at_infinity)
 
+    def _limits(self, omega: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the ends of the axis and M there, where a factor may be 0 and its entry infinite."""
+        factors, balance = self.factors, self.factors.balance
+        if (at_origin := omega == 0).any() and not self.has_data and (balance or factors.delays):
+            limit = balance.limit_at_origin(self._at_origin) if balance else self._at_origin.limit.real
+            yield at_origin, limit * factors.of_columns
+        if balance and (at_infinity := np.isinf(omega)).any():
+            outer = factors.of_rows(omega[at_infinity]) * factors.of_columns
+            yield at_infinity, balance.limit_at_infinity(self._at_infinity) * outer
+
     def enclose(self, omega: np.ndarray) -> Enclosure:
         """Return M at these frequencies, with bounds on its errors."""
-        factors, balance = self.factors, self.factors.balance
+        factors = self.factors
         value, error = (stack[:, factors.rows, factors.cols] for stack in self.evaluate(omega))
         if factors.only_select:
             return Enclosure(value, error)
         with np.errstate(invalid="ignore"):  # an infinite entry stays not finite
             gains = factors.of_entries(omega)
             value, error = value * gains, error * np.abs(gains)
-            # At the ends a factor may be 0 where the entry is infinite, so there M is a limit.
-            at_origin, at_infinity = omega == 0, np.isinf(omega)
-            if at_origin.any() and not self.has_data and (balance or factors.delays):
-                limit = balance.limit_at_origin(self._at_origin) if balance else self._at_origin.limit.real
-                value[at_origin], error[at_origin] = limit * factors.of_columns, 0
-            if balance:
-                outer = factors.of_rows(omega[at_infinity]) * factors.of_columns
-                value[at_infinity], error[at_infinity] = (
-                    balance.limit_at_infinity(self._at_infinity) * outer,
-                    0,
-                )
-                error += BALANCE_ROUNDING * np.abs(value)
-        return Enclosure(value, error)
+            for where, limit in self._limits(omega):
+                value[where], error[where] = limit, 0
+        return Enclosure(value, error + BALANCE_ROUNDING * np.abs(value) if factors.balance else error)
 
     def response(self, omega: np.ndarray) -> np.ndarray:
-        return self.enclose(omega).value
+        """Return the values of `enclose`."""
+        if self.memory is None:
+            return self.enclose(omega).value
+        value = self.memory(omega, self.factors.rows, self.factors.cols)
+        if not self.factors.only_select:
+            with np.errstate(invalid="ignore"):
+                value *= self.factors.of_entries(omega)
+                for where, limit in self._limits(omega):
+                    value[where] = limit
+        return value
 
     def _orders_at(self, omega: float) -> np.ndarray:
         """Return the power with which each entry vanishes there: below 0 for a pole."""

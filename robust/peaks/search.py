@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection
 
 import numpy as np
 
-from robust.models.response.grid import POINTS_PER_RIPPLE, RIPPLE_STEP, distinct
+from robust.models.response.grid import RIPPLE_STEP, distinct, not_among
 
 Measure = Callable[[np.ndarray], np.ndarray]
 
@@ -22,12 +22,9 @@ FLAT = 1e-7  # of the peak: a ripple too small to follow
 MAX_ROUNDS = 50
 PATIENCE = 20  # rounds without a rise, by when every bracket has shrunk a millionfold
 MAX_MAXIMA = 200  # refined in one round, the most promising first
-STEEP = 0.25  # the fall to a neighbour, as a share of a top's height, from which its shape is unknown
-LOWEST_TOWER = 0.02  # of the peak
 TOWERS_PER_MAXIMUM = 2
 FEW_MAXIMA, FEW_ROUNDS = 5, 6
 MAX_UNCONVERGED = 2  # tops refined in one round at which the solver failed: most of those are its noise
-NARROWEST = 1e-11  # relative width of a bracket that is still refined
 
 
 class Samples:
@@ -49,11 +46,9 @@ class Samples:
 
     def add(self, omega: np.ndarray) -> bool:
         """Evaluate at those frequencies that are new, and return whether any is."""
-        known = self.omega[np.minimum(np.searchsorted(self.omega, omega), len(self.omega) - 1)] == omega
-        omega = np.unique(omega[~known])
-        if len(omega):
-            values, every = np.append(self.values, self.measure(omega)), np.append(self.omega, omega)
-            order = np.argsort(every, kind="stable")
+        if len(omega := not_among(self.omega, omega)):
+            values = np.concatenate([self.values, self.measure(omega)])
+            order = (every := np.concatenate([self.omega, omega])).argsort(kind="stable")
             self.omega, self.values = every[order], values[order]
         return len(omega) > 0
 
@@ -95,71 +90,78 @@ def by_early_stops(bound: Callable[[np.ndarray, float], np.ndarray]) -> Exceedin
 
 def _extremes(samples: Samples, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the most of the values in each of these closed bands."""
-    firsts, stops = np.searchsorted(samples.omega, low), np.searchsorted(samples.omega, high, side="right")
+    edges = np.empty(2 * len(low), int)
+    edges[::2], edges[1::2] = samples.omega.searchsorted(low), samples.omega.searchsorted(high, side="right")
     # `reduceat` runs from each edge to the next, so every second result is of a band. The last edge must exist too.
-    edges, values = np.column_stack([firsts, stops]).ravel(), np.append(samples.values, 0.0)
+    values = np.concatenate([samples.values, [0.0]])
     return np.minimum.reduceat(values, edges)[::2], np.maximum.reduceat(values, edges)[::2]
 
 
-def _resolve_ripple(samples: Samples, delay: float, exceeding: Exceeding | None) -> None:
-    """Where the grid is coarser than the ripple, fill in the intervals whose ripple could reach the peak."""
-    step = RIPPLE_STEP / delay
-    omega = samples.omega[np.isfinite(samples.omega)]
-    coarse = np.flatnonzero(np.diff(omega) > step)
+def _too_wide(omega: np.ndarray, delay: float) -> np.ndarray:
+    """Return which intervals of these finite frequencies are coarser than the delay's ripple."""
+    return ((omega[1:] - omega[:-1]) * delay > RIPPLE_STEP).nonzero()[0]
+
+
+def _probes(omega: np.ndarray, delay: float) -> np.ndarray:
+    """Return frequencies that show how far the ripple swings, in some of the intervals that are too wide for it."""
+    starts = omega[_too_wide(omega, delay)[::PROBED_INTERVALS], None]
+    return (starts + 2 * np.pi / delay * PROBE_TURNS).ravel()
+
+
+def _resolve_ripple(samples: Samples, omega: np.ndarray, delay: float, exceeding: Exceeding | None) -> None:
+    """Where the grid `omega` is coarser than the ripple, fill in the intervals whose ripple could reach the peak."""
+    step, coarse = RIPPLE_STEP / delay, _too_wide(omega, delay)
     if len(coarse) == 0:
         return
-    probes = omega[coarse[::PROBED_INTERVALS], None] + step * POINTS_PER_RIPPLE * PROBE_TURNS
-    samples.add(probes.ravel())
     low = omega[np.maximum(coarse - PROBED_INTERVALS, 0)]
     high = omega[np.minimum(coarse + 1 + PROBED_INTERVALS, len(omega) - 1)]
     least, most = _extremes(samples, low, high)
     swing, peak = most - least, samples.peak
-    fill, window = [], WINDOW if exceeding is None else COSTLY_WINDOW
-    for k in coarse[(most + swing >= peak) & (swing > FLAT * peak)]:
-        count = int(np.ceil((omega[k + 1] - omega[k]) / step))
-        fill.append(omega[k] + (omega[k + 1] - omega[k]) / count * np.arange(1, min(count, window)))
-    if fill:
-        points = np.concatenate(fill)
+    if len(k := coarse[(most + swing >= peak) & (swing > FLAT * peak)]):
+        widths = omega[k + 1] - omega[k]
+        counts = np.ceil(widths / step)[:, None]
+        places = np.arange(1, WINDOW if exceeding is None else COSTLY_WINDOW)
+        points = (omega[k, None] + widths[:, None] / counts * places)[places < counts]
         samples.add(points if exceeding is None else exceeding(points, peak))
 
 
-def _next_points(samples: Samples, rtol: float, first: bool, most: int) -> np.ndarray:
-    finite = np.isfinite(samples.omega)
-    omega, values, peak = samples.omega[finite], samples.values[finite], samples.peak
-    if len(omega) < 3:
-        return np.zeros(0)
-    # A maximum may hide between an end and its neighbour, or beyond the last finite frequency.
-    tolerance, points = rtol * peak, []
+def _beyond_ends(samples: Samples, count: int, tolerance: float, peak: float) -> list[np.ndarray]:
+    """Return points where a maximum may hide: between an end and its neighbour, or past the `count` finite ones."""
+    omega, values, points = samples.omega[:count], samples.values[:count], []
+    reaches_infinity = count < len(samples.omega)
     for end, inner in ((0, 1), (-1, -2)):
         drop = values[end] - values[inner]
-        if drop > tolerance and values[end] + 3 * drop >= peak and (end == 0 or finite[-1]):
+        if drop > tolerance and values[end] + 3 * drop >= peak and not (end and reaches_infinity):
             points.append(omega[end] + (omega[inner] - omega[end]) * np.array([0.01, 0.1, 0.5]))
-    if not finite[-1] and values[-1] - max(values[-2], samples.values[-1]) > tolerance and values[-1] == peak:
+    if reaches_infinity and values[-1] == peak and peak - max(values[-2], samples.values[-1]) > tolerance:
         points.append(omega[-1] * np.array([2.0, 10.0]))
+    return points
 
-    k = 1 + np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
-    if samples.unconverged:
-        noisy = k[np.isin(omega[k], list(samples.unconverged))]
-        k = np.setdiff1d(k, noisy[np.argsort(-values[noisy])[MAX_UNCONVERGED:]])
-    left, right = omega[k] - omega[k - 1], omega[k + 1] - omega[k]
-    rise, fall = (values[k] - values[k - 1]) / left, (values[k] - values[k + 1]) / right
-    # A concave top cannot rise above either neighbouring secant's continuation.
-    gain = np.maximum(rise * right, fall * left)
-    drop = np.maximum(rise * left, fall * right)
-    distinguishable = left + right > NARROWEST * omega[k]
-    open_ = (gain > tolerance) & (drop > 0.3 * tolerance) & distinguishable
-    open_ &= first | (values[k] + 3 * gain >= peak)
-    chosen = np.flatnonzero(open_)[np.argsort(-(values[k] + gain)[open_])[:most]]
-    # A top that towers over a neighbour need not be concave, and may be far higher than it looks.
-    towering = (drop > STEEP * values[k]) & (values[k] > LOWEST_TOWER * peak) & distinguishable
-    chosen = np.union1d(
-        chosen, np.flatnonzero(towering)[np.argsort(-values[k][towering])[: TOWERS_PER_MAXIMUM * most]]
-    )
-    centre, left, right, rise, fall = (x[chosen] for x in (omega[k], left, right, rise, fall))
-    vertex = centre - left / 2 + (left + right) / 2 * rise / (rise + fall)
-    close = np.minimum(left, right) / 20
-    points += [centre - left / 2, centre + right / 2, vertex - close, vertex, vertex + close]
-    return distinct(*points) if sum(map(len, points)) else np.zeros(0)
+
+def _noise(omega: np.ndarray, values: np.ndarray, unconverged: Collection[float]) -> np.ndarray:
+    """Return which samples are maxima at which the solver failed, but for the highest few."""
+    noise = np.zeros(len(omega), bool)
+    if unconverged:
+        k = 1 + np.flatnonzero((values[1:-1] >= values[:-2]) & (values[1:-1] >= values[2:]))
+        k = k[np.isin(omega[k], list(unconverged))]
+        noise[k[np.argsort(-values[k])[MAX_UNCONVERGED:]]] = True
+    return noise
+
+
+def _next_points(samples: Samples, rtol: float, first: bool, most: int) -> np.ndarray:
+    from robust.peaks.kernels.tops import COLUMNS, FIRST_POINT, PROMISE, TOWER, find_tops
+
+    count, peak = int(samples.omega.searchsorted(np.inf)), samples.peak
+    if count < 3:
+        return np.zeros(0)
+    omega, values = (np.array(x[:count], float) for x in (samples.omega, samples.values))
+    tops, skipped = np.empty((count, COLUMNS)), _noise(omega, values, samples.unconverged)
+    tops = tops[: find_tops(omega, values, skipped, peak, rtol * peak, first, tops)]
+    if len(tops) > most:
+        limits = (tops[:, PROMISE], most), (tops[:, TOWER], TOWERS_PER_MAXIMUM * most)
+        tops = tops[np.union1d(*(np.argsort(-x)[: min(n, np.count_nonzero(x))] for x, n in limits))]
+    points = _beyond_ends(samples, count, rtol * peak, peak)
+    return distinct(*points, tops[:, FIRST_POINT:].ravel()) if points or len(tops) else np.zeros(0)
 
 
 def refine(samples: Samples, rtol: float) -> bool:
@@ -189,7 +191,10 @@ def search_peak(
     exceeding: Exceeding | None = None,
 ) -> tuple[Samples, bool]:
     """Return the samples, and whether their peak has settled. Costly ripple is only tested for `exceeding`."""
+    finite = grid[: grid.searchsorted(np.inf)]
+    if delay:
+        grid = np.sort(np.concatenate([grid, not_among(grid, _probes(finite, delay))]))
     samples = Samples(measure, grid, unconverged)
     if delay and np.isfinite(samples.peak):
-        _resolve_ripple(samples, delay, exceeding)
+        _resolve_ripple(samples, finite, delay, exceeding)
     return samples, refine(samples, rtol)

@@ -115,7 +115,7 @@ def skewed_upper(
     if (
         method == "fast"
         and structure.all_full
-        and is_irreducible(np.count_nonzero(N, axis=0)[None], structure)
+        and is_irreducible(np.logical_or.reduce(N != 0)[None], structure)
     ):
         found = gains_by_newton(
             N * column_gains(structure, gain)[:, None], structure, rtol, enough / gain, d, dual

@@ -40,6 +40,7 @@ def _spread(column: TransferMatrix | None, signals: Names, transposed: bool = Fa
     )
 
 
+@kept
 def sites_of(sensors: Sensors) -> list[Site]:
     """Return the uncertainty's sites in the order Δi, Δ, Δs, Δ1, Δ2, without those with no weight or no signals."""
     study, sites = sensors.study, []

@@ -18,7 +18,7 @@ import numpy as np
 from robust._support.kept import kept
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.running_integral import on_lattice, running_integrals, squared_weights
+from robust.analysis.running_integral import on_lattice, squared_weights, triangle_heights, triangle_integrals
 from robust.controllers.blocks import BlockDiagonal, with_settings
 from robust.models.diagram import Diagram, closed_by
 from robust.models.operands import result_of
@@ -164,7 +164,7 @@ class PlantSet:
         if measure == "ise":
             return squared_weights(omega)
         times = on_lattice(log_grid(1 / omega[-1], 1 / omega[0], TIMES_PER_DECADE))
-        running = running_integrals(omega, np.eye(len(omega)), times)
+        running = triangle_integrals(omega, times) @ triangle_heights(omega, np.eye(len(omega)))
         if measure == "deviation":
             return np.diff(running, axis=0) / np.diff(times)[:, None]
         return np.diff(running, axis=0, prepend=0, append=np.eye(1, len(omega)) / omega[0])

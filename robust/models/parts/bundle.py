@@ -4,10 +4,19 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from robust._support.kept import kept
 from robust.models.parts.part import PART_RTOL, Part
 from robust.models.response.enclosure import Enclosure
 from robust.models.response.table import TermTable
 from robust.models.system import RESPONSE_RTOL
+
+
+@kept
+def _places(part: Part) -> list[tuple[int, ...]]:
+    """Return the row and the column of each entry that may not be zero."""
+    if part._evaluated_by_terms:
+        return list(dict.fromkeys((i, j) for i, j, _ in part.terms))
+    return list(np.ndindex(part.shape))
 
 
 class Bundle:
@@ -31,13 +40,7 @@ class Bundle:
         found, first_row, first_col = [], 0, 0
         for part in parts:
             (rows, cols), start = part.shape, self._spans[id(part)].start
-            places = (
-                [(i, j) for i, j, _ in part.terms] if part._evaluated_by_terms else np.ndindex(rows, cols)
-            )
-            found += [
-                (outputs[first_row + i], first_col + j, start + i * cols + j)
-                for i, j in dict.fromkeys(places)
-            ]
+            found += [(outputs[first_row + i], first_col + j, start + i * cols + j) for i, j in _places(part)]
             first_row, first_col = first_row + rows, first_col + cols
         return found
 

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 from flint import fmpq_poly
 
+from robust._support.kept import kept
 from robust.models.diagram import Diagram
 from robust.models.response.grid import (
     MANY_POLES,
@@ -164,6 +165,7 @@ class Part(System):
         reduced = self._with_exact_integrators() if self._poles_placed else self
         return None if reduced is self else reduced
 
+    @kept
     def _verdict_as_weight(self) -> Stability:
         """Return the verdict in which no pole on the stability boundary counts."""
         if not self._poles_placed:

@@ -42,9 +42,20 @@ def _with_roots(coefficients: tuple[int, ...], discrete: bool) -> tuple[fmpz_pol
     return polynomial, roots_of(fmpq_poly(polynomial), discrete)
 
 
-def _most_on_a_path(by_entry: np.ndarray) -> float:
-    """Return around a loop, as in a determinant, a path takes at most one entry from each row and each column."""
-    return float(min(by_entry.max(axis=0).sum(), by_entry.max(axis=1).sum()))
+@kept
+def _zeros_and_poles(term: Term, discrete: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the roots of its numerator and of its denominator. Every selection from a model shares its terms."""
+    return roots_of(term.exact.num, discrete), roots_of(term.exact.den, discrete)
+
+
+@kept
+def _turning_of(term: Term, discrete: bool) -> float:
+    return turning_of(_zeros_and_poles(term, discrete)[1])
+
+
+def _most_on_a_path(by_entry: list[list[float]]) -> float:
+    """Return the largest sum along a path around a loop, which takes at most one entry from each row and column."""
+    return min(sum(map(max, by_entry)), sum(map(max, zip(*by_entry, strict=True))))
 
 
 def discrete_fraction(num: fmpq_poly, den: fmpq_poly) -> Element:
@@ -114,7 +125,7 @@ class RationalMatrix(Part):
     def _longest_path(self) -> float:
         if not any(term.delay for _, _, term in self.terms):
             return 0.0
-        return _most_on_a_path(np.array([[x[-1].delay if x else 0.0 for x in row] for row in self.elements]))
+        return _most_on_a_path([[x[-1].delay if x else 0.0 for x in row] for row in self.elements])
 
     @property
     def delay(self) -> float:
@@ -195,14 +206,14 @@ class RationalMatrix(Part):
 
     @cached_property
     def _roots(self) -> np.ndarray:
-        found = [np.zeros(0, complex)]
+        found, discrete = [np.zeros(0, complex)], self.dt is not None
         for term in self._distinct_terms:
-            for p in (term.exact.num, term.exact.den):
-                if p.degree() > 0:
-                    roots = self._roots_of(p)
-                    error = np.abs(self._cluster(p)).max(initial=self._integrator_error)
-                    found.append(np.where(np.abs(roots) <= error, 0, roots))
-        roots = np.unique(np.concatenate(found))
+            for p, roots in zip(term.exact[:2], _zeros_and_poles(term, discrete), strict=True):
+                if len(roots) > 1 or (len(roots) and discrete):  # as in `_cluster`
+                    roots = np.where(np.abs(roots) <= np.abs(self._cluster(p)).max(initial=0), 0, roots)
+                found.append(roots)
+        roots = np.concatenate(found)
+        roots = np.unique(np.where(np.abs(roots) <= self._integrator_error, 0, roots))
         return roots[np.isfinite(roots)]
 
     @cached_property
@@ -247,10 +258,10 @@ class RationalMatrix(Part):
 
     @cached_property
     def _turning(self) -> float:
-        by_entry = np.zeros(self.shape)
-        for i, j, term in self.terms:
-            if len(term.den) > 1:
-                by_entry[i, j] = max(by_entry[i, j], turning_of(self._roots_of(term.exact.den)))
+        by_entry = [
+            [max((_turning_of(term, self.dt is not None) for term in entry), default=0.0) for entry in row]
+            for row in self.elements
+        ]
         return _most_on_a_path(by_entry)
 
     @cached_property

@@ -47,6 +47,15 @@ def distinct(*grids: np.ndarray) -> np.ndarray:
     return omega[np.concatenate([[True], omega[1:] > omega[:-1] * (1 + SAME_FREQUENCY)])]
 
 
+def not_among(known: np.ndarray, omega: np.ndarray) -> np.ndarray:
+    """Return each frequency that the rising `known` ones lack, once and in rising order."""
+    if len(omega) == 0:
+        return omega
+    new = np.sort(omega[known.take(known.searchsorted(omega), mode="clip") != omega])
+    repeats = (new[1:] == new[:-1]).nonzero()[0]
+    return np.delete(new, repeats) if len(repeats) else new
+
+
 def frequency_grid(
     scales: Scales,
     per_decade: int = PER_DECADE,

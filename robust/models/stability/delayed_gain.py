@@ -14,6 +14,7 @@ from robust.models.response.inverse import inverses
 from robust.models.stability.loop import UNFED, Loop
 
 CHUNK_ENTRIES = 500_000
+CHEAP_RIPPLE = 100.0  # radians of the delays' phase
 FIRST_PART = 4  # eigenproblems, of a list in which only the first to pass a test is wanted
 
 
@@ -76,7 +77,7 @@ class DelayedGain:
             return _spectral_radius(self._bound(omega))
 
     def last_reaching(self, omega: np.ndarray, level: float) -> float:
-        """Return the highest of these rising frequencies at which the gain is not under `level`, or 0 if none is."""
+        """Return the highest of these rising frequencies at which the gain may not be under `level`, or else 0."""
         key = level, omega.tobytes()
         if key not in self._answers:
             self._answers[key] = self._last_reaching(omega, level)
@@ -91,7 +92,8 @@ class DelayedGain:
             # For E ≥ 0, ρ(E) < c exactly when (cI − E) x = 1 has a positive solution.
             quiet = (inverses(level * np.eye(bound.shape[1]) - np.abs(bound)).sum(axis=2) > 0).all(axis=1)
             loud = (~quiet).nonzero()[0][::-1]
-            if len(self.delays) == 1:  # the phases within its matrix count, which takes eigenvalues
+            # With one delay, eigenvalues show more. That pays only if it spares the count much ripple.
+            if len(self.delays) == 1 and len(loud) and omega[loud[0]] * self.loop.delay > CHEAP_RIPPLE:
                 parts = (some[~(_spectral_radius(bound[some]) < level)] for some in _growing_parts(loud))
                 loud = next(filter(len, parts), loud[:0])
         return float(omega[loud[0]]) if len(loud) else 0.0

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from robust.analysis.sweep import Sweep, attained, bound_above, sweep_at, with_lower
-from robust.models.network import Network
 from robust.models.system import System
 from robust.models.verdict import Rigor
 from robust.peaks.pole_migration import migrated
@@ -26,7 +25,6 @@ from robust.peaks.search import (
 from robust.peaks.skewed import skewed_upper
 from robust.peaks.unseen import unseen_peak
 from robust.proofs.gap import Gap, branched
-from robust.proofs.polynomial.cover import ranked_search
 from robust.proofs.prove import NO_PROOF, Proof, prove_by_cutting, prove_peak
 from robust.proofs.stability import stability_of
 from robust.proofs.target import Claim
@@ -75,7 +73,7 @@ QUICK_EFFORT = Effort(lower=False, peak_only=True, rigor=Rigor.SAMPLED)
 class Peak:
     """An upper bound over all frequencies, where it lies, and how it is known.
 
-    `omega` is on the package's own axis. Beyond a ranking, the peak keeps its search: a `sweep` for μ, and
+    `omega` is on the package's own axis. The peak keeps its search: a `sweep` for μ, and
     `samples` for a worst-case gain.
     """
 
@@ -402,7 +400,9 @@ def find_gain_peak(
     solver_rtol = 10 * rtol
 
     def bound(omega: np.ndarray, enough: float) -> np.ndarray:
-        return skewed_upper(model.response(omega), structure, solver_rtol, enough, method, enough / fraction)[0]
+        return skewed_upper(model.response(omega), structure, solver_rtol, enough, method, enough / fraction)[
+            0
+        ]
 
     effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol), peak_only=is_hurried)
     claim = Claim(model, structure, skewed=True)
@@ -419,15 +419,6 @@ def find_gain_peak(
     return _with_unseen(
         Peak(samples.peak, samples.peak_omega, effort, claim, samples=samples, settled=settled)
     )
-
-
-def ranked_peak(system: System, structure: Structure, suspects: np.ndarray) -> Peak | None:
-    """Return the peak of μ by the quick route that suffices for a ranking, or None where that does not apply."""
-    samples = ranked_search(system, structure, suspects) if isinstance(system, Network) else None
-    _log.debug("The ranking's quick search %s", "does not apply" if samples is None else "found the peak")
-    if samples is None:
-        return None
-    return Peak(samples.peak, samples.peak_omega, replace(QUICK_EFFORT, rigor=Rigor.RANKED))
 
 
 def response_of(system: System, rigor: Rigor = Rigor.SAMPLED) -> ScaledResponse:

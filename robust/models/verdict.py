@@ -16,7 +16,7 @@ INTEGRATOR_MARGIN = 100.0  # times the distance by which rounding moved an integ
 class Rigor(IntEnum):
     """How hard to work for a verdict or a peak."""
 
-    RANKED = 0  # only what a ranking needs, by the quickest route; other figures wait until they are read
+    RANKED = 0  # as SAMPLED, but the figures that a ranking does not need wait until they are read
     SAMPLED = 1  # searched over all frequencies
     CERTIFIED = 2  # searched, and then proved wherever that can be done
 

@@ -122,6 +122,11 @@ def skewed_upper(
         )
         found.value[:] *= gain
         left = np.flatnonzero(~found.converged & finite & ~(found.value < settled_share * found.value.max()))
+        if start is None and len(left) and len(solved := np.flatnonzero(found.converged & finite)):
+            # Near a kink Newton's method needs a close start, which a neighbour gives.
+            near = found[solved.take(solved.searchsorted(left), mode="clip")]
+            found[left] = skewed_upper(N[left], structure, rtol, enough, method, guess, near, dual)[1]
+            left = left[:0]
         gain = np.where(np.isfinite(found.value) & (found.value > 0), found.value, gain)
         may_be_enough = gain <= NEAR_ENOUGH * enough
     else:

@@ -5,22 +5,12 @@ from dataclasses import replace
 
 from robust.models.network import Network
 from robust.models.system import System
-from robust.models.verdict import STABLE, Rigor, Stability
+from robust.models.verdict import Rigor, Stability
 from robust.proofs.linear.pole_count import prove_stable
 from robust.proofs.polynomial.piecewise import piecewise_polynomial
 from robust.uncertain.delays import UncertainDelayLft
 
 _log = logging.getLogger(__name__)
-
-
-def _polynomials_show_stable(system: Network) -> bool:
-    """Return whether its piecewise polynomial counts no unstable pole, and no part leaves a doubt beside that."""
-    pieces = piecewise_polynomial(system)
-    if pieces is None or pieces.shows_pole_in_hole:
-        return False
-    if any(part._spare_states or part._cancels_unstable_pole for part in system._parts):
-        return False
-    return all((part._poles.real <= 0).all() for part in system._outside_parts)
 
 
 def stability_of(system: System, rigor: Rigor = Rigor.SAMPLED, *, excuse_weights: bool = True) -> Stability:
@@ -31,14 +21,6 @@ def stability_of(system: System, rigor: Rigor = Rigor.SAMPLED, *, excuse_weights
     """
     if isinstance(system, UncertainDelayLft):
         system = system.inner
-    if (
-        rigor == Rigor.RANKED
-        and excuse_weights
-        and isinstance(system, Network)
-        and _polynomials_show_stable(system)
-    ):
-        _log.debug("Stable by the piecewise polynomial alone")
-        return STABLE
     verdict = system._verdict(excuse_weights)
     if rigor < Rigor.CERTIFIED or not verdict or verdict.guarantee == "certified" or system._period:
         return verdict

@@ -47,15 +47,10 @@ def tune_one(
 ) -> Candidate:
     """Return the tuned candidate. One bad set must never stop a screen, whatever goes wrong with it."""
     try:
-        # One that is to be saved is tuned as for a ranking, so that saving changes no rank.
-        tuned = tune_set(study, *trial, Rigor.RANKED if rigor == Rigor.SAMPLED else rigor, deadline)
+        tuned = tune_set(study, *trial, rigor, deadline)
         if all_figures:
             tuned.find_figures()
-        if rigor != Rigor.SAMPLED:
-            return tuned
-        whole = replace(tuned, rigor=rigor)  # which reads every postponed figure
-        whole.known.update(tuned.known)
-        return whole
+        return tuned
     except RobustError as error:
         reason = f"The analysis was refused. {error}"
     except MemoryError:

@@ -26,15 +26,7 @@ from robust.study.cascades import InnerLoops
 from robust.study.cautions import cautions, idle_loops, of_wiring
 from robust.study.controller import Controller
 from robust.study.feedforward import Sensors
-from robust.study.figures import (
-    POSTPONED,
-    OnDemand,
-    further_figures,
-    main_loops,
-    performances,
-    remembered,
-    worst_point,
-)
+from robust.study.figures import POSTPONED, OnDemand, further_figures, main_loops, remembered, worst_point
 from robust.study.operability import LoopRecord, Operability
 from robust.study.plot import plot_candidate
 from robust.study.points import (
@@ -323,19 +315,14 @@ class Candidate:
     def has_loop(self) -> bool:
         return "_design" in vars(self)
 
-    def keeping(self, family: Controller, design: ClosedDesign, mu_converged: bool) -> Self:
+    def keeping(self, family: Controller, design: ClosedDesign) -> Self:
         """Return it with the loop that its figures came from, which its report then need not judge again."""
         self.__dict__.update(sensors=family.sensors, family=family, _design=design.at(Rigor.SAMPLED))
-        self.known["_mu_converged"] = mu_converged
         return self
 
     @remembered
-    def _mu_converged(self) -> bool:
-        return all(peak.converged for peak in performances(self.family, self._design))
-
-    @remembered
     def postponed(self) -> dict[str, Any]:
-        return further_figures(self.family, self._design, self._mu_converged)
+        return further_figures(self.family, self._design)
 
     @cached_property
     def _main_loops(self) -> list[ClosedLoop]:

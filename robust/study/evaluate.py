@@ -22,7 +22,7 @@ from robust.study.candidate import Candidate
 from robust.study.cascades import cascades_on
 from robust.study.controller import Controller
 from robust.study.feedforward import Sensors, check_plant
-from robust.study.figures import FURTHER_FIGURES, POSTPONED, further_figures, main_loops, performances
+from robust.study.figures import FURTHER_FIGURES, POSTPONED, further_figures, main_loops, worst_performance
 from robust.study.parameters import PATHS, SHAPING, checked_parameters
 from robust.study.sampled import check_all_rates, sampling_notes
 from robust.study.settings import USES
@@ -147,8 +147,7 @@ def candidate_of(
     for point, loop in zip(family.sensors.at_points, main_loops(family, design), strict=True):
         if loop.channels:
             require_stable(f"The closed loop{point.place}", design.central_stability(loop))
-    peaks = performances(family, design)
-    performance, converged = max(peaks, key=lambda peak: peak.upper), all(peak.converged for peak in peaks)
+    performance = worst_performance(family, design)
     if np.isinf(performance.upper) and family.sensors.study.demands_performance:
         raise Rejected(
             "infeasible",
@@ -158,7 +157,7 @@ def candidate_of(
     further = (
         dict.fromkeys(FURTHER_FIGURES, POSTPONED)
         if rigor == Rigor.RANKED
-        else further_figures(family, design, converged)
+        else further_figures(family, design)
     )
     proofs = [peak.proof for peak in _peaks(family, design)] if rigor == Rigor.CERTIFIED else []
     obstacles = list(dict.fromkeys(note for proof in proofs for note in proof.notes))
@@ -174,7 +173,7 @@ def candidate_of(
         rigor=rigor,
         finished=finished,
         **further,
-    ).keeping(family, design, converged)
+    ).keeping(family, design)
 
 
 def assessed(

@@ -56,10 +56,10 @@ def main_loops(family: Controller, design: ClosedDesign) -> list[ClosedLoop]:
     return [design.loops.close(point.main_loop) for point in family.figures]
 
 
-def performances(family: Controller, design: ClosedDesign) -> list[Peak]:
-    """Return the peak of μ RP at each operating point."""
-    others = (loop.robust_performance(design.rigor) for loop in main_loops(family, design)[1:])
-    return [design.performance, *others]
+def worst_performance(family: Controller, design: ClosedDesign) -> Peak:
+    """Return the highest peak of μ RP among the operating points."""
+    peaks = (loop.robust_performance(design.rigor) for loop in main_loops(family, design))
+    return max(peaks, key=lambda peak: peak.upper)
 
 
 def worst_point(family: Controller, design: ClosedDesign) -> int:
@@ -72,17 +72,25 @@ def worst_point(family: Controller, design: ClosedDesign) -> int:
     )
 
 
-def further_figures(family: Controller, design: ClosedDesign, mu_converged: bool) -> dict[str, Any]:
-    """Return the values of FURTHER_FIGURES. The search for μ RP has been made, and has converged or not."""
+def further_figures(family: Controller, design: ClosedDesign) -> dict[str, Any]:
+    """Return the values of FURTHER_FIGURES."""
     loops, rigor, points = main_loops(family, design), design.rigor, family.sensors.at_points
     study = points[k := worst_point(family, design)].study
     worst = worst_plant(study, loops[k], rigor) if study.parameters else None
-    peaks = [x for loop in loops for x in (loop.robust_stability(rigor), loop.nominal_performance(rigor))]
+    peaks = [
+        peak
+        for loop in loops
+        for peak in (
+            loop.robust_performance(rigor),
+            loop.robust_stability(rigor),
+            loop.nominal_performance(rigor),
+        )
+    ]
     return {
         "mu_rs": max(loop.mu_rs(rigor) for loop in loops),
         "nominal_performance": max(loop.nominal_performance(rigor).upper for loop in loops),
         "worst_case_gain": loops[k].worst_case_gain(rigor).upper,
-        "converged": mu_converged and all(peak.converged for peak in peaks if peak is not None),
+        "converged": all(peak.converged for peak in peaks if peak is not None),
         "feedforward_gain_peak": max(x.peak_gain(family.inner_loop(design.parameters, x)) for x in points),
         "worst": None if worst is None else worst.values,
     }

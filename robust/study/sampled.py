@@ -13,7 +13,7 @@ from robust.models.sampled.lifted import Lifted, common_steps
 from robust.peaks.search import search_peak
 from robust.study.controller import Controller
 from robust.study.feedforward import Sensors
-from robust.study.figures import performances
+from robust.study.figures import worst_performance
 from robust.study.goals import CLEARLY_OVER, WORST_INNER_MS, unread_sensitivity
 from robust.study.study import Study
 from robust.tuning.closed_design import ClosedDesign, ClosedLoops
@@ -120,7 +120,7 @@ def _findings(family: Controller, as_tuned: ClosedDesign, mu_rp: float) -> list[
         if x.goal.name not in missed
     ]
     if family.sensors.study.demands_performance and mu_rp < 1 <= (
-        mu := max(peak.upper for peak in performances(family, design))
+        mu := worst_performance(family, design).upper
     ):
         found.append(Finding(f"it has μ RP = {mu:.5g}, over the limit of 1.", mu > CLEARLY_OVER))
     return found

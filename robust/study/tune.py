@@ -64,12 +64,12 @@ def _feedback_alone(family: Controller, watch: Watch) -> Parameters | None:
     return found
 
 
-def _search(family: Controller, method: str, rigor: Rigor, watch: Watch) -> Tuned:
+def _search(family: Controller, method: str, watch: Watch) -> Tuned:
     starts, guesses = [], []
     check_noise(family.sensors.study)
     if not family.shaped:
         family.check({})
-    problem = replace(family.problem(method), rigor=min(rigor, Rigor.SAMPLED), watch=watch)
+    problem = replace(family.problem(method), watch=watch)
     # Starting from feedback alone is what makes a shaped result never worse than that.
     if family.filter is not None and (alone := _feedback_alone(family, watch)) is not None:
         starts.append(alone | family.filter.least)
@@ -117,7 +117,7 @@ def _best_of(families: list[Controller], method: str, rigor: Rigor, watch: Watch
     for family in families:
         try:
             with watch.abandoning():
-                found[family] = _search(family, method, rigor, watch)
+                found[family] = _search(family, method, watch)
         except Rejected as why:
             reasons[family] = why
         if watch.stopped:

@@ -12,7 +12,7 @@ from robust._support.errors import RobustError
 from robust._support.kept import kept
 from robust.analysis.closed_loop import ClosedLoop
 from robust.analysis.interconnection import Interconnection
-from robust.analysis.peak import QUICK_EFFORT, Peak, ranked_peak
+from robust.analysis.peak import QUICK_EFFORT, Peak
 from robust.analysis.step_errors import StepResponse
 from robust.analysis.step_sketch import Sketch
 from robust.controllers.blocks import Parameters, with_settings
@@ -190,11 +190,8 @@ class ClosedLoops:
         try:
             system = self._nominal(open_loop)
             loops = _loops_in(system)
-            if (
-                open_loop is not self.problem.open_loop
-            ):  # only a loop that is new needs a proof, and none needs the ranking's route
-                is_new = not all(any(map(loop.is_same, judged)) for loop in loops)
-                rigor = max(rigor, Rigor.SAMPLED) if is_new else Rigor.SAMPLED
+            if open_loop is not self.problem.open_loop and all(any(map(x.is_same, judged)) for x in loops):
+                rigor = Rigor.SAMPLED  # only a loop that is new needs a proof
             stability = stability_of(system, rigor)
         except RobustError as error:  # ill-posed
             raise Rejected("unstable", str(error)) from None
@@ -320,7 +317,6 @@ class ClosedDesign:
 
     loops: ClosedLoops
     rigor: Rigor = Rigor.SAMPLED
-    suspects: np.ndarray | None = None  # where μ of the main loop is thought to peak, for a ranking
 
     @classmethod
     def of(cls, problem: Problem, parameters: Parameters, rigor: Rigor = Rigor.SAMPLED) -> "ClosedDesign":
@@ -356,21 +352,12 @@ class ClosedDesign:
         model = loop.model
         return stability_of(model.system, self.rigor) if model.stability else model.stability
 
-    @cached_property
-    def performance(self) -> Peak:
-        """The peak of the main loop's μ RP."""
-        if self.suspects is not None and (
-            ranked := ranked_peak(self.loop.N, self.loop.structure, self.suspects)
-        ):
-            return ranked
-        return self.loop.robust_performance(self.rigor)
-
     def _on_plant(self, goal: WiredGoal, plant: int) -> Outcome:
         loop = self.loops.close(goal.loops[plant])
         if goal.measure == "mu":
-            peak: Peak | None = self.performance if loop is self.loop else loop.robust_performance(self.rigor)
+            peak: Peak | None = loop.robust_performance(self.rigor)
         elif goal.measure == "worst_case_gain" and not goal.by_search:
-            peak = loop.worst_case_gain(max(self.rigor, Rigor.SAMPLED))
+            peak = loop.worst_case_gain(self.rigor)
         elif goal.measure == ROBUST_STABILITY:
             peak = loop.robust_stability(self.rigor)
         else:
@@ -420,7 +407,7 @@ class ClosedDesign:
         if outcome.peak is None or outcome.goal.by_search:
             return outcome.values or None
         loop = self.loops.close(outcome.goal.loops[outcome.plant])
-        case = loop.worst_case(max(self.rigor, Rigor.SAMPLED))
+        case = loop.worst_case(self.rigor)
         return None if case is None else case.values
 
     def guarantee(self, goal: WiredGoal) -> str:

@@ -6,8 +6,7 @@ import numpy as np
 
 from robust.controllers.blocks import Parameters
 from robust.controllers.tunable import Tunable
-from robust.models.verdict import Rigor
-from robust.tuning.closed_design import ClosedDesign, ClosedLoops
+from robust.tuning.closed_design import ClosedDesign
 from robust.tuning.measures import LEAST_MU, RTOL, Which
 from robust.tuning.members import Member, Plant
 from robust.tuning.phase_test import Fixed, PhaseTest, Verdict
@@ -23,7 +22,6 @@ CLEAR_OF_LIMIT = 0.99  # of the limit on μ RS: a μ RP under which that needs n
 FLOOR = 0.7  # of a curve's peak or allowance: below, it need not be found
 MIXED_RTOL = 1e-5  # with real blocks, each further digit is dear
 WHOLE = slice(None)  # of the grid
-NEAR_PEAK = 0.995  # of the peak: the frequencies from which a ranking's search starts
 
 
 def _allowance(goal: WiredGoal) -> float:
@@ -178,16 +176,7 @@ class GridProblem(PlantSet):
                 stage, min((x.peak for x in self.latest if x.load <= MET), default=np.inf)
             )
 
-    def design(self, x: np.ndarray, point: Point | None = None) -> ClosedDesign:
-        """Return the setting as it really is, on the user's own models. Its `point` tells a ranking where μ peaks."""
-        problem, loops = (
-            self.problem,
-            ClosedLoops(self.problem, self.problem.controller.as_used(self.space.decode(x))),
-        )
-        is_current = point is not None and point.curves.shape[1] == len(self.omega)
-        if point is None or not (
-            is_current and problem.rigor == Rigor.RANKED and problem.goals[0].measure == "mu"
-        ):
-            return ClosedDesign(loops, max(problem.rigor, Rigor.SAMPLED))
-        high = point.curves[0] >= point.tops[0] + math.log(NEAR_PEAK)  # all of them, if it is infinite
-        return ClosedDesign(loops, Rigor.RANKED, self.omega[np.convolve(high, np.ones(3), "same") > 0])
+    def design(self, x: np.ndarray) -> ClosedDesign:
+        """Return the setting as it really is, on the user's own models."""
+        values = self.problem.controller.as_used(self.space.decode(x))
+        return ClosedDesign.of(self.problem, values, self.problem.rigor)

@@ -155,7 +155,7 @@ class _Search:
             point = self._polished(point)
         for round_ in range(MAX_CONFIRMATIONS):
             self.problem.watch.show("confirming", point.peak)
-            design = self.grid.design(point.x, point)
+            design = self.grid.design(point.x)
             if (why := design.loops.rejection(design.rigor)) is not None:
                 raise _NotStable(why)
             self.found.append(_Found(design, point.x))

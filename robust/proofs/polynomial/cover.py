@@ -8,27 +8,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from robust.models.network import Network
 from robust.models.response.enclosure import ROUNDING
 from robust.models.system import RESPONSE_RTOL
 from robust.peaks.response import ScaledResponse
-from robust.peaks.search import Samples, refine
 from robust.proofs.cells import cuts
 from robust.proofs.certificate import CellCover
-from robust.proofs.driver import FAIR_SLACK, Covering, cover
+from robust.proofs.driver import FAIR_SLACK, Covering
 from robust.proofs.linear.scaling import AMPLE, ROUGHEST, SOLVER_SHARE, TIGHTEST, TILT
 from robust.proofs.plain_form import NoProof
 from robust.proofs.polynomial.piecewise import PiecewisePolynomial, piecewise_polynomial
 from robust.proofs.polynomial.plan import LENGTH
 from robust.proofs.target import TargetLevel
-from robust.ssv.blocks import Structure
 from robust.ssv.scalings import UpperBounds
 from robust.ssv.upper import upper_bounds
 
 MAX_CELLS = 10_000
-RANKED_RTOL = 1e-6
-RANKED_SLACK = 5e-4  # by which a peak that a ranking misses can be higher
-SHARP = 1e-4  # a bound on a value's error, under which the true error is negligible
 PIECES = 6  # of a cell that fails
 MOST_OPEN_WHEN_TIGHT = 100  # failed cells in a round, from which the slack grows
 FINEST = 0.02  # of the slack: the least error that a chord is given
@@ -184,34 +178,3 @@ def _fits_in_hole(model: ScaledResponse, piecewise: PiecewisePolynomial, peak_om
     entries = np.s_[:, model.factors.rows, model.factors.cols]
     allowed = error + remainders[entries] + RESPONSE_RTOL * np.abs(fitted[entries])
     return bool(np.isfinite(true).all() and (np.abs(true - fitted[entries]) <= allowed).all())
-
-
-def ranked_search(system: Network, structure: Structure, suspects: np.ndarray) -> Samples | None:
-    """Return a search for peak μ on the piecewise polynomial alone, which takes a third of the time.
-
-    It starts from the frequencies in `suspects`, which rise, and a cover shows that no peak is missed. That is still
-    no certificate, since a weight's integrator is only seen to cancel to about nine digits. None says nothing.
-    """
-    piecewise = piecewise_polynomial(system) if structure.all_full else None
-    if piecewise is None or piecewise.shows_pole_in_hole:
-        return None
-
-    def measure(omega: np.ndarray) -> np.ndarray:
-        """Return μ, or on a coarse piece the least that it can be, so that no peak is invented."""
-        M, remainders = (piecewise if refining is None else refining.piecewise).values_at(omega)
-        bounds = upper_bounds(M, structure, rtol=RANKED_RTOL)
-        doubts = np.linalg.norm(bounds.entry_factors * remainders, axis=(1, 2))
-        return np.where(doubts < SHARP * bounds.value, bounds.value, np.fmax(bounds.value - doubts, 0))
-
-    refining: PolynomialCovering | None = None
-    samples = Samples(measure, suspects)
-    refine(samples, RANKED_RTOL)
-    target = TargetLevel.above(samples, structure, False, RANKED_RTOL, RANKED_SLACK, RANKED_SLACK)
-    refining = PolynomialCovering(piecewise, (slice(None), slice(None)), target)
-    try:
-        cover(refining)
-    except NoProof:
-        return None
-    finally:
-        refining = None  # a circle of references would keep the pieces until a collection
-    return samples

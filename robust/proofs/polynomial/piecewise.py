@@ -46,7 +46,6 @@ DEEP, SLOW_ZEROS = 1e-3, 4  # of a hole's radius; and how many zeros are sought 
 ARCS = 20  # discs on a hole's edge
 ARC_RADIUS = 2 * math.sin(math.pi / (2 * ARCS)) * (1 + 1e-9)  # in its radii, so that they overlap
 LARGEST_SPREAD = 0.95  # of a pivot, about its value at the centre
-NO_RESIDUE = 1e-9  # of an entry on the hole's edge: what a fit there may owe to its higher terms
 MAX_ROUNDS, MAX_SHRINKINGS = 20, 5
 MAX_PIECES, MAX_ENTRIES, MAX_STEPS = 2000, 3_000_000, 10_000_000  # the last two over all pieces
 COUNT_TOLERANCE = 1e-3  # the count is exact but for rounding
@@ -219,16 +218,6 @@ class PiecewisePolynomial:
         if self.arcs is not None:
             regular[0] = self.arcs.regular.all()
         return np.flatnonzero(~regular)
-
-    @property
-    def shows_pole_in_hole(self) -> bool:
-        """Whether the response on the edge has a term in 1/s or 1/s². A very small one cannot be told."""
-        if self.arcs is None:
-            return False
-        values = self.arcs.coefficients[:, 0]
-        residues = np.tensordot(_MIRRORED * _UPPER_ARCS ** np.array([[1], [2]]) / ARCS, values, 1).real
-        noise = NO_RESIDUE * np.abs(values).max(axis=0) + self.arcs.remainders.max(axis=0)
-        return not (np.abs(residues) <= noise).all()
 
     @property
     def half_turns(self) -> float:

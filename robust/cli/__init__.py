@@ -19,6 +19,8 @@ from robust.cli.terminal import say
 from robust.version import __version__
 
 NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+# Between collections of garbage. At Python's own 700 the imports alone cause several full ones, which find nothing.
+YOUNG_OBJECTS = 20_000
 
 app = typer.Typer(
     add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None
@@ -49,6 +51,7 @@ def main(arguments: list[str] | None = None) -> None:
     spell_out_on_narrow_streams()
     if arguments is None:  # the process is ours
         atexit.register(gc.freeze)
+        gc.set_threshold(YOUNG_OBJECTS)
     with warnings.catch_warnings():
         note_once = cache(lambda text: say(f"Note: {text}", stderr=True))
         warnings.showwarning = lambda message, *_: note_once(str(message))

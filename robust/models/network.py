@@ -211,7 +211,9 @@ class Network(System):
     @cached_property
     def _grid(self) -> np.ndarray:
         resolving_grid = (count.resolving_grid for count in self._well_posed_counts)
-        grid = distinct(grid_of(self._parts, self._closed_poles), *resolving_grid)
+        grid = distinct(
+            grid_of(self._parts, self._closed_poles, in_no_loop=self._outside_parts), *resolving_grid
+        )
         return with_images(grid, self._period) if self._period else grid
 
     def _distance_to_nearest_root(self, omega: float) -> float:

@@ -314,7 +314,7 @@ class System(Operators["PlainLike", "System"], ABC):
         """Return values at these points: in floats where those are accurate, and elsewhere in ball arithmetic."""
         with np.errstate(all="ignore"):
             found = self._in_floats(s)
-        for k in found.inaccurate(rtol) and found.inaccurate(rtol, self._typical_sizes):
+        for k in [] if found.is_accurate(rtol) else list(found.inaccurate(rtol, self._typical_sizes)):
             found.value[k] = self._precisely(complex(s[k]))
             found.error[k] = EPS * np.abs(found.value[k])
         return found

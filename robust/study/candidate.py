@@ -243,7 +243,8 @@ class Candidate:
 
     def find_figures(self) -> None:
         """Find all that a report lists of it now, while it has its loop. Only what the scenarios add is left."""
-        for name in (*IN_PLANT_TERMS, "_cautions", "_idle") if self.status == "ok" else ():
+        of_loop = (*IN_PLANT_TERMS, "_cautions", "_idle", "_missed", "_at_all_rates")
+        for name in ("_of_wiring", *(of_loop if self.status == "ok" else ())):
             if name not in ("passes", "notes"):
                 getattr(self, name)
 
@@ -467,11 +468,15 @@ class Candidate:
 
     @cached_property
     def notes(self) -> list[str]:
-        wiring = of_wiring(self.sensors, self.pairing is not None)
+        wiring = self._of_wiring
         if self.status != "ok":
             return [*self.findings, *wiring, *self.study.cautions]
         sampled = [finding.note for finding in [*self._at_all_rates, *self._under_scenarios]]
         return [*self.findings, *wiring, *self._cautions, *sampled, *self.study.cautions]
+
+    @remembered
+    def _of_wiring(self) -> list[str]:
+        return of_wiring(self.sensors, self.pairing is not None)
 
     @remembered
     def _cautions(self) -> list[str]:
@@ -495,7 +500,8 @@ class Candidate:
 
     @cached_property
     def _under_scenarios(self) -> list[Finding]:
-        return under_scenarios(self.family, self._design, self.mu_rp or 0.0)
+        is_sampled = any(scenario.sample_time for scenario in self.study.scenarios)
+        return under_scenarios(self.family, self._design, self.mu_rp or 0.0) if is_sampled else []
 
     @remembered
     def goals(self) -> list[GoalResult] | None:
@@ -521,16 +527,20 @@ class Candidate:
     def _score_guarantee(self) -> str:
         return "sampled" if self.study.objective in STEP_OBJECTIVES else self.guarantee or "sampled"
 
+    @remembered
+    def _missed(self) -> list[str]:
+        return [
+            f"It misses {goal.demand}, with {goal.name} = {result.value:.5g}{goal.place(result.plant)}."
+            for goal, result in zip(self._design.problem.goals, self.goals or (), strict=True)
+            if goal.demand and not result.met
+        ]
+
     @cached_property
     def objections(self) -> list[str]:
         """What speaks against a stable candidate, beside its μ."""
-        if self.operability is None or self.goals is None:
+        if self.status != "ok" or self.goals is None:
             return []
-        found = [
-            f"It misses {goal.demand}, with {goal.name} = {result.value:.5g}{goal.place(result.plant)}."
-            for goal, result in zip(self._design.problem.goals, self.goals, strict=True)
-            if goal.demand and not result.met
-        ]
+        found = list(self._missed)
         if self.study.objective in STEP_OBJECTIVES and self.score == math.inf:
             found.append(
                 f"An error stays after a step, so the {OBJECTIVES[self.study.objective]} is infinite."

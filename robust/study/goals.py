@@ -137,9 +137,12 @@ def load_loop(sensors: Sensors, measured: np.ndarray) -> Interconnection:
     """
     study, performance = sensors.study, _in_scales(sensors)
     assert performance.weight is not None
-    performance = performance._replace(
-        weight=scalar_filter(len(study.outputs), [1.0], [1.0, 0.0]) * performance.weight
-    )
+    integrated: dict[str, tuple[Operand, Feed]] = {
+        "W": (performance.weight, {"y": 1.0}),
+        "integral": (scalar_filter(len(study.outputs), [1.0], [1.0, 0.0]), {"W": 1.0}),
+    }
+    weight = wired(integrated, {"y": study.outputs}, [(study.outputs, {"integral": 1.0})])
+    performance = performance._replace(weight=weight)
     if study.integrates and sensors.inner:
         settles = np.isfinite(study.steady_gains(study.outputs, study.inputs)).all(axis=1)
         assert performance.sizes is not None

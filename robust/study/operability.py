@@ -187,11 +187,10 @@ class Operability:
         """The controller, less feedback that then sees nothing. Its idle integrators are slow to judge."""
         if self.sensors.inner:
             return self.loops.controller
-        shaping, seen = (
-            self.family.shaping(self.parameters, self.family.sampling),
-            self.loops.controller.shape[1],
-        )
-        return shaping * np.eye(shaping.shape[1], seen, seen - shaping.shape[1])
+        shaping = self.family.shaping(self.parameters, self.family.sampling)
+        seen, count = self.loops.controller.inputs, shaping.shape[1]
+        parts: dict[str, tuple[Operand, Feed]] = {"ff": (shaping, {"y": np.eye(len(seen))[-count:]})}
+        return wired(parts, {"y": seen}, [(shaping.outputs, {"ff": 1.0})])
 
     def stands_delay(self, delay: float) -> bool:
         """Return whether the nominal loop is shown stable with this further delay at all its inputs at once."""

@@ -47,11 +47,10 @@ class Bundle:
     def __call__(self, s: np.ndarray) -> Enclosure:
         value, error = self._table.in_floats(s)
         found = Enclosure(value[:, 0], error[:, 0])
-        has_doubts = bool(found.inaccurate(PART_RTOL))
-        for part in self.parts if has_doubts else self._others:
+        for part in self._others if found.is_accurate(PART_RTOL) else self.parts:
             span = self._spans[id(part)]
             own = Enclosure(found.value[:, span], found.error[:, span])
-            if not part._evaluated_by_terms or own.inaccurate(PART_RTOL):
+            if not (part._evaluated_by_terms and own.is_accurate(PART_RTOL)):
                 value, error = part._enclose(s, PART_RTOL if part._is_quick_in_balls else RESPONSE_RTOL)
                 own.value[:], own.error[:] = value.reshape(own.value.shape), error.reshape(own.value.shape)
         return found

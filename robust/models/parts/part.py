@@ -30,15 +30,20 @@ def near_or_beyond_axis(poles: np.ndarray, integrator_error: float = 0.0) -> np.
     return (poles.real >= -LIGHT_DAMPING * size) | (size <= integrator_error)
 
 
-def grid_of(parts: Sequence["Part"], *other_roots: np.ndarray) -> np.ndarray:
-    """Return a grid that spans these parts' dynamics and resonances, however they are wired."""
+def grid_of(
+    parts: Sequence["Part"], *other_roots: np.ndarray, in_no_loop: Sequence["Part"] = ()
+) -> np.ndarray:
+    """Return a grid that spans these parts' dynamics and resonances, however they are wired.
+
+    A path takes only one entry of those among them that are `in_no_loop`.
+    """
     roots = np.concatenate([*other_roots, *(part._roots for part in parts)])
     if any(part.dt for part in parts):
         samples = sum(part._delay_samples for part in parts)
         grid = distinct(grid_for(np.append(roots, -1.0), 2.0 * samples), sample_ripple(samples))
     else:
         grid = grid_for(roots, sum(part.delay for part in parts))
-    turning = sum(part._turning for part in parts)
+    turning = sum(part._turning for part in parts) - sum(x._turning - x._entry_turning for x in in_no_loop)
     if turning <= MANY_POLES:
         return grid
     return following_turns(grid, np.concatenate([part._poles for part in parts]), turning)
@@ -80,6 +85,11 @@ class Part(System):
     def _turning(self) -> float:
         """`turning_of` the poles that one path can meet, apart from a sampled delay's."""
         return turning_of(self._poles)
+
+    @property
+    def _entry_turning(self) -> float:
+        """The same for any one entry."""
+        return self._turning
 
     @property
     @abstractmethod

@@ -265,6 +265,10 @@ class RationalMatrix(Part):
         return _most_on_a_path(by_entry)
 
     @cached_property
+    def _entry_turning(self) -> float:
+        return max((_turning_of(term, self.dt is not None) for term in self._distinct_terms), default=0.0)
+
+    @cached_property
     def _modes(self) -> fmpq_poly:
         modes = fmpq_poly([1]).left_shift(self._delay_samples)
         for factor in self._factors:

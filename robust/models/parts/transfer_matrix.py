@@ -343,6 +343,10 @@ class TransferMatrix(RationalMatrix):
         return self._by_states._turning if self._by_states else super()._turning
 
     @cached_property
+    def _entry_turning(self) -> float:
+        return self._turning if self._by_states else super()._entry_turning
+
+    @cached_property
     def _axis_poles(self) -> np.ndarray:
         return np.zeros(0) if self._by_states else super()._axis_poles
 

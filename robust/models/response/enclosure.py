@@ -1,6 +1,7 @@
 """Values with bounds on their rounding errors."""
 
-import math
+from collections.abc import Callable, Iterator
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -9,6 +10,15 @@ from robust.models.exact.rationals import EPS
 
 ROUNDING = 4 * EPS  # allowed for one complex operation, relative to the sizes of its operands
 ZERO_ORDER = 99  # stands for the order of an entry that is zero throughout
+_NO_SIZES = np.zeros(1)
+
+
+@cache
+def _kernel() -> Callable[..., int]:
+    """Return the kernel `first_inaccurate`, imported once and late, since Numba is slow to load."""
+    from robust.models.response.kernels.accuracy import first_inaccurate
+
+    return first_inaccurate
 
 
 class Enclosure(NamedTuple):
@@ -17,19 +27,22 @@ class Enclosure(NamedTuple):
     value: np.ndarray
     error: np.ndarray
 
-    def inaccurate(self, rtol: float, least_sizes: np.ndarray | None = None) -> list[int]:
-        """Return the points at which an entry is not finite, or its error is over this share of its size.
+    def is_accurate(self, rtol: float) -> bool:
+        """Return whether every entry is finite, with an error within this share of its size."""
+        return self._first_inaccurate(rtol, _NO_SIZES, 0) == self.value.size
 
-        A size counts as at least that entry of `least_sizes`.
-        """
-        from robust.models.response.kernels.accuracy import mark_inaccurate
+    def inaccurate(self, rtol: float, least_sizes: np.ndarray) -> Iterator[int]:
+        """Yield the points at which that is not so, if a size counts as at least its entry of `least_sizes`."""
+        point = 0
+        while (point := self._first_inaccurate(rtol, least_sizes, point) // least_sizes.size) < len(
+            self.value
+        ):
+            yield point
+            point += 1
 
-        shape = len(self.value), math.prod(self.value.shape[1:])
-        value = np.ascontiguousarray(self.value, complex).reshape(shape)
-        error = np.ascontiguousarray(self.error, float).reshape(shape)
-        least = np.zeros(shape[1]) if least_sizes is None else least_sizes.flatten()
-        marks = np.empty(len(value), bool)
-        return marks.nonzero()[0].tolist() if mark_inaccurate(value, error, rtol, least, marks) else []
+    def _first_inaccurate(self, rtol: float, least_sizes: np.ndarray, point: int) -> int:
+        value, error = self.value.astype(complex, copy=False).ravel(), self.error.ravel()
+        return _kernel()(value, error, rtol, least_sizes.ravel(), point * least_sizes.size)
 
 
 class Asymptote(NamedTuple):

@@ -8,21 +8,19 @@ from robust.compiled.scalars import magnitude
 
 
 @entry
-def mark_inaccurate(value: Array, error: Array, rtol: float, least_sizes: Array, inaccurate: Array) -> int:
-    """Mark each row that has an entry which is not finite, or whose error is over `rtol`, and return their number.
+def first_inaccurate(value: Array, error: Array, rtol: float, least_sizes: Array, start: int) -> int:
+    """Return the first place from `start` on whose value is not finite, or whose error is over `rtol`; or the length.
 
-    The tolerance is relative to the entry's size, or to the least size for its column if that is larger.
+    That is relative to the value's size, or to its least size if that is larger. Those repeat.
     """
-    count = 0
-    for k in range(len(value)):
-        is_accurate = True
-        for j in range(value.shape[1]):
-            z, doubt = value[k, j], error[k, j]
-            # The larger part is a quick lower bound on the size.
-            real, imag = abs(z.real), abs(z.imag)
-            is_accurate &= real + imag < math.inf and (
-                doubt <= rtol * max(real, imag, least_sizes[j]) or doubt <= rtol * magnitude(z)
-            )
-        inaccurate[k] = not is_accurate
-        count += not is_accurate
-    return count
+    for k in range(start, len(value)):
+        real, imag = abs(value[k].real), abs(value[k].imag)
+        if not real + imag < math.inf:
+            return k
+        # Either part is a quick lower bound on the size.
+        if not (
+            error[k] <= rtol * max(real, imag)
+            or error[k] <= rtol * max(magnitude(value[k]), least_sizes[k % len(least_sizes)])
+        ):
+            return k
+    return len(value)

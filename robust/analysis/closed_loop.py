@@ -21,6 +21,7 @@ from robust.peaks.recurring import affordable
 from robust.peaks.response import ScaledResponse
 from robust.proofs.stability import stability_of
 from robust.ssv.blocks import REAL, RealScalar, Structure, structure_of
+from robust.ssv.lower import THOROUGH
 from robust.uncertain.lft import Channel, Lft
 from robust.uncertain.system import Uncertain, UncertainSystem
 
@@ -29,6 +30,8 @@ MuProblem = tuple[ScaledResponse, Structure]
 ILL_POSED_LEVEL = 1 + 1e-9  # the ends of the ranges count, whichever way they are rounded
 CLEARLY_BEFORE = 1 - 1e-4  # of the level at which a system is ill-posed: a margin that has another cause
 CLEARLY_ABOVE = 1.01  # the ratio of two bounds that no tolerance or slack explains
+# A tuner asks for many worst cases, and so seeks each from few starts; with so many rows, the last one too.
+FEW_STARTS, MANY_ROWS = 12, 20
 SLOWEST_GAIN = 10.0  # times the grid's lowest frequency: below, a worst-case gain no longer changes
 _SURPLUS_STATE = undecided("its LFT has a state that does not decay, which the nominal system lacks")
 _CANCELS_BY_CHANCE = undecided(
@@ -255,8 +258,10 @@ class ClosedLoop:
             assert gain.samples is not None
             assert gain.claim is not None
             N = gain.claim.model.response(gain.samples.omega)
+            is_small = min(self.structure.shape) <= MANY_ROWS
+            is_thorough = not self.effort.peak_only or (rigor == Rigor.CERTIFIED and is_small)
             index, _, delta = worst_delta(
-                gain.samples, N, self.affordable, gain.effort.rtol, self.effort.peak_only
+                gain.samples, N, self.affordable, gain.effort.rtol, THOROUGH if is_thorough else FEW_STARTS
             )
             return None if delta is None else (delta, float(gain.samples.omega[index]))
         sweep, last = self.destabilizing.sweep, self.structure.places[-1]

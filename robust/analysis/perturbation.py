@@ -16,7 +16,6 @@ from robust.ssv.lower import THOROUGH
 TOPS = 3  # frequencies at which a worst Δ is sought
 SAME_TOP = 0.01  # relative, in frequency
 WORST_RTOL = 1e-6
-MANY_ROWS, FEW_STARTS = 20, 12  # of a large problem, in which a tuner cannot afford a thorough search
 UNBOUNDED_GUESS = 1e3  # times N's largest entry, where there is no upper bound to start from
 GROWTH = 0.01
 NO_CHANGE = 1e-6  # of a bound: the solver's own tolerance
@@ -93,7 +92,7 @@ def realizable_peak(omega: np.ndarray, lower: np.ndarray, deltas: np.ndarray) ->
 
 
 def worst_delta(
-    samples: Samples, N: np.ndarray, structure: Structure, rtol: float = WORST_RTOL, is_hurried: bool = False
+    samples: Samples, N: np.ndarray, structure: Structure, rtol: float = WORST_RTOL, starts: int = THOROUGH
 ) -> tuple[int, float, np.ndarray | None]:
     """Return the worst sample, its gain and its Δ. A neighbour is used if no real system can take the peak's own."""
     tops = np.argsort(-samples.values, kind="stable")[:TOPS]
@@ -103,7 +102,6 @@ def worst_delta(
     bounds = samples.values[tops]
     guesses = np.where(np.isfinite(bounds), bounds, UNBOUNDED_GUESS * np.abs(N[tops]).max())
     found, omega = [], samples.omega[tops]
-    starts = FEW_STARTS if is_hurried and min(structure.shape) > MANY_ROWS else THOROUGH
     for k, (at, guess) in enumerate(zip(omega, guesses, strict=True)):
         # So near a finite frequency that has been tried, the search would end alike.
         if k == 0 or not 0 < omega[0] < np.inf or abs(at / omega[0] - 1) > SAME_TOP:

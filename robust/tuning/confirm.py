@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from functools import cache, partial
 
 import numpy as np
-import scipy.optimize
+import scipy
 
 from robust._support.errors import RobustError
 from robust.analysis.interconnection import Interconnection

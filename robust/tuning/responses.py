@@ -7,7 +7,7 @@ it is, and makes the cost of a block of sensors independent of their number.
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
+import scipy
 
 from robust.controllers.blocks import IMAGINARY_STEP
 from robust.controllers.scales import TimeScales

@@ -155,11 +155,12 @@ class _Search:
             point = self._polished(point)
         for round_ in range(MAX_CONFIRMATIONS):
             self.problem.watch.show("confirming", point.peak)
-            design = self.grid.design(point.x)
-            if (why := design.loops.rejection(design.rigor)) is not None:
-                raise _NotStable(why)
-            self.found.append(_Found(design, point.x))
-            if not corrected(self.grid, design, point, insist=round_ > 0):
+            if not (self.found and np.array_equal(self.found[-1].x, point.x)):
+                design = self.grid.design(point.x)
+                if (why := design.loops.rejection(design.rigor)) is not None:
+                    raise _NotStable(why)
+                self.found.append(_Found(design, point.x))
+            if not corrected(self.grid, self.found[-1].design, point, insist=round_ > 0):
                 return
             point = self._polished(point)
 
@@ -201,12 +202,26 @@ class _Search:
             tried.append(point)
             if not grid.is_stable(point.x):
                 continue
-            # Without plants to gain, it needs only the finer grid to show what it is worth.
-            again = (
-                descend(grid, point, tol=ROUGH) if grid.tests else grid.point(point.x, expected=point.peak)
+            self._confirm_if_better(point)
+
+    def _confirm_if_better(self, rival: Point) -> None:
+        """Tune on from a point of an earlier grid, and confirm the result unless it is the best setting again."""
+        grid = self.grid
+        best = [grid.point(self.best.x)] if grid.tests and not self.best.design.unmet else []
+
+        def is_better(point: Point) -> bool:
+            # A bound over ranges lies above the grid's value, so that the same optimum would seem to beat it.
+            is_same = any(
+                x.distance(point.x) < OTHER_BASIN and CLEARLY_BETTER * x.peak < point.peak for x in best
             )
-            if self._is_promising(again) and self._is_promising(again := self._polished(again)):
-                self._confirm(again)
+            return self._is_promising(point) and not is_same
+
+        # Without plants to gain, it needs only the finer grid to show what it is worth.
+        rival = (
+            descend(grid, rival, best, tol=ROUGH) if grid.tests else grid.point(rival.x, expected=rival.peak)
+        )
+        if is_better(rival) and is_better(rival := self._polished(rival)):
+            self._confirm(rival)
 
     def _consider(self, point: Point | Visited) -> bool:
         """Keep a setting as it is if it is stable, and return whether it meets the hard goals too."""

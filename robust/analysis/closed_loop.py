@@ -210,8 +210,9 @@ class ClosedLoop:
 
     @cached_property
     def _sampled_gain(self) -> Peak:
-        """The worst-case gain's own search, which also looks where μ RS and the nominal performance peak."""
-        peaks = filter(None, (self.robust_stability(), self.nominal_performance()))
+        """The worst-case gain's own search, which also looks where μ RS peaks."""
+        # With ranges it follows the ripple only roughly, and so needs to be shown the nominal peak too.
+        peaks = filter(None, (self.robust_stability(), self.nominal_performance() if self.channels else None))
         grid = np.union1d(self.model.for_blocks(self.structure).grid, [peak.omega for peak in peaks])
         grid = grid[(grid == 0) | (grid >= SLOWEST_GAIN * self.model.grid[1])]
         return find_gain_peak(self.model, self.affordable, grid, self.effort.method, self.effort.peak_only)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import lapack
+import scipy
 
 LARGE_MOVE = 0.3  # relative to the input's range
 NEARLY_ALL, SAME_WAIT = 0.8, 0.1  # that share of the waits lie within this of the usual one
@@ -72,7 +72,7 @@ class Moves:
         decay = np.exp(pole * np.diff(self.times))
         bands, pushes = np.zeros((len(self.times), 2), decay.dtype), np.zeros(len(self.times), decay.dtype)
         bands[:-1, 1], pushes[1:] = -decay, (1 - decay) * self.levels[:-1]
-        solve = lapack.ztbtrs if np.iscomplexobj(decay) else lapack.dtbtrs
+        solve = scipy.linalg.lapack.ztbtrs if np.iscomplexobj(decay) else scipy.linalg.lapack.dtbtrs
         states = solve(bands.T, pushes[:, None], uplo="L", diag="U", overwrite_b=True)[0][:, 0]
 
         def at(time: np.ndarray) -> np.ndarray:

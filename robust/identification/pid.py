@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 from numbers import Real
 from typing import TYPE_CHECKING
 
-from scipy.optimize import minimize_scalar
+import scipy
 
 from robust._support.errors import LARGEST, POSITIVE, RobustError, check_choice, check_kind, check_number
 
@@ -200,7 +200,7 @@ def search_gain(
         raise RobustError(
             f"No gain tried in the direction {direction!r} gives a finite ISE. Start from a stable loop."
         )
-    minimize_scalar(
+    scipy.optimize.minimize_scalar(
         lambda x: min(cost(x), UNSTABLE_COST * cost(at)),
         bounds=(max(at - 1, low), min(at + 1, high)),
         options=REFINEMENT,

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from robust.identification.forms import Shape
 from robust.identification.lags import Moves
@@ -204,7 +204,7 @@ class Regression:
             return self.solve(model._replace(shapes={**model.shapes, **shapes}))
 
         first = np.clip(np.concatenate([shape.vector for shape in free.values()]), least, high)
-        result = least_squares(
+        result = scipy.optimize.least_squares(
             lambda x: solved(x).residual / size,
             first / scale,
             bounds=(low / scale, high / scale),

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import least_squares
+import scipy
 
 from robust._support.errors import RobustError
 from robust.identification.forms import (
@@ -117,7 +117,9 @@ def _fitted(first: list[Shape], table: _Table, spacing: float) -> _Fit:
 
     start = np.clip(np.concatenate([[first[0].delay], *(shape.vector[1:] for shape in first)]), low, high)
     return solved(
-        least_squares(lambda x: solved(x)[1], start, bounds=(low, high), method="dogbox", max_nfev=60).x
+        scipy.optimize.least_squares(
+            lambda x: solved(x)[1], start, bounds=(low, high), method="dogbox", max_nfev=60
+        ).x
     )[0]
 
 

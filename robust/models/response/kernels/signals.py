@@ -143,22 +143,25 @@ def pass_signals(
     sizes, found, found_error = real_lanes(inputs, width), complex_lanes(rows, width), real_lanes(rows, width)
     row, row_errors = complex_lanes(1, gains.shape[1]), real_lanes(1, gains.shape[1])
     loops = [
-        _room((stages[n + 1, FIRST_ROW] - stages[n, FIRST_ROW]) * stages[n, IS_LOOP], width)
+        _room(stages[n + 1, FIRST_ROW] - stages[n, FIRST_ROW], width)
         for n in range(len(stages) - 1)
+        if stages[n, IS_LOOP]
     ]
     for start in range(0, count, WIDTH):
         load(gains, entries, start, row)
         load(gain_errors, entries, start, row_errors)
         fill(signals[:outputs], 0.0)
         fill(slack[:outputs], 0.0)
+        solved = 0
         for n in range(len(stages) - 1):
             first, stop = stages[n, FIRST_ROW], stages[n + 1, FIRST_ROW]
             own = entries[stages[n, FIRST_ENTRY] : stages[n + 1, FIRST_ENTRY]]
             v, v_error = signals[outputs + first : outputs + stop], slack[outputs + first : outputs + stop]
             _sums(wires, first, signals, slack, v, v_error)
             if stages[n, IS_LOOP]:
-                return_difference(row, row_errors, own, wiring[first:stop], loops[n].T, loops[n].T_error)
-                _solve(loops[n], v, v_error, sizes)
+                loop, solved = loops[solved], solved + 1
+                return_difference(row, row_errors, own, wiring[first:stop], loop.T, loop.T_error)
+                _solve(loop, v, v_error, sizes)
             else:
                 _magnitudes(v, sizes)
             for i in range(len(v)):

@@ -28,6 +28,19 @@ SHOWN = {
 }
 
 
+def with_frequencies_as_shown(shown, printed):
+    """A peak's height to 1e-6 places its flat top only to 1e-3, so rounding decides the last digit of its frequency."""
+    pattern = r"(?<=at ω = )\d+\.\d+"
+
+    def as_shown(found):
+        close = (
+            x for x in re.findall(pattern, shown) if float(x) == pytest.approx(float(found[0]), rel=1e-3)
+        )
+        return found[0] if found[0] in shown else next(close, found[0])
+
+    return re.sub(pattern, as_shown, printed)
+
+
 @pytest.fixture
 def run_code(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -38,7 +51,7 @@ def run_code(tmp_path, monkeypatch, capsys):
         for code, shown in re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL):
             exec(code, namespace)
             printed = capsys.readouterr().out
-            assert is_same(shown, printed), printed
+            assert is_same(shown, with_frequencies_as_shown(shown, printed)), printed
 
     return run
 

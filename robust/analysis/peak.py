@@ -73,8 +73,8 @@ QUICK_EFFORT = Effort(lower=False, peak_only=True, rigor=Rigor.SAMPLED)
 class Peak:
     """An upper bound over all frequencies, where it lies, and how it is known.
 
-    `omega` is on the package's own axis. The peak keeps its search: a `sweep` for μ, and
-    `samples` for a worst-case gain.
+    `omega` is on the package's own axis. The peak keeps its search: a `sweep` for μ, and `samples` for a
+    worst-case gain.
     """
 
     upper: float
@@ -400,9 +400,8 @@ def find_gain_peak(
     solver_rtol = 10 * rtol
 
     def bound(omega: np.ndarray, enough: float) -> np.ndarray:
-        return skewed_upper(model.response(omega), structure, solver_rtol, enough, method, enough / fraction)[
-            0
-        ]
+        N = model.response(omega)
+        return skewed_upper(N, structure, solver_rtol, enough, method, enough / fraction)[0]
 
     effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol), peak_only=is_hurried)
     claim = Claim(model, structure, skewed=True)

@@ -65,10 +65,8 @@ def triangle_integrals(omega: np.ndarray, times: np.ndarray) -> np.ndarray:
 
 def _running_integrals(of_omega: np.ndarray, heights: np.ndarray, of_times: np.ndarray) -> np.ndarray:
     """Return F at these places on the lattice of times, for each column of the triangles' heights."""
-    F, step = (
-        np.empty((len(of_times), heights.shape[1])),
-        max(CHUNK_ENTRIES // len(of_omega), heights.shape[1]),
-    )
+    F = np.empty((len(of_times), heights.shape[1]))
+    step = max(CHUNK_ENTRIES // len(of_omega), heights.shape[1])  # or reading the heights would take longer
     for k in range(0, len(F), step):
         F[k : k + step] = _looked_up(of_omega, of_times[k : k + step]) @ heights
     return F

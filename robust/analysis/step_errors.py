@@ -147,18 +147,15 @@ class StepResponse:
         """Return N less its jump, at these of the points of an FFT up to this time."""
         s, found = _line(horizon, first, stop), np.empty((stop - first, *self.system.shape), complex)
         with np.errstate(all="ignore"):
-            for k in range(0, len(s), ROUGH_POINTS):
-                found[k : k + ROUGH_POINTS] = (
-                    self.system._in_floats(s[k : k + ROUGH_POINTS]).value - self._jump
-                )
+            for at in (slice(k, k + ROUGH_POINTS) for k in range(0, len(s), ROUGH_POINTS)):
+                found[at] = self.system._in_floats(s[at]).value - self._jump
         return found
 
     def _inverted(self, horizon: float, N: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the times and the response that these values of `_on_line` give."""
         s, count = _line(horizon, 0, len(N)), len(N) - 1
-        smoothed, times = (
-            np.exp((GAUSSIAN_REACH * s / s[-1].imag) ** 2 / 2) / s,
-            horizon * np.arange(count) / count,
-        )
+        smoothed = np.exp((GAUSSIAN_REACH * s / s[-1].imag) ** 2 / 2) / s
+        times = horizon * np.arange(count) / count
         with np.errstate(all="ignore"):
             damped = np.fft.irfft(N * smoothed[:, None, None], axis=0)[:count]
         return times, self._jump + damped * (np.exp(s[0].real * times) * count / horizon)[:, None, None]

@@ -1,8 +1,10 @@
 """A system's step response as a curve to draw, with exact dead times and a length that shows all of it."""
 
+from __future__ import annotations
+
 import math
 from functools import reduce
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from flint import fmpq
@@ -10,7 +12,9 @@ from flint import fmpq
 from robust._support.errors import RobustError
 from robust.models.exact.rationals import EPS, rational
 from robust.models.response.stepper import Stepper
-from robust.models.system import System
+
+if TYPE_CHECKING:
+    from robust.models.system import System
 
 FEWEST_STEPS, MOST_STEPS = 1000, 30_000
 MAX_SAMPLES = 300_000  # of a discrete system

@@ -23,6 +23,7 @@ from robust.models.exact.rationals import EPS, to_full_accuracy
 from robust.models.exact.transmission_zeros import transmission_zeros
 from robust.models.operators import Operators
 from robust.models.realization import Realization
+from robust.models.response.accuracy import inaccurate_points, is_accurate
 from robust.models.response.asymptotes import (
     CIRCLE,
     SMALLEST_CIRCLE,
@@ -314,7 +315,9 @@ class System(Operators["PlainLike", "System"], ABC):
         """Return values at these points: in floats where those are accurate, and elsewhere in ball arithmetic."""
         with np.errstate(all="ignore"):
             found = self._in_floats(s)
-        for k in [] if found.is_accurate(rtol) else list(found.inaccurate(rtol, self._typical_sizes)):
+        if is_accurate(found, rtol):
+            return found
+        for k in inaccurate_points(found, rtol, self._typical_sizes):
             found.value[k] = self._precisely(complex(s[k]))
             found.error[k] = EPS * np.abs(found.value[k])
         return found

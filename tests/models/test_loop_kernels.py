@@ -1,11 +1,16 @@
 """A loop's determinant and its gain through the delays, against the same formulas in plain NumPy."""
 
+import itertools
+
 import numpy as np
 import pytest
 import scipy.linalg
 
 import robust
-from robust.models.stability.delayed_gain import DelayedGain
+from robust.models.network import Network
+from robust.models.response.accuracy import inaccurate_points, is_accurate
+from robust.models.response.enclosure import Enclosure
+from robust.models.stability.delayed_gain import CHEAP_RIPPLE, DelayedGain
 from robust.models.stability.loop import Loop
 
 OMEGA = np.logspace(-2, 2, 13)  # not a whole number of lanes
@@ -65,3 +70,45 @@ def test_only_an_exact_model_cancels_its_plant(model_delay, radius):
     parts = [robust.TransferMatrix([[f"10 exp(-{x}s)", "exp(-7s)"]]) for x in (3, model_delay)]
     loop = Loop(tuple(parts), np.array([[1.0, -1.0], [0.5, -0.5]] * 2))
     assert DelayedGain(loop, 0.0).radius(OMEGA) == pytest.approx(radius, abs=1e-12)
+
+
+@pytest.mark.parametrize("delays", [[0, 2], [0, 300], [0, 1, 2.5]])
+@pytest.mark.parametrize("seed", range(10))
+def test_no_frequency_above_the_last_loud_one_reaches_the_level(seed, delays):
+    gain, omega = DelayedGain(random_loop(seed, delays), 0.0), np.logspace(-2, 2, 200)
+    radii = gain.radius(omega)
+    for level in 1.001 * np.quantile(radii, [0.1, 0.5, 0.9, 1]) + 1e-9:
+        last, truly = gain.last_reaching(omega, level), omega[radii >= level].max(initial=0)
+        assert last >= truly
+        assert last == truly or (len(gain.delays) == 1 and last * gain.loop.delay <= CHEAP_RIPPLE)
+
+
+def test_loops_of_the_same_parts_keep_their_own_verdicts():
+    """exp(−s)/s under a gain is stable below π/2."""
+    G, known = robust.TransferMatrix("exp(-s) / s"), []
+    for gain in (1.5, 1.6, 0.1, -0.1, 1.5, 30):
+        loop = Network(G._diagram._replace(A=np.array([[-gain]])), tuple(known))
+        assert loop.stability().status == ("stable" if 0 < gain < np.pi / 2 else "unstable")
+        known += loop._loops
+    assert len({loop.members for loop in known}) == 1
+    assert len(set(known)) == 5
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_inaccurate_points_are_those_of_the_plain_formula(seed):
+    rng, shape, rtol = np.random.default_rng(seed), (30, 2, 3), 1e-8
+    value = 10.0 ** rng.uniform(-200, 200, shape) * np.exp(2j * np.pi * rng.random(shape))
+    error, least = (
+        rtol * np.abs(value) * rng.uniform(0, 1.1, shape),
+        10.0 ** rng.uniform(-200, 200, shape[1:]),
+    )
+    for stack, odd in itertools.product((value, error), (0, np.inf, np.nan)):
+        stack.flat[rng.integers(stack.size)] = odd
+    accurate = np.isfinite(value) & (error <= rtol * np.maximum(np.abs(value), least))
+    assert (
+        inaccurate_points(Enclosure(value, error), rtol, least)
+        == np.flatnonzero(~accurate.all(axis=(1, 2))).tolist()
+    )
+    for k in range(len(value)):
+        expected = np.isfinite(value[k]).all() and (error[k] <= rtol * np.abs(value[k])).all()
+        assert is_accurate(Enclosure(value[[k]], error[[k]]), rtol) == expected

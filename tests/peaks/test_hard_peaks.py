@@ -10,6 +10,8 @@ from scipy import optimize
 
 import robust
 from robust import TransferMatrix, analyze_loop, disk_margins
+from robust.peaks.skewed import skewed_upper
+from robust.ssv.blocks import structure_of
 
 s = ct.tf("s")
 
@@ -114,3 +116,14 @@ def test_a_tiny_sensitivity_is_not_a_pole(G, K, L, leak):
     result = analyze_loop(G, K, performance_weight=f"(0.5s + 0.01)/(s + {leak})").nominal_performance
     assert result.peak == pytest.approx(abs((0.5 * AXIS + 0.01) / (AXIS + leak) / (1 + L)).max(), rel=1e-5)
     assert disk_margins(G, K, skew=1).lower == pytest.approx(abs(1 + L).min(), rel=1e-5)
+
+
+@pytest.mark.long
+def test_a_worst_case_gain_beside_a_kink_is_where_mu_is_one(column):
+    """At low frequency the two largest singular values lie 1% apart, and Newton's method needs a neighbour's start."""
+    loop = robust.analyze(column, ["T1", "T2", "T3", "T5", "T6", "T8"], eps=[15, 6], certify=False)
+    N, structure = loop.N.response(np.logspace(-5, -1, 40)), structure_of(loop.blocks)
+    gains, _ = skewed_upper(N, structure, 1e-5)
+    N[:, :, structure.places[-1].cols] /= gains[:, None, None]
+    for M in N[::4]:
+        assert robust.mu(M, loop.blocks, method="slicot").upper == pytest.approx(1, rel=2e-5)

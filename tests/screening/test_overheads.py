@@ -30,7 +30,8 @@ def test_a_candidate_is_freed_without_a_collection(column, rigor):
 
 @pytest.mark.long
 def test_a_study_loads_nothing_that_only_identification_needs():
-    program = "import sys, robust.files.study, robust.screening.screen; print('scipy.signal' in sys.modules)"
+    loaded = "bool({'scipy.signal', 'scipy.optimize'} & set(sys.modules))"
+    program = f"import sys, robust.files.study, robust.screening.screen; print({loaded})"
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True, check=True)
     assert done.stdout.strip() == "False"
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from robust._support.kept import kept
 from robust.models.parts.part import PART_RTOL, Part
+from robust.models.response.accuracy import is_accurate
 from robust.models.response.enclosure import Enclosure
 from robust.models.response.table import TermTable
 from robust.models.system import RESPONSE_RTOL
@@ -47,10 +48,10 @@ class Bundle:
     def __call__(self, s: np.ndarray) -> Enclosure:
         value, error = self._table.in_floats(s)
         found = Enclosure(value[:, 0], error[:, 0])
-        for part in self._others if found.is_accurate(PART_RTOL) else self.parts:
+        for part in self._others if is_accurate(found, PART_RTOL) else self.parts:
             span = self._spans[id(part)]
             own = Enclosure(found.value[:, span], found.error[:, span])
-            if not (part._evaluated_by_terms and own.is_accurate(PART_RTOL)):
+            if not (part._evaluated_by_terms and is_accurate(own, PART_RTOL)):
                 value, error = part._enclose(s, PART_RTOL if part._is_quick_in_balls else RESPONSE_RTOL)
                 own.value[:], own.error[:] = value.reshape(own.value.shape), error.reshape(own.value.shape)
         return found

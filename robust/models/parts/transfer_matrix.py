@@ -79,7 +79,7 @@ def entry_of(entry: Any) -> Element:
     if isinstance(entry, str):
         return parse(entry)
     if isinstance(entry, tuple) and all(isinstance(term, Term) for term in entry):
-        return entry and _within_floats(entry)
+        return _within_floats(entry) if entry else ()
     if isinstance(entry, float | Real):
         return _constant(float(entry))
     if isinstance(entry, TransferMatrix) or is_control(entry, "TransferFunction", "StateSpace"):

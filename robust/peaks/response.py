@@ -30,25 +30,35 @@ BEYOND_GRID, LAST_RIPPLE_POINTS = 10.0, 2000
 
 
 class _Memory:
-    """Values in the order in which they came, with room for more, so that a few new ones copy nothing."""
+    """Responses in the order in which they came, with room for more, so that a few new ones copy nothing."""
 
     def __init__(self, evaluate: Callable[[np.ndarray], Enclosure], omega: np.ndarray) -> None:
-        self.evaluate, self.known = evaluate, evaluate(omega).value
-        self.omega, self.places = omega, np.arange(len(omega))  # sorted, and where each one's value is
+        self.evaluate, self.known = evaluate, evaluate(omega)
+        self.omega, self.places = omega, np.arange(len(omega))  # sorted, and where each one's response is
 
     def _add(self, new: np.ndarray) -> None:
         first, stop = len(self.omega), len(self.omega) + len(new)
-        if stop > len(self.known):
-            known, self.known = self.known, np.empty((2 * stop, *self.known.shape[1:]), complex)
-            self.known[:first] = known[:first]
-        self.known[first:stop] = self.evaluate(new).value
+        if stop > len(self.known.value):
+            value, error = (np.empty((2 * stop, *x.shape[1:]), x.dtype) for x in self.known)
+            value[:first], error[:first] = self.known.value[:first], self.known.error[:first]
+            self.known = Enclosure(value, error)
+        self.known.value[first:stop], self.known.error[first:stop] = self.evaluate(new)
         order = (omega := np.concatenate([self.omega, new])).argsort(kind="stable")
         self.omega, self.places = omega[order], np.concatenate([self.places, np.arange(first, stop)])[order]
 
-    def __call__(self, omega: np.ndarray, rows: slice, cols: slice) -> np.ndarray:
+    def _places_of(self, omega: np.ndarray) -> np.ndarray:
         if len(new := not_among(self.omega, omega)):
             self._add(new)
-        return self.known[self.places[self.omega.searchsorted(omega)], rows, cols]
+        return self.places[self.omega.searchsorted(omega)]
+
+    def __call__(self, omega: np.ndarray) -> Enclosure:
+        at = self._places_of(omega)
+        return Enclosure(self.known.value[at], self.known.error[at])
+
+    def values(self, omega: np.ndarray, rows: slice, cols: slice) -> np.ndarray:
+        """Return only these entries, without their errors, which is all that a search needs."""
+        at = self._places_of(omega)
+        return self.known.value[at, rows, cols]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +73,6 @@ class ScaledResponse:
     notes: tuple[str, ...] = ()
     factors: Factors = field(default_factory=Factors)
     closes_finitely: bool = False  # shown of an LFT, whose entries may then have poles on the axis
-    memory: _Memory | None = None  # of `evaluate`
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -116,16 +125,14 @@ class ScaledResponse:
 
     def remembering(self) -> "ScaledResponse":
         """Return a copy that evaluates no frequency twice, for several searches that share most of theirs."""
-        return replace(self, memory=_Memory(self.evaluate, self.grid))
+        return replace(self, evaluate=_Memory(self.evaluate, self.grid))
 
     def for_blocks(self, structure: Structure) -> "ScaledResponse":
         """Return the response with values at both ends of the axis: finite where μ is, and real for frequency data."""
         if self.has_data:
             evaluate, ends, notes = to_the_ends(self.system, self.evaluate, structure.has_real)
             notes = tuple(dict.fromkeys([*self.notes, *notes]))
-            return replace(
-                self, evaluate=evaluate, grid=np.union1d(self.grid, ends), notes=notes, memory=None
-            )
+            return replace(self, evaluate=evaluate, grid=np.union1d(self.grid, ends), notes=notes)
         slow, fast = REACH * self.system._scales.slowest, self.system._scales.fastest
         balance = Balance.of(self._at_origin, self._at_infinity, structure, slow, fast)
         return self if balance is self.factors.balance else self.with_factors(balance=balance)
@@ -163,9 +170,9 @@ class ScaledResponse:
 
     def response(self, omega: np.ndarray) -> np.ndarray:
         """Return the values of `enclose`."""
-        if self.memory is None:
+        if not isinstance(self.evaluate, _Memory):
             return self.enclose(omega).value
-        value = self.memory(omega, self.factors.rows, self.factors.cols)
+        value = self.evaluate.values(omega, self.factors.rows, self.factors.cols)
         if not self.factors.only_select:
             with np.errstate(invalid="ignore"):
                 value *= self.factors.of_entries(omega)

@@ -48,7 +48,6 @@ ROUGH_RTOL = 1e-2  # of a search that only shows a better one where to start
 # Of that search: so many of its highest frequencies, and these sizes of the parameters times its peak.
 CUT_STARTS, CUT_RADII = 4, np.array([1.0, 1.3, 2.0, 4.0])
 HURRIED_RTOL = 2e-5  # of a worst-case gain for a tuner or a study, of which four digits are printed
-SOLVER_NOISE = 0.25  # of its tolerance: differences between bounds that such a search does not follow
 
 
 @dataclass(frozen=True)
@@ -396,12 +395,10 @@ def find_gain_peak(
     """Return the sampled peak of the last block's worst-case gain."""
     model = model.for_blocks(structure)
     fraction, rtol = (_floor_for(structure), HURRIED_RTOL) if is_hurried else (FLOOR, FULL_EFFORT.rtol)
-    # The iteration converges quadratically, so its last step overstates the error left.
-    solver_rtol = 10 * rtol
 
     def bound(omega: np.ndarray, enough: float) -> np.ndarray:
-        N = model.response(omega)
-        return skewed_upper(N, structure, solver_rtol, enough, method, enough / fraction)[0]
+        # The iteration converges quadratically, so its last step overstates the error left.
+        return skewed_upper(model.response(omega), structure, 10 * rtol, enough, method, enough / fraction)[0]
 
     effort = replace(QUICK_EFFORT, method=method, rtol=max(rtol, 10 * FULL_EFFORT.rtol), peak_only=is_hurried)
     claim = Claim(model, structure, skewed=True)
@@ -412,7 +409,7 @@ def find_gain_peak(
         measure,
         grid,
         model.delay,
-        SOLVER_NOISE * solver_rtol if is_hurried else rtol,
+        rtol,
         exceeding=by_early_stops(bound) if is_hurried and structure.has_real else None,
     )
     return _with_unseen(

@@ -154,3 +154,24 @@ def test_slow_imc_on_a_fast_plant_with_wide_ranges_is_robustly_stable(study_file
     at_a_corner = np.abs((0.4 * s**2 + 1.08 * s + 0.1) / (0.19 * s**2 + 0.72 * s + 1) * L / (1 + L)).max()
     text = study_text([["k exp(-theta s) / (tau s + 1)"]], ["u"], ["y"], rest=rest)
     assert at_a_corner <= robust.analyze(robust.load_study(study_file(text=text)), eps=[20]).mu_rs < 1
+
+
+def test_a_worst_ms_with_a_flat_top_is_right_to_its_printed_digits(study_file):
+    text = """
+        format = 1
+        signals = { inputs = ["u"], outputs = ["y"], disturbances = ["d"], measurements = ["m"] }
+        model.y = { u = "1.267 exp(-0.3457s) / (28.22s - 1)", d = "0.2209 exp(-0.9779s) / (12.95s + 1)" }
+        model.m = { u = "0.1464 exp(-0.3712s) / (7.906s + 1)", d = "1.147 exp(-0.5155s) / (21.13s + 1)" }
+        uncertainty.G = "0.0322 (0.765s + 1) / (0.1384s + 1)"
+        uncertainty.Gs = "0.09385 (2.082s + 1) / (0.7787s + 1)"
+        performance.weight = "0.4 (195.3s + 1) / (195.3s)"
+        controller.type = "pi"
+    """
+    found = robust.analyze(robust.load_study(study_file(text=text)), ["m"], kc=62.94, ti=3.022, certify=False)
+    s = 1j * np.linspace(1, 6, 2001)[:, None]
+    L = 62.94 * (1 + 1 / (3.022 * s)) * 1.267 * np.exp(-0.3457 * s) / (28.22 * s - 1)
+    through_F = found.feedforward.item() * 0.1464 * np.exp(-0.3712 * s) / (7.906 * s + 1)
+    errors = 0.09385 * (2.082 * s + 1) / (0.7787 * s + 1) * np.exp(2j * np.pi * np.arange(720) / 720)
+    L = L / (1 - through_F * (1 + errors))
+    worst = 1 / (np.abs(1 + L) - np.abs(L * 0.0322 * (0.765 * s + 1) / (0.1384 * s + 1)))
+    assert found.worst_ms == pytest.approx(worst.max(), rel=1e-4)

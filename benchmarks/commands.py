@@ -19,7 +19,12 @@ from oracles.example import EXAMPLE
 SLOW = ROOT.parent / "shared" / "studies" / "slow"
 STARTER = ROOT / "tests" / "saved" / "format-1-ranges" / "study.toml"
 LONGEST = 300  # seconds, after which a command is killed
-LATEST_CTRL_C = 10
+CTRL_C_AT = (
+    0.2,
+    0.45,
+    0.7,
+    0.85,
+)  # shares of a command's time, which fall in its tuning, proofs, figures and report
 ALL_SETS = ("screen", EXAMPLE, "--all-subsets")
 
 
@@ -75,7 +80,9 @@ def run():
     with tempfile.TemporaryDirectory() as folder:
         for name, arguments in _commands(folder):
             found = command(*arguments)
-            stopped = command(*arguments, ctrl_c_after=min(found.seconds / 2, LATEST_CTRL_C)).seconds
+            stopped = max(
+                command(*arguments, ctrl_c_after=share * found.seconds).seconds for share in CTRL_C_AT
+            )
             print(
                 f"{name}: {found}. {found.seconds / theirs:.2f} baselines. Ctrl-C: {stopped:.1f} s",
                 flush=True,

@@ -1,6 +1,8 @@
 """The commands analyze, tune and screen. Each imports the library only when it runs."""
 
 import time
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, NoReturn
 
@@ -21,7 +23,7 @@ from robust.cli.options import (
     prepared,
     values,
 )
-from robust.cli.terminal import INTERRUPTED, WRITING, say, show
+from robust.cli.terminal import INTERRUPTED, WRITING, plain_interrupts, say, show
 
 if TYPE_CHECKING:
     from robust.screening.result import Screening
@@ -46,28 +48,72 @@ def _show_scheduling(candidate: "Candidate") -> None:
         say(scheduling.advice, "")
 
 
-def _show_and_save(
-    candidate: "Candidate", as_json: bool, out: Path | None, best: "Best | None" = None
+def _show_then_write(
+    show_it: Callable[[], None], write: Callable[[], None], end_early: Callable[[], NoReturn]
 ) -> None:
+    """Print a result and then write it, even if printing fails, as it does when `head` closes the pipe.
+
+    Ctrl-C while its figures are found ends the command with what is known already.
+    """
+    try:
+        with plain_interrupts():
+            show_it()
+    except KeyboardInterrupt:
+        end_early()
+    except BaseException:
+        write()
+        raise
+    write()
+
+
+def _show_candidate(candidate: "Candidate", as_json: bool, best: "Best | None") -> None:
     from robust.report import output
     from robust.study import tables
 
+    if as_json:
+        with status_line(FIGURING):
+            record = output.candidate_record(candidate, best)
+        print(output.to_json(record))
+        return
+    with status_line(FIGURING):
+        shown = tables.candidate_tables(candidate)
+    show(shown)
+    _show_scheduling(candidate)
+    say(*candidate.settings, *tables.plant_remarks(candidate), *candidate.notes, candidate.verdict)
+    say(*best.lines if best else ())
+
+
+def _save_unfinished(candidate: "Candidate", out: Path | None) -> str:
+    """Return what is known of it as JSON, and save that beside any earlier result, which is whole."""
+    from robust.report import output, stopped
+
+    record = output.to_json(stopped.brief_record(candidate))
+    if out is not None:
+        output.write_whole(out / "unfinished.json", record)
+    return record
+
+
+def _write_candidate(candidate: "Candidate", out: Path | None, best: "Best | None") -> None:
+    from robust.report import output
+
+    if out is None:
+        return
     try:
-        if as_json:
-            with status_line(FIGURING):
-                record = output.candidate_record(candidate, best)
-            print(output.to_json(record))
-        else:
-            with status_line(FIGURING):
-                shown = tables.candidate_tables(candidate)
-            show(shown)
-            _show_scheduling(candidate)
-            say(*candidate.settings, *tables.plant_remarks(candidate), *candidate.notes, candidate.verdict)
-            say(*best.lines if best else ())
-    finally:  # a reader such as `head` may close the pipe
-        if out is not None:
-            with status_line(WRITING):
-                output.save_candidate(candidate, out, best)
+        with plain_interrupts(), status_line(WRITING):
+            output.save_candidate(candidate, out, best)
+    except KeyboardInterrupt:
+        _save_unfinished(candidate, out)
+        raise
+
+
+def _show_and_save(
+    candidate: "Candidate", as_json: bool, out: Path | None, best: "Best | None" = None
+) -> None:
+    _show_then_write(
+        partial(_show_candidate, candidate, as_json, best),
+        partial(_write_candidate, candidate, out, best),
+        partial(_end_tuning, candidate, as_json, out),
+    )
 
 
 def analyze(
@@ -111,12 +157,10 @@ def analyze(
 
 
 def _end_tuning(candidate: "Candidate", as_json: bool, out: Path | None) -> NoReturn:
-    from robust.report import output, stopped
+    from robust.report import stopped
     from robust.study.tables import feedforward_gains
 
-    record = output.to_json(stopped.brief_record(candidate))
-    if out is not None:  # beside any earlier result, which is whole
-        output.write_whole(out / "unfinished.json", record)
+    record = _save_unfinished(candidate, out)
     if as_json:
         print(record)
     else:
@@ -153,7 +197,10 @@ def tune(
     if not candidate.finished and (time.time() < deadline or candidate.rigor == Rigor.RANKED):
         _end_tuning(candidate, as_json, out)
     try:
-        richer = best_for(candidate) if best and candidate.finished else None
+        with plain_interrupts():
+            richer = best_for(candidate) if best and candidate.finished else None
+    except KeyboardInterrupt:
+        _end_tuning(candidate, as_json, out)
     except RobustError:
         _show_and_save(candidate, as_json, out)  # which must not be lost
         raise
@@ -175,6 +222,22 @@ def _show_ranking(screening: "Screening", count: int) -> None:
     if (instead := screening._instead) is not None:
         say("", f"With {instead.label} instead:", *instead.settings, *tables.plant_remarks(instead), "")
     say(screening.verdict)
+
+
+def _show_json(screening: "Screening") -> None:
+    from robust.report import output
+
+    with status_line(FIGURING):
+        record = screening.to_dict()
+    print(output.to_json(record))
+
+
+def _write_screening(screening: "Screening", out: Path | None) -> None:
+    from robust.report import output
+
+    if out is not None:
+        with status_line(WRITING):
+            output.save_screening(screening, out)
 
 
 def _end_screen(screening: "Screening", as_json: bool, count: int) -> NoReturn:
@@ -216,7 +279,6 @@ def screen(
     out: Out = None,
 ) -> None:
     """Tune every candidate set of measurements, and rank them. With --out, a rerun continues."""
-    from robust.report import output
     from robust.tuning.watch import deadline_after
 
     study = robust.load_study(path)
@@ -249,14 +311,8 @@ def screen(
         say(notice, stderr=True)
     if not screening.finished and time.time() < deadline:
         _end_screen(screening, as_json, top or ROWS)
-    try:
-        if as_json:
-            with status_line(FIGURING):
-                record = screening.to_dict()
-            print(output.to_json(record))
-        else:
-            _show_ranking(screening, top or ROWS)
-    finally:  # a reader such as `head` may close the pipe
-        if out is not None:
-            with status_line(WRITING):
-                output.save_screening(screening, out)
+    _show_then_write(
+        partial(_show_json, screening) if as_json else partial(_show_ranking, screening, top or ROWS),
+        partial(_write_screening, screening, out),
+        partial(_end_screen, screening, as_json, top or ROWS),
+    )

@@ -1,7 +1,8 @@
 """Printing. Users' text goes out as it is, never as markup."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -17,6 +18,17 @@ if TYPE_CHECKING:
 INTERRUPTED = 130  # the exit status after Ctrl-C
 WRITING = "Writing the report"
 UNFOLDED_WIDTH = 200  # a file or a pipe has no width, so nothing needs to be folded there
+
+
+@contextmanager
+def plain_interrupts() -> Iterator[None]:
+    """Raise Ctrl-C as a KeyboardInterrupt even where compiled code has turned it into a SystemError."""
+    try:
+        yield
+    except SystemError as error:
+        if isinstance(error.__cause__, KeyboardInterrupt):
+            raise KeyboardInterrupt from None
+        raise
 
 
 def _console(stderr: bool = False) -> Console:

@@ -24,6 +24,9 @@ PATIENCE = 20  # rounds without a rise, by when every bracket has shrunk a milli
 MAX_MAXIMA = 200  # refined in one round, the most promising first
 TOWERS_PER_MAXIMUM = 2
 FEW_MAXIMA, FEW_ROUNDS = 5, 6
+# Of a grid's first frequency above 0, which lies far below all dynamics. Lower still, a real block's μ is only the
+# solver's noise on its jump at 0.
+BELOW_GRID = 5e-3
 MAX_UNCONVERGED = 2  # tops refined in one round at which the solver failed: most of those are its noise
 
 
@@ -33,6 +36,7 @@ class Samples:
     def __init__(self, measure: Measure, omega: np.ndarray, unconverged: Collection[float] = ()) -> None:
         self.unconverged = unconverged  # frequencies, to which `measure` adds
         self.measure, self.omega, self.values = measure, omega, measure(omega)
+        self.lowest = BELOW_GRID * omega[1] if len(omega) > 1 and omega[0] == 0 else 0.0  # that is looked at
 
     @classmethod
     def known(cls, measure: Measure, omega: np.ndarray, values: np.ndarray) -> "Samples":
@@ -132,7 +136,8 @@ def _beyond_ends(samples: Samples, count: int, tolerance: float, peak: float) ->
     for end, inner in ((0, 1), (-1, -2)):
         drop = values[end] - values[inner]
         if drop > tolerance and values[end] + 3 * drop >= peak and not (end and reaches_infinity):
-            points.append(omega[end] + (omega[inner] - omega[end]) * np.array([0.01, 0.1, 0.5]))
+            between = omega[end] + (omega[inner] - omega[end]) * np.array([0.01, 0.1, 0.5])
+            points.append(between[between > samples.lowest])
     if reaches_infinity and values[-1] == peak and peak - max(values[-2], samples.values[-1]) > tolerance:
         points.append(omega[-1] * np.array([2.0, 10.0]))
     return points
@@ -161,7 +166,11 @@ def _next_points(samples: Samples, rtol: float, first: bool, most: int) -> np.nd
         limits = (tops[:, PROMISE], most), (tops[:, TOWER], TOWERS_PER_MAXIMUM * most)
         tops = tops[np.union1d(*(np.argsort(-x)[: min(n, np.count_nonzero(x))] for x, n in limits))]
     points = _beyond_ends(samples, count, rtol * peak, peak)
-    return distinct(*points, tops[:, FIRST_POINT:].ravel()) if points or len(tops) else np.zeros(0)
+    return (
+        distinct(*points, tops[:, FIRST_POINT:].ravel())
+        if any(map(len, points)) or len(tops)
+        else np.zeros(0)
+    )
 
 
 def refine(samples: Samples, rtol: float) -> bool:

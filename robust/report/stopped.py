@@ -53,5 +53,7 @@ def brief_table(ranked: list[tuple[int, Candidate]]) -> Table:
 def brief_lines(candidate: Candidate) -> list[str]:
     if candidate.status != "ok":
         return [*candidate.settings, candidate.verdict]
-    figure = f"The best so far has {OBJECTIVES[candidate.study.objective]} {candidate.score:.4g}, not proved."
-    return [*candidate.settings, f"{figure} {UNFINISHED} {NO_VERDICT}"]
+    figure = f"{OBJECTIVES[candidate.study.objective]} {candidate.score:.4g}"
+    if candidate.finished:
+        return [*candidate.settings, f"It has {figure}. {NO_VERDICT}"]
+    return [*candidate.settings, f"The best so far has {figure}, not proved. {UNFINISHED} {NO_VERDICT}"]

@@ -78,19 +78,23 @@ def _search(family: Controller, method: str, watch: Watch) -> Tuned:
 
 
 def _finished(family: Controller, found: Tuned, rigor: Rigor, notes: list[str], watch: Watch) -> Candidate:
-    proved = found
-    if rigor == Rigor.CERTIFIED and not watch.interrupted:
-        with watch.abandoning():
-            proved = certify_tuning(found)
-    if watch.interrupted:
-        if watch.is_retuning and proved is found:
-            raise Rejected("undecided", UNCONFIRMED)
-        proved, rigor = proved._replace(finished=False), Rigor.RANKED
-    design, at_bounds, own_notes, finished = proved
-    names = [name if name in SHAPING else f"{name}[{k}]" for name, k, _ in at_bounds]
     if not isinstance(family.feedback, UserFunction):
         notes = [*notes, *ignored_keys(family.sensors)]
-    return candidate_of(family, design, rigor, [*own_notes, *notes], names, finished)
+
+    def candidate(tuned: Tuned, rigor: Rigor) -> Candidate:
+        names = [name if name in SHAPING else f"{name}[{k}]" for name, k, _ in tuned.at_bounds]
+        return candidate_of(family, tuned.design, rigor, [*tuned.notes, *notes], names, tuned.finished)
+
+    proved, whole = found, None
+    if not watch.interrupted:
+        with watch.abandoning():
+            proved = certify_tuning(found) if rigor == Rigor.CERTIFIED else found
+            whole = None if watch.interrupted else candidate(proved, rigor)
+    if whole is not None and not watch.interrupted:
+        return whole
+    if watch.is_retuning and proved is found:
+        raise Rejected("undecided", UNCONFIRMED)
+    return candidate(proved._replace(design=proved.design.at(Rigor.SAMPLED), finished=False), Rigor.RANKED)
 
 
 def _wiring_text(sensors: Sensors) -> str:

@@ -6,6 +6,9 @@ import time
 import pytest
 
 import robust
+from robust.report import output
+from robust.screening.result import Screening
+from robust.study import tables
 from robust.study import tune as study_tuning
 from robust.tuning import tuner, watch
 from tests.conftest import ROOT, strict_json
@@ -37,7 +40,14 @@ def press_in(monkeypatch):
 
 @pytest.mark.long
 @pytest.mark.parametrize(
-    "when", [(tuner, "polished"), (study_tuning, "certify_tuning"), (study_tuning, "certify_tuning", True)]
+    "when",
+    [
+        (tuner, "polished"),
+        (study_tuning, "certify_tuning"),
+        (study_tuning, "certify_tuning", True),
+        (study_tuning, "candidate_of"),
+        (study_tuning, "candidate_of", True),
+    ],
 )
 def test_a_confirmed_setting_is_given_unproved(cli, press_in, tmp_path, when):
     press_in(*when)
@@ -84,3 +94,27 @@ def test_a_whole_result_takes_the_place_of_an_unfinished_one(cli, tmp_path):
     (tmp_path / "unfinished.json").write_text("{}")
     assert cli("tune", STUDY, "--out", tmp_path)[0] == 0
     assert [path.name for path in tmp_path.glob("*.json")] == ["result.json"]
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("when", [(tables, "candidate_tables"), (output, "save_candidate")])
+@pytest.mark.parametrize("command", [["tune"], ["analyze", "--kc=0.375,-0.075", "--ti=8.29,23.6"]])
+def test_after_the_tuning_no_report_is_begun_and_the_setting_is_kept(cli, press_in, tmp_path, command, when):
+    press_in(*when)
+    status, out, _ = cli(*command, STUDY, "--out", tmp_path)
+    assert status == 130
+    assert out.count("xD by") == 1
+    assert [path.name for path in tmp_path.iterdir()] == ["unfinished.json"]
+    assert strict_json((tmp_path / "unfinished.json").read_text())["guarantee"] == "certified"
+
+
+@pytest.mark.long
+def test_a_screen_that_is_stopped_in_compiled_code_still_gives_its_scores(cli, monkeypatch, tmp_path):
+    def interrupted(_):
+        raise SystemError("returned a result with an exception set") from KeyboardInterrupt()
+
+    monkeypatch.setattr(Screening, "to_dict", interrupted)
+    status, out, _ = cli("screen", STUDY, "--json", "--out", tmp_path)
+    assert status == 130
+    assert strict_json(out)["candidates"][0]["score"] > 0
+    assert [path.suffix for path in tmp_path.iterdir()] == [".jsonl"]

@@ -127,3 +127,11 @@ def test_a_worst_case_gain_beside_a_kink_is_where_mu_is_one(column):
     N[:, :, structure.places[-1].cols] /= gains[:, None, None]
     for M in N[::4]:
         assert robust.mu(M, loop.blocks, method="slicot").upper == pytest.approx(1, rel=2e-5)
+
+
+def test_a_jump_of_real_mu_at_zero_is_not_followed_into_the_solvers_noise():
+    """The loop a⁵/(s + 1) is stable down to a = −1. Beside ω = 0 its μ is 0, which no solver shows below 1e-7."""
+    loop = robust.feedback(robust.Parameter("a", 1, percent=20) ** 5 * robust.system("1/(s + 1)"))
+    margin = robust.stability_margin(loop)
+    assert (margin.lower, margin.upper) == pytest.approx((10, 10), rel=1e-5)
+    assert margin.mu.omega[1] > 1e-6

@@ -10,13 +10,21 @@ SMALLEST, LARGEST = 1e-140, 1e140  # sizes whose squares keep all their digits
 
 
 @allocating
+def _aligned_zeros(count: int) -> Array:
+    """Return so many floats from an address at which no vector straddles two cache lines."""
+    room = np.zeros(count + WIDTH, np.float64)
+    first = (WIDTH - np.int64(room.ctypes.data) // room.itemsize % WIDTH) % WIDTH
+    return room[first : first + count]
+
+
+@allocating
 def complex_lanes(rows: int, cols: int) -> Array:
-    return as_lanes(np.zeros((rows, cols, WIDTH), np.complex128))
+    return as_lanes(_aligned_zeros(2 * rows * cols * WIDTH).view(np.complex128).reshape(rows, cols, WIDTH))
 
 
 @allocating
 def real_lanes(rows: int, cols: int) -> Array:
-    return as_lanes(np.zeros((rows, cols, WIDTH), np.float64))
+    return as_lanes(_aligned_zeros(rows * cols * WIDTH).reshape(rows, cols, WIDTH))
 
 
 @inner

@@ -12,7 +12,6 @@ from robust.ssv.scalings import UpperBounds
 
 WORTH_TRYING = 4  # rows or columns of a block
 MANY = 300  # matrices, from which it pays to try one alone first
-MIN_ENTRY, MAX_ENTRY = 1e-100, 1e100  # sizes whose squares are safely within floating point
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,24 +74,17 @@ class Compressed:
         return replace(small, structure=self._original, value=small.value + error, dual=dual), error
 
 
-def _in_range(M: np.ndarray) -> bool:
-    """Return whether M's entries can be squared safely.
-
-    The kernel squares entries, and one that underflowed would be dropped without being counted.
-    """
-    parts = np.abs(M.view(float))
-    return not (parts.max() > MAX_ENTRY or ((parts < MIN_ENTRY) & (parts > 0)).any())
-
-
 def compress(M: np.ndarray, structure: Structure) -> Compressed | None:
     """Return M with its large full blocks compressed to their rank, or None if nothing can be gained."""
+    from robust.ssv.kernels.compress import can_be_squared
+
     if not structure.all_full or len(structure) == 1 or len(M) == 0:
         return None
     if all(max(block.rows, block.cols) < WORTH_TRYING for block in structure.blocks):
         return None
     if len(M) > MANY and compress(M[:1], structure) is None:  # one matrix of full rank settles it
         return None
-    if not _in_range(M):
+    if not can_be_squared(M.view(float).ravel()):
         return None
     rows = _compress_rows(M, [place.rows for place in structure])
     cols = _compress_rows(np.ascontiguousarray(rows.M.swapaxes(1, 2)), [place.cols for place in structure])

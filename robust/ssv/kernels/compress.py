@@ -6,6 +6,17 @@ from robust.compiled.jit import entry
 from robust.compiled.linalg import Array, abs2, matrix, normalize, reals, vector
 
 NEGLIGIBLE = 1e-27  # squared size of what is left of a column, relative to the column
+MIN_ENTRY, MAX_ENTRY = 1e-100, 1e100  # sizes whose squares are safely within floating point
+
+
+@entry
+def can_be_squared(parts: Array) -> bool:
+    """Return whether these numbers are 0 or in range. One whose square underflowed would be dropped uncounted."""
+    outside = 0
+    for k in range(len(parts)):
+        size = abs(parts[k])
+        outside += (size > MAX_ENTRY) | ((size < MIN_ENTRY) & (size > 0.0))
+    return outside == 0
 
 
 @entry

@@ -6,11 +6,9 @@ The steps are those of `eigen`: a tridiagonal form, Laguerre's iteration, and a 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from robust.compiled.jit import allocating, inner
-from robust.compiled.lane_algebra import any_positive
-from robust.compiled.lanes import WIDTH, Lanes, as_lanes, choose, conjugate, dot, extent, real, root
+from robust.compiled.lane_algebra import any_positive, complex_lanes, real_lanes
+from robust.compiled.lanes import Lanes, choose, conjugate, dot, extent, real, root
 from robust.compiled.linalg import FROZEN, SWAMPED, TINY, Array
 from robust.ssv.kernels.eigen import (
     DOMINANT,
@@ -47,8 +45,8 @@ class Workspace(NamedTuple):
 
 @allocating
 def workspace(p: int, q: int, m: int) -> Workspace:
-    tall = as_lanes(np.zeros((2 * p + 2 * q + m + 1, q, WIDTH), np.complex128))
-    by_block = as_lanes(np.zeros((m + 4, m, WIDTH), np.float64))
+    tall = complex_lanes(2 * p + 2 * q + m + 1, q)
+    by_block = real_lanes(m + 4, m)
     rest = tall[2 * p :]
     return Workspace(
         M=tall[:p],

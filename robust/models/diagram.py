@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from robust._support.errors import RobustError, suggest
-from robust.models.realization import read_only, solve_algebraic_loop
+from robust.models.realization import block_diag, read_only, solve_algebraic_loop
 
 Feed = dict[str, Any]  # a sum of signals, each times a number or a matrix
 Names = tuple[str, ...]
@@ -62,20 +62,11 @@ class Diagram(NamedTuple):
 
     def flattened(self) -> "Diagram":
         """Return this diagram of diagrams as one of plain parts, on which loops are always judged."""
-        parts = tuple(part for inner in self.parts for part in inner.parts)
-        ins, outs = (sum(inner.A.shape[axis] for inner in self.parts) for axis in (0, 1))
-        a, b = np.zeros((ins, outs)), np.zeros((ins, len(self.A)))
-        c, d = np.zeros((self.A.shape[1], outs)), np.zeros(self.A.shape[::-1])
-        i = j = k = n = 0
-        for _, A, B, C, D, _, _ in self.parts:
-            (own_ins, own_outs), (outputs, inputs) = A.shape, D.shape
-            a[i : i + own_ins, j : j + own_outs], b[i : i + own_ins, n : n + inputs] = A, B
-            c[k : k + outputs, j : j + own_outs], d[k : k + outputs, n : n + inputs] = C, D
-            i, j, k, n = i + own_ins, j + own_outs, k + outputs, n + inputs
-        inner_inputs = solve_algebraic_loop(self.A @ d, np.concatenate([self.A @ c, self.B], axis=1))
-        from_parts, from_outside = inner_inputs[:, :outs], inner_inputs[:, outs:]
+        a, b, c, d = (block_diag(*(getattr(inner, name) for inner in self.parts)) for name in "ABCD")
+        inner_inputs = solve_algebraic_loop(self.A @ d, np.hstack([self.A @ c, self.B]))
+        from_parts, from_outside = inner_inputs[:, : c.shape[1]], inner_inputs[:, c.shape[1] :]
         return Diagram(
-            parts,
+            tuple(part for inner in self.parts for part in inner.parts),
             a + b @ from_parts,
             b @ from_outside,
             self.C @ (c + d @ from_parts),

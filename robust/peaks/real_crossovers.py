@@ -128,12 +128,17 @@ def _cut(curves: Curves, intervals: Intervals) -> Intervals:
     """Return the halves of these intervals, or finer pieces if they are so few that a level's own cost matters."""
     family, low, high, path = intervals
     pieces = FINE_PIECES if len(low) <= FEW_INTERVALS and path.shape[2] <= FEW_CURVES else 2
-    omega = low[:, None] + (high - low)[:, None] * np.arange(2 * pieces + 1) / (2 * pieces)
+    # A row for each interval, with the ends and the middles of all its pieces.
+    points = np.arange(2 * pieces + 1)
+    omega = low[:, None] + (high - low)[:, None] * points / (2 * pieces)
     omega[:, pieces], omega[:, -1] = (low + high) / 2, high
-    values, new = np.empty((*omega.shape, path.shape[2]), complex), np.arange(2 * pieces + 1) % pieces > 0
-    found = curves.at(omega[:, new].ravel(), family.repeat(2 * pieces - 2))
-    values[:, ::pieces], values[:, new] = path, found.reshape(len(low), 2 * pieces - 2, -1)
-    paths = values[:, 2 * np.arange(pieces)[:, None] + np.arange(3)].reshape(-1, *path.shape[1:])
+    values = np.empty((*omega.shape, path.shape[2]), complex)
+    is_new = points % pieces > 0  # its own ends and middle are known
+    values[:, ~is_new] = path
+    found = curves.at(omega[:, is_new].ravel(), family.repeat(2 * pieces - 2))
+    values[:, is_new] = found.reshape(len(low), 2 * pieces - 2, -1)
+    of_each_piece = points[:-1:2, None] + np.arange(3)
+    paths = values[:, of_each_piece].reshape(-1, *path.shape[1:])
     return Intervals(family.repeat(pieces), omega[:, :-1:2].ravel(), omega[:, 2::2].ravel(), paths)
 
 

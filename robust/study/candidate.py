@@ -468,11 +468,10 @@ class Candidate:
 
     @cached_property
     def notes(self) -> list[str]:
-        wiring = self._of_wiring
         if self.status != "ok":
-            return [*self.findings, *wiring, *self.study.cautions]
+            return [*self.findings, *self._of_wiring, *self.study.cautions]
         sampled = [finding.note for finding in [*self._at_all_rates, *self._under_scenarios]]
-        return [*self.findings, *wiring, *self._cautions, *sampled, *self.study.cautions]
+        return [*self.findings, *self._of_wiring, *self._cautions, *sampled, *self.study.cautions]
 
     @remembered
     def _of_wiring(self) -> list[str]:

@@ -165,13 +165,16 @@ class ClosedLoops:
     def _known(self) -> list[Loop]:
         return _loops_in(self._nominal(self.problem.open_loop))
 
+    def _remember_loops(self, system: object) -> None:
+        self._known.extend(loop for loop in _loops_in(system) if loop not in self._known)
+
     @kept
     def close(self, open_loop: Interconnection) -> ClosedLoop:
         """Return any loop under this controller. What it shares with an earlier one is not judged again."""
         if open_loop is self.problem.open_loop:
             return self.main
         closed = open_loop.closed(self._controller_in(open_loop), self._known)
-        self._known.extend(loop for loop in _loops_in(closed.system) if loop not in self._known)
+        self._remember_loops(closed.system)
         other = None if open_loop.as_stable_as is None else self.close(open_loop.as_stable_as)
         effort = self.main.effort if has_uncertainty(open_loop) else QUICK_EFFORT
         return ClosedLoop(closed, effort, as_stable_as=other)
@@ -179,7 +182,7 @@ class ClosedLoops:
     def sharing(self, system: System) -> Network:
         """Return another wiring of some of the same parts, which shares what has been found of them."""
         network = Network(system._diagram, tuple(self._known))
-        self._known.extend(loop for loop in network._loops if loop not in self._known)
+        self._remember_loops(network)
         return network
 
     def _nominal(self, open_loop: Interconnection) -> System:

@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 
 from robust._support.kept import kept
-from robust.models.parts.part import grid_of
 from robust.models.response.grid import OUTER, RIPPLE_STEP, distinct, log_grid
 from robust.models.sampled.aliases import Aliases, folded_corners, with_aliases
 from robust.models.sampled.digital import Digital
@@ -49,7 +48,7 @@ def faster_loops(loop: Loop) -> tuple[list[Loop], list[np.ndarray]]:
 def first_grid(loop: Loop, faster: list[PoleCount], lowest: float, period: float) -> np.ndarray:
     """Return frequencies up to Nyquist's, with those to which sampling folds a resonance beyond it."""
     nyquist = np.pi / period
-    known = np.concatenate([grid_of(loop.parts), *(count.resolving_grid for count in faster)])
+    known = np.concatenate([loop.members.grid, *(count.resolving_grid for count in faster)])
     folded = np.abs(in_baseband(1j * known, period).imag)
     return distinct(
         np.array([0.0, nyquist]), np.minimum(log_grid(lowest, nyquist), nyquist), folded[folded > lowest]
@@ -78,7 +77,7 @@ def _count_by_samples(loop: Loop) -> PoleCount:
     for count in counts:
         if not (count.stability or count.unstable_count):
             return PoleCount(undecided(f"without its slowest controller it {count.stability.reason}"))
-    left = max(LEFT_OF_AXIS * grid_of(loop.parts)[0], INTEGRATOR_MARGIN * loop.integrator_error)
+    left = max(LEFT_OF_AXIS * loop.members.grid[0], INTEGRATOR_MARGIN * loop.integrator_error)
     open_count = sum(int((x.real > -left).sum()) for x in poles) + sum(x.unstable_count for x in counts)
 
     def logarithm(omega: np.ndarray) -> np.ndarray:

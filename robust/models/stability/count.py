@@ -82,7 +82,7 @@ def count_unstable_poles(loop: Loop) -> PoleCount:
     if _has_small_polynomial(loop):
         _log.debug("Counting a loop's unstable poles from its exact polynomial")
         count = _count_by_roots(loop)
-    elif loop.discrete and not all(part.proper for part in loop.parts):
+    elif loop.discrete and not loop.members.proper:
         return PoleCount(undecided("a part of this large discrete loop is not causal"))
     else:
         _log.debug("Counting a loop's unstable poles from its sampled phase")
@@ -108,10 +108,7 @@ def located_poles(loop: Loop) -> np.ndarray | None:
     count = count_unstable_poles(loop)
     if count.poles is not None or loop.delay or not count.stability:
         return count.poles
-    if (
-        not all(part.proper for part in loop.parts)
-        or sum(len(part._poles) for part in loop.parts) > MAX_STATES
-    ):
+    if not loop.members.proper or sum(len(part._poles) for part in loop.parts) > MAX_STATES:
         return None
     opened = appended([part.realization for part in loop.parts])
     inputs, outputs = loop.wiring.shape

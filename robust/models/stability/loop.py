@@ -167,10 +167,8 @@ class Loop:
 
     def difference(self, s: np.ndarray) -> np.ndarray:
         """Return I − A P."""
-        P, (outputs, inputs, positions) = (
-            np.zeros((len(s), *self.wiring.T.shape), complex),
-            self.members.entries.T,
-        )
+        P = np.zeros((len(s), *self.wiring.T.shape), complex)
+        outputs, inputs, positions = self.members.entries.T
         P[:, outputs, inputs] = self.gains(s).value[:, positions]
         return np.eye(len(self.wiring)) - self.wiring @ P
 

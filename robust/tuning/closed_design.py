@@ -337,10 +337,6 @@ class ClosedDesign:
     def parameters(self) -> Parameters:
         return self.loops.parameters
 
-    @property
-    def loop(self) -> ClosedLoop:
-        return self.loops.main
-
     def check_stable(self) -> None:
         """Raise `Rejected` unless every nominal loop is stable."""
         if (why := self.loops.rejection(self.rigor)) is not None:

@@ -109,7 +109,7 @@ def test_the_slopes_of_every_structure_and_its_one_response(study_file, lag, con
     grid = GridProblem(problem, Space(problem.controller.ranges()))
     x = grid.space.start
     assert_slopes_are_exact(grid, x)
-    loop = ClosedDesign.of(problem, grid.space.decode(x)).loop
+    loop = ClosedDesign.of(problem, grid.space.decode(x)).loops.main
     true = robust.mu(loop.N, loop.structure.blocks, grid.omega).upper
     member = grid.members[0]
     on_grid = member.measure.values(member.plant.stacks.N(grid.responses(x[None])), slice(None), 1e-8)[0]
